@@ -1,0 +1,48 @@
+"""What one cell holds: a number, a date, a missing value or a word."""
+
+from collections import Counter
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Literal
+
+from .dates import split_date
+from .numbers import parse_number
+
+# Text files hold only strings. An empty cell is "".
+Cell = str | int | float | datetime
+# A row's number, as an editor or a spreadsheet shows it, and its cells.
+Row = tuple[int, list[Cell]]
+Kind = Literal["number", "date", "missing", "word"]
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "#nv", "nan", "-nan", "nat", "null", "none"}
+    | {"nil", "missing", "\\n", "?", ".", "..", "...", "-", "--", "---", "\u2013", "\u2014"}
+)
+
+
+def is_empty(cell: Cell) -> bool:
+    return isinstance(cell, str) and not cell.strip()
+
+
+def kind(cell: Cell) -> Kind:
+    if not isinstance(cell, str):
+        return "date" if isinstance(cell, datetime) else "number"
+    cell = cell.strip()
+    if cell.lower() in MISSING:
+        return "missing"
+    if any(parse_number(cell, mark) is not None for mark in ".,"):
+        return "number"
+    return "date" if split_date(cell) else "word"
+
+
+def is_value(cell: Cell) -> bool:
+    return kind(cell) in ("number", "date")
+
+
+def usual_kind(cells: Iterable[Cell]) -> Kind:
+    """The commonest kind apart from missing values. Numbers and dates win a tie with words."""
+    counts = Counter(map(kind, cells))
+    if counts["missing"] == counts.total():
+        return "missing"
+    kinds: tuple[Kind, ...] = ("date", "number", "word")
+    return max(kinds, key=counts.__getitem__)

@@ -1,0 +1,67 @@
+"""One column of a table: its cells, what they mostly are, and messages that point at one."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import pandas as pd
+
+from .cells import MISSING, Cell, Kind, usual_kind
+from .labels import is_marked, to_label
+from .options import SAMPLE_ROWS, Options, option, quote
+from .table import Table
+
+
+class Column:
+    def __init__(self, table: Table, position: int, options: Options) -> None:
+        self.table, self.options = table, options
+        self.name = table.names[position]
+        self.stored = table.column(position)
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        if isinstance(self.stored, list):
+            return self.stored
+        return self.stored.astype(object).where(self.stored.notna(), "").tolist()
+
+    @cached_property
+    def present(self) -> dict[int, Cell]:
+        """The cells that are not missing, by position and without stray spaces."""
+        missing = MISSING | {word.strip().lower() for word in self.options.missing}
+        cells = (cell.strip() if isinstance(cell, str) else cell for cell in self.cells)
+        return {
+            i: cell
+            for i, cell in enumerate(cells)
+            if (cell.lower() not in missing if isinstance(cell, str) else cell == cell)
+        }
+
+    @cached_property
+    def sample(self) -> list[Cell]:
+        """Cells that are not missing, from all along the column."""
+        return list(self.present.values())[:: len(self.present) // SAMPLE_ROWS + 1]
+
+    @cached_property
+    def marked(self) -> bool:
+        """Whether some cell has the apostrophe that marks a label."""
+        return any(is_marked(cell) for cell in self.cells if isinstance(cell, str) and "'" in cell)
+
+    @cached_property
+    def kind(self) -> Kind:
+        if isinstance(self.stored, pd.Series):
+            return "date" if self.stored.dtype.kind == "M" else "number"
+        return "word" if self.marked else usual_kind(self.sample)
+
+    def labels(self, missing: Sequence[str]) -> pd.Series:
+        labels = map(to_label, self.cells)
+        return pd.Series([label if label and label not in missing else None for label in labels])
+
+    def error(self, position: int, problem: str) -> ValueError:
+        where = f"row {self.table.row_numbers[position]}, column {quote(self.name)}"
+        return ValueError(f"{where}: {quote(self.cells[position])} {problem}")
+
+    def stray(self, position: int, expected: str) -> ValueError:
+        """The error for a cell that is unlike the rest."""
+        cell = str(self.present[position])
+        fix = f"correct it, or pass {option('missing', cell[:40])} if it marks a missing value"
+        if position == 0 and not any(map(str.isdigit, cell)):
+            fix += f", or {option('header_row', self.table.row_numbers[0])} if it names the column"
+        return self.error(position, f"is not {expected}; {fix}")

@@ -1,0 +1,90 @@
+"""Convert a column of dates, with one order of day and month for all of them."""
+
+import re
+from datetime import UTC, datetime, timedelta
+
+import pandas as pd
+
+from .column import Column
+from .dates import Fields, join_date, split_date
+from .labels import to_label
+from .names import fold
+from .options import option
+
+DATE_NAME = re.compile(r"<?((\w+[ _])?date|datetime|timestamp|datum|fecha)>?")
+_COMPACT = re.compile(r"^([12]\d{3})(\d\d)(\d\d)$")
+
+
+def holds_dates(column: Column) -> bool:
+    if column.kind == "date" or not DATE_NAME.fullmatch(fold(column.name)):
+        return column.kind == "date"
+    if column.kind == "number":
+        return bool(column.sample) and all(_COMPACT.match(to_label(c)) for c in column.sample)
+    # Dates in an unknown spelling must be refused, because as text they would sort wrongly.
+    return not column.marked and any(re.search(r"\d", str(cell)) for cell in column.sample)
+
+
+def to_dates(column: Column) -> pd.Series:
+    """The dates, without a time zone. Those that had one are in UTC."""
+    if isinstance(column.stored, pd.Series) and column.kind == "date":
+        return pd.to_datetime(column.stored, utc=True).dt.tz_localize(None).dt.as_unit("us")
+    # A panel repeats its dates, so each is read once, at the position where it first appears.
+    first = {cell: i for i, cell in reversed(column.present.items())}
+    dates, split = {}, {}
+    for i in sorted(first.values()):
+        cell = column.present[i]
+        if isinstance(cell, datetime):
+            dates[i] = cell
+        elif fields := split_date(_COMPACT.sub(r"\1-\2-\3", to_label(cell))):
+            split[i] = fields
+        else:
+            raise column.stray(i, "a date such as 2024-01-31")
+    dates |= _only_reading(column, split)
+    zoned = {
+        i: date.astimezone(UTC).replace(tzinfo=None) for i, date in dates.items() if date.tzinfo
+    }
+    if zoned and len(zoned) < len(dates):
+        raise column.error(min(dates.keys() - zoned.keys()), "lacks the time zone of other rows")
+    values = pd.Series(
+        [(zoned or dates)[first[cell]] for cell in column.present.values()],
+        index=list(column.present),
+        dtype="datetime64[us]",
+    )
+    return values.reindex(range(len(column.cells)))
+
+
+def _only_reading(column: Column, split: dict[int, Fields]) -> dict[int, datetime]:
+    """The dates in the one order of day, month and year that fits them all."""
+    unordered = {i for i, date in split.items() if date.order is None}
+    given = column.options.date_order
+    orders = [given] if given else ["dmy", "mdy", "ymd"] if unordered else ["ymd"]
+    readings = {
+        order: {i: date for i, fields in split.items() if (date := join_date(fields, order))}
+        for order in orders
+    }
+    order = max(readings, key=lambda order: len(readings[order]))
+    dates = readings[order]
+    if invalid := split.keys() - dates.keys():
+        how = (
+            f" in the order {order} (date_order, --date-order)" if min(invalid) in unordered else ""
+        )
+        raise column.error(min(invalid), f"is not a valid date{how}")
+    for other, rival in readings.items():
+        # Nearly any 31/01/24 can be read year first, but that mostly scatters the dates.
+        plausible = len(rival) == len(dates) and (other != "ymd" or _span(rival) < _span(dates))
+        if plausible and rival != dates:
+            i = next(i for i in dates if dates[i] != rival[i])
+            raise column.error(
+                i,
+                f"could be {dates[i]:%d %B %Y} or {rival[i]:%d %B %Y}; "
+                f"pass {option('date_order', order)} or {option('date_order', other)}",
+            )
+    short_years = {i: dates[i] for i, date in split.items() if max(map(len, date.fields)) == 2}
+    if _span(short_years) > timedelta(days=90 * 365):
+        raise column.error(min(short_years), "leaves the century open; write years in four digits")
+    return dates
+
+
+def _span(dates: dict[int, datetime]) -> timedelta:
+    days = [date.date() for date in dates.values()]
+    return max(days) - min(days) if days else timedelta()

@@ -1,0 +1,101 @@
+"""Cut the table out of a file's rows: below the titles, above the notes, without empty rows."""
+
+import warnings
+from collections.abc import Iterator
+from itertools import islice, zip_longest
+from statistics import mode
+
+from .cells import Cell, Row, is_empty, kind, usual_kind
+from .header import find_header
+from .labels import TOTAL, to_label
+from .options import SAMPLE_ROWS, Options, option, quote
+from .table import Table
+
+
+def cut_table(
+    source: Iterator[Row], options: Options, delimiter: str | None, limit: int | None
+) -> Table:
+    """The table in `source`, or its first `limit` rows. A sheet has no `delimiter`."""
+    rows: list[Row] = []
+    empty: list[Row] = []
+    for row in source:
+        if row[0] >= (options.header_row or 0):
+            (empty if all(map(is_empty, row[1])) else rows).append(row)
+        if len(rows) == limit:
+            break
+    if not rows:
+        raise ValueError(
+            "there is nothing from the header row on" if options.header_row else "the file is empty"
+        )
+    header_number, header = find_header(rows[:SAMPLE_ROWS], options)
+    rows = [row for row in rows if row[0] > header_number]
+    if rows and len(rows[0][1]) + len(header) > 2:
+        _drop_footer(rows)
+    if not rows:
+        raise ValueError(f"there are no rows of data below the header in row {header_number}")
+    if delimiter:
+        _check_widths(rows, header, header_number)
+
+    start = [cells for _, cells in islice(rows, SAMPLE_ROWS)]
+    samples = [list(cells[1:]) for cells in zip_longest(header, *start, fillvalue="")]
+    labels = [to_label(cell) for cell in header] + [""] * (len(samples) - len(header))
+    # Without dates or labels, a row of missing values looks just like a spacer.
+    gaps = [
+        (number, cells)
+        for number, cells in empty
+        if rows[0][0] < number < rows[-1][0]
+        and (not delimiter or max(len(cells), 1) >= len(header))
+    ]
+    if gaps and "" in options.missing:
+        rows = sorted(rows + gaps, key=lambda row: row[0])
+    elif gaps and not limit and {*map(usual_kind, samples)} <= {"number", "missing"}:
+        warnings.warn(
+            f"skipped {len(gaps)} empty row(s), from row {gaps[0][0]}; "
+            f"pass {option('missing', '')} if they are missing observations",
+            stacklevel=4,
+        )
+
+    def column(position: int) -> list[Cell]:
+        return [cells[position] if position < len(cells) else "" for _, cells in rows]
+
+    kept = [i for i, label in enumerate(labels) if label or not all(map(is_empty, column(i)))]
+    return Table(
+        names=[labels[i] or f"column{n}" for n, i in enumerate(kept, 1)],
+        row_numbers=[number for number, _ in rows],
+        column=lambda position: column(kept[position]),
+        samples=samples,
+        delimiter=delimiter,
+    )
+
+
+def _drop_footer(rows: list[Row]) -> None:
+    """Remove notes and totals from the end, where they cannot be data."""
+    while len(rows) > 1:
+        number, cells = rows[-1]
+        position, first = next((i, cell) for i, cell in enumerate(cells) if not is_empty(cell))
+        above = [row[position] for _, row in rows[-SAMPLE_ROWS:-1] if position < len(row)]
+        misplaced = usual_kind(above) in ("number", "date")
+        text = str(first).strip()
+        if TOTAL.fullmatch(text) and not misplaced and first not in above:
+            raise ValueError(f"row {number} ({quote(first)}) looks like a row of totals; delete it")
+        alone = position == 0 and all(map(is_empty, cells[1:]))
+        note = alone and kind(first) == "word" and " " in text and (misplaced or len(cells) == 1)
+        if not note and not (misplaced and TOTAL.fullmatch(text)):
+            return
+        rows.pop()
+
+
+def _check_widths(rows: list[Row], header: list[Cell], header_number: int) -> None:
+    """Refuse a row with a field too many or too few, since its values may have shifted."""
+    named = max((i + 1 for i, cell in enumerate(header) if not is_empty(cell)), default=len(header))
+    usual = mode(len(cells) for _, cells in rows[:SAMPLE_ROWS])
+    for number, cells in rows:
+        surplus = cells[len(header) :]
+        if len(cells) < named or (
+            surplus and (len(cells) > usual or not all(map(is_empty, surplus)))
+        ):
+            raise ValueError(
+                f"row {number} has {len(cells)} field(s) but row {header_number or rows[0][0]} has "
+                f"{len(header)}; complete the row and quote values that contain the delimiter, "
+                "or set delimiter (--delimiter) or header_row (--header-row)"
+            )

@@ -1,0 +1,170 @@
+"""Read a table from a CSV, TSV, xlsx or Parquet file."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .column import Column
+from .date_column import DATE_NAME, holds_dates, to_dates
+from .delimited import text_rows
+from .encoding import check_guess, decode
+from .layout import cut_table
+from .names import find, fold
+from .number_column import to_numbers
+from .options import MAX_BYTES, SAMPLE_ROWS, Options, check_size
+from .parquet import parquet_table
+from .table import Table
+from .workbook import sheet_rows
+
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook; save it as plain xlsx or CSV",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+}
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    columns: Iterable[str] | None = None,
+    text: Iterable[str] = (),
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    date_order: str | None = None,
+    header_row: int | None = None,
+    missing: Iterable[str | float] | float | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, xlsx or Parquet file into numbers, dates and text, in file order.
+
+    What an option leaves open is recognised from the file. Where the file is ambiguous, a
+    `ValueError` names the cause and the option that settles it.
+
+    Args:
+        path: The file. Its content decides the format, whatever its extension.
+        columns: The columns to return, under these spellings; by default all. A name matches
+            exactly, or else up to letter case and stray spaces.
+        text: Columns to keep as text, so that "007" and "NA" stay labels.
+        delimiter: The character between fields, or "tab".
+        decimal: The decimal mark, "." or ",".
+        encoding: The encoding of a text file without a byte-order mark, such as "cp1250".
+        sheet: The name of a worksheet, or its position counted from 1.
+        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
+        header_row: The row of column names, counted from 1, or 0 if there is none.
+        missing: More spellings of a missing value, such as -999.
+    """
+    wanted, labels = None if columns is None else _strings(columns), _strings(text)
+    options = _options(
+        (*(wanted or ()), *labels),
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        date_order=date_order,
+        header_row=header_row,
+        missing=missing,
+    )
+    with _naming(path):
+        table = _load(Path(path), options, wanted=len(wanted) if wanted else None)
+        as_text = {_position(name, table): name for name in labels}
+        if wanted is None:
+            wanted = tuple(as_text.get(i, name) for i, name in enumerate(table.names))
+            if table.guessed_encoding:
+                check_guess(name for name in wanted if name not in labels)
+        frame = {}
+        for name in wanted:
+            position = _position(name, table)
+            column = Column(table, position, options)
+            if position not in as_text and holds_dates(column):
+                frame[name] = to_dates(column)
+            elif position not in as_text and column.kind != "word":
+                frame[name] = to_numbers(column)
+            else:
+                frame[name] = column.labels(() if position in as_text else options.missing)
+                if table.guessed_encoding:
+                    check_guess(frame[name].unique())
+        return pd.DataFrame(frame)
+
+
+def date_columns(
+    path: str | os.PathLike[str],
+    *,
+    columns: Iterable[str] | None = None,
+    text: Iterable[str] = (),
+    **options: Any,
+) -> list[str]:
+    """Name the columns that hold dates, judging by the first rows of the file.
+
+    A column of numbers counts if its name says that they are dates, as with Unix times under
+    "timestamp". The options are those of `read_table`. `columns` helps to find the sheet and the
+    header but does not restrict the answer, and columns in `text` are left out.
+    """
+    labels = _strings(text)
+    settings = _options((*_strings(columns), *labels), **options)
+    with _naming(path):
+        table = _load(Path(path), settings, wanted=1, limit=2 * SAMPLE_ROWS)
+        as_text = {_position(name, table) for name in labels}
+        every = (Column(table, i, settings) for i in range(len(table.names)) if i not in as_text)
+        return [
+            column.name
+            for column in every
+            if holds_dates(column)
+            or (column.kind == "number" and DATE_NAME.fullmatch(fold(column.name)))
+        ]
+
+
+def _strings(values: Iterable[object] | float | None) -> tuple[str, ...]:
+    if isinstance(values, str | int | float):
+        return (str(values),)
+    return () if values is None else tuple(map(str, values))
+
+
+def _options(
+    names: tuple[str, ...], delimiter: str | None = None, missing: Any = None, **others: Any
+) -> Options:
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    return Options(names, _strings(missing), delimiter, **others)
+
+
+@contextmanager
+def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Start each message with the file that it is about."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise FileNotFoundError(f"{path}: no such file") from None
+    except OSError as error:
+        raise ValueError(f"{path}: cannot be read ({error.strerror})") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {str(error).splitlines()[0]}") from None
+
+
+def _position(name: str, table: Table) -> int:
+    try:
+        return find(name, table.names, "column")
+    except ValueError:
+        if table.guessed_encoding and not name.isascii():
+            check_guess(table.names)
+        raise
+
+
+def _load(path: Path, options: Options, wanted: int | None, limit: int | None = None) -> Table:
+    check_size(path.stat().st_size, MAX_BYTES, "bytes")
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    check_size(len(data), MAX_BYTES, "bytes or more")  # A pipe has no size until it is read.
+    for signature, what in _UNSUPPORTED.items():
+        if data.startswith(signature):
+            raise ValueError(f"the file is {what}")
+    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:4000]):
+        return parquet_table(data, wanted, limit)
+    if data.startswith(b"PK\x03\x04"):
+        return cut_table(sheet_rows(data, options), options, None, limit)
+    content, guessed = decode(data, options)
+    rows, delimiter = text_rows(content, options.delimiter)
+    return replace(cut_table(rows, options, delimiter, limit), guessed_encoding=guessed)

@@ -1,0 +1,20 @@
+"""What every file format hands on: named columns of cells that are not yet converted."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from .cells import Cell
+
+
+@dataclass(frozen=True)
+class Table:
+    names: list[str]
+    row_numbers: Sequence[int]
+    # Loads the column at a position. A Series has a numeric or datetime type from the file.
+    column: Callable[[int], list[Cell] | pd.Series]
+    # The first cells of each column that is stored as text.
+    samples: list[list[Cell]]
+    delimiter: str | None = None
+    guessed_encoding: bool = False
