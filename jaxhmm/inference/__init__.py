@@ -1,0 +1,40 @@
+"""Recursions for one sequence under a hidden Markov chain of any order: arrays in, arrays out.
+
+Every function is pure, follows the dtype of its inputs, and works under `jit`, `vmap`, `grad`,
+`jvp`, `hessian` and `shard_map`. States count from 0. They share these arguments:
+
+- `log_initial`, `(k,)*h`: the joint law of the first h states, oldest first. Its rank is the
+  order, so it is the scalar 0.0 for h = 0.
+- `log_transition`, `(k,)*(h+1)` or `(T,) + (k,)*(h+1)`: oldest state first, new state last.
+  Row t governs the state at time t; the first h rows are unused.
+- `log_emissions`, `(T, k)`: a row of zeros is a missing observation.
+- `length`: rows from here on are padding, whatever they hold.
+- `recursion`: `"auto"`, `"bartolucci"`, `"factored"` or `"parallel"`. The answers are the same.
+  Filtering and Viterbi decoding are not smoothing recursions and have one form.
+"""
+
+from jaxhmm.inference._api import (
+    filter,
+    log_likelihood,
+    posterior_transitions,
+    predict,
+    sample_paths,
+    simulate,
+    smooth,
+    viterbi,
+)
+from jaxhmm.inference._filter import Filtered
+from jaxhmm.inference._problem import Posterior
+
+__all__ = [
+    "Filtered",
+    "Posterior",
+    "filter",
+    "log_likelihood",
+    "posterior_transitions",
+    "predict",
+    "sample_paths",
+    "simulate",
+    "smooth",
+    "viterbi",
+]

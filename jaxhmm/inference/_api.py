@@ -1,0 +1,183 @@
+"""The public functions: each checks its inputs, then calls a compiled recursion."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhmm.inference import _derivatives, _filter, _paths
+from jaxhmm.inference._filter import Filtered
+from jaxhmm.inference._logspace import log
+from jaxhmm.inference._problem import Posterior, Problem, Recursion, prepare
+from jaxhmm.inference._steps import Steps
+
+_log_likelihood = jax.jit(_derivatives.log_likelihood, static_argnums=0)
+_posterior = jax.jit(_derivatives.posterior, static_argnums=0)
+_conditionals = jax.jit(_derivatives.conditionals, static_argnums=0)
+_filtered = jax.jit(lambda problem: _filter.run(Steps.of(problem)))
+_viterbi = jax.jit(lambda problem: _paths.viterbi(Steps.of(problem)))
+
+
+def log_likelihood(
+    log_initial: ArrayLike,
+    log_transition: ArrayLike,
+    log_emissions: ArrayLike,
+    *,
+    length: ArrayLike | None = None,
+    recursion: Recursion = "auto",
+) -> Array:
+    """The log-likelihood of one sequence: -inf, with a zero gradient, for impossible data."""
+    problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
+    return _log_likelihood(recursion, problem)
+
+
+def smooth(
+    log_initial: ArrayLike,
+    log_transition: ArrayLike,
+    log_emissions: ArrayLike,
+    *,
+    length: ArrayLike | None = None,
+    recursion: Recursion = "auto",
+) -> Posterior:
+    """The posterior given all the data. Local decoding is `marginals.argmax(-1)`."""
+    problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
+    result, rows = _posterior(recursion, problem), len(jnp.asarray(log_emissions))
+    counts = result.transition_counts[:rows] if problem.time_varying else result.transition_counts
+    return result._replace(marginals=result.marginals[:rows], transition_counts=counts)
+
+
+def posterior_transitions(
+    log_initial: ArrayLike,
+    log_transition: ArrayLike,
+    log_emissions: ArrayLike,
+    *,
+    length: ArrayLike | None = None,
+    recursion: Recursion = "auto",
+) -> Array:
+    """The paper's q(u_t | previous h states, y), with shape `(T,) + (k,)*(h+1)`.
+
+    Before time h the table is constant along the axes of states that do not exist. Padding is
+    zero, and so is the row of a history from which the remaining data are impossible.
+    """
+    problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
+    q = _conditionals(recursion, problem)[1][: len(jnp.asarray(log_emissions))]
+    observed = jnp.arange(len(q)) < problem.length
+    return jnp.where(jnp.expand_dims(observed, range(1, q.ndim)), q, 0)
+
+
+def filter(
+    log_initial: ArrayLike,
+    log_transition: ArrayLike,
+    log_emissions: ArrayLike,
+    *,
+    length: ArrayLike | None = None,
+    recursion: Recursion = "auto",
+) -> Filtered:
+    """The law of each state given no later data."""
+    result = _filtered(prepare(log_initial, log_transition, log_emissions, length, recursion))
+    rows = len(jnp.asarray(log_emissions))
+    return Filtered(result.log_likelihood, result.marginals[:rows], result.predicted[:rows])
+
+
+def viterbi(
+    log_initial: ArrayLike,
+    log_transition: ArrayLike,
+    log_emissions: ArrayLike,
+    *,
+    length: ArrayLike | None = None,
+    recursion: Recursion = "auto",
+) -> Array:
+    """The likeliest path, `(T,)`: -1 on padding, and throughout for impossible data."""
+    problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
+    return _viterbi(problem)[: len(jnp.asarray(log_emissions))]
+
+
+def sample_paths(
+    key: Array,
+    log_initial: ArrayLike,
+    log_transition: ArrayLike,
+    log_emissions: ArrayLike,
+    *,
+    draws: int | None = None,
+    length: ArrayLike | None = None,
+    recursion: Recursion = "auto",
+) -> Array:
+    """A path from the posterior, `(T,)`, or `(draws, T)` of them. -1 is as in `viterbi`."""
+    problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
+    return _sample_paths(recursion, draws, key, problem)[..., : len(jnp.asarray(log_emissions))]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _sample_paths(recursion: str, draws: int | None, key: Array, problem: Problem) -> Array:
+    total, q = _derivatives.conditionals(recursion, problem)
+
+    def draw(key: Array) -> Array:
+        return _paths.sample(key, Steps.of(problem), lambda t: log(q[t]), total > -jnp.inf)
+
+    return draw(key) if draws is None else jax.vmap(draw)(jax.random.split(key, draws))
+
+
+def simulate(
+    key: Array, log_initial: ArrayLike, log_transition: ArrayLike, steps: int | None = None
+) -> Array:
+    """A path of `steps` states from the chain alone. Time-varying transitions give the default."""
+    transition = jnp.asarray(log_transition)
+    if steps is None and transition.ndim != jnp.asarray(log_initial).ndim + 2:
+        raise ValueError("steps is needed unless log_transition has a row for each time")
+    rows = len(transition) if steps is None else steps
+    flat = jnp.zeros((rows, transition.shape[-1]), transition.dtype)
+    return _simulate(key, prepare(log_initial, transition, flat, None, "auto"))[:rows]
+
+
+@jax.jit
+def _simulate(key: Array, problem: Problem) -> Array:
+    steps = Steps.of(problem)
+    return _paths.sample(key, steps, steps.log_move, jnp.bool_(True))
+
+
+def predict(
+    log_initial: ArrayLike,
+    log_transition: ArrayLike,
+    log_emissions: ArrayLike,
+    steps: int = 1,
+    *,
+    plug_in: bool = False,
+    length: ArrayLike | None = None,
+    recursion: Recursion = "auto",
+) -> Array:
+    """The law of each of the next states, `(steps, k)`: the weights of the observation's mixture.
+
+    By default this averages over the posterior of the last h states. `plug_in=True` takes their
+    local decoding as known, as the paper does, or their Viterbi decoding if that combination is
+    impossible. Time-varying transitions need `T + steps` rows.
+    """
+    if steps < 1:
+        raise ValueError(f"steps must be at least 1, not {steps}")
+    emissions = jnp.asarray(log_emissions)
+    if emissions.ndim == 2:
+        length = len(emissions) if length is None else length
+        emissions = jnp.pad(emissions, [(0, steps), (0, 0)])
+    problem = prepare(log_initial, log_transition, emissions, length, recursion)
+    return _predict(recursion, steps, plug_in, problem)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _predict(recursion: str, steps: int, plug_in: bool, problem: Problem) -> Array:
+    (rows, states), length = problem.log_emissions.shape, problem.length
+    times = jnp.arange(rows)[:, None]
+
+    def ahead(log_emissions: Array) -> Array:
+        seen = jnp.where(times < length, log_emissions, 0)
+        result = _filtered(problem._replace(log_emissions=seen, length=length + steps))
+        return jax.lax.dynamic_slice_in_dim(result.marginals, length, steps)
+
+    def given(path: Array) -> Array:
+        ruled_out = (times >= length - problem.order) & (jnp.arange(states)[None] != path[:, None])
+        return ahead(jnp.where(ruled_out, -jnp.inf, problem.log_emissions))
+
+    if not plug_in:
+        return ahead(problem.log_emissions)
+    local = given(_posterior(recursion, problem).marginals.argmax(-1))
+    return jnp.where(local.any(), local, given(_viterbi(problem)))

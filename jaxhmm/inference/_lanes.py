@@ -1,0 +1,119 @@
+"""Turns any `vmap` over sequences into lanes for the fast path, and guards that path."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxhmm.inference import _factored, _scaled
+from jaxhmm.inference._lane_math import exponentiate
+from jaxhmm.inference._logspace import log, normalise
+from jaxhmm.inference._problem import Posterior, Problem
+from jaxhmm.inference._steps import Steps
+
+_CACHED_ENTRIES = 2**15
+_MOST_ENTRIES = 2**23
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def tile_width(lanes: int, rows: int, histories: int) -> int:
+    """How many sequences to run side by side.
+
+    On a CPU: enough to fill the vector registers and hide each operation's dispatch, and few
+    enough for their messages to stay in cache. An accelerator takes all that memory allows.
+    """
+    entries = max(rows * histories, 1)
+    if not on_cpu():
+        return min(lanes, max(16 * _MOST_ENTRIES // entries, 1))
+    if lanes < 8 and histories <= 4:
+        return 1  # XLA compiles a loop this small as one kernel, which beats a few lanes.
+    width = min(max(_CACHED_ENTRIES // entries, 32), 256, max(_MOST_ENTRIES // entries, 1))
+    return min(lanes, 2 ** int(math.log2(width)))
+
+
+def posterior(problem: Problem) -> Posterior:
+    result = _smooth_lanes(jax.tree.map(lambda x: x[..., None], problem))
+    return jax.tree.map(lambda x: x[..., 0], result)
+
+
+@custom_vmap
+def _smooth_lanes(problem: Problem) -> Posterior:
+    (rows, states, lanes), order = problem.log_emissions.shape, problem.order - 1
+    width = tile_width(lanes, rows, states**order)
+    if width == lanes:
+        return _smooth_tile(problem)
+    tiles = -(-lanes // width)
+
+    def split(x: Array) -> Array | None:
+        if x.shape[-1] == 1:
+            return None
+        x = jnp.moveaxis(x, -1, 0)
+        x = jnp.pad(x, [(0, tiles * width - lanes)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+        return x.reshape(tiles, width, *x.shape[1:])
+
+    def smooth(tile: list[Array | None]) -> Posterior:
+        parts = (
+            s if x is None else jnp.moveaxis(x, 0, -1) for x, s in zip(tile, problem, strict=True)
+        )
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), _smooth_tile(Problem(*parts)))
+
+    def join(x: Array) -> Array:
+        return jnp.moveaxis(x.reshape(tiles * width, *x.shape[2:])[:lanes], 0, -1)
+
+    return jax.tree.map(join, lax.map(smooth, [split(x) for x in problem]))
+
+
+@_smooth_lanes.def_vmap
+def _merge_into_lanes(size: int, mapped: list[Problem], problem: Problem) -> tuple:
+    lanes = problem.log_emissions.shape[-1]
+
+    def merge(x: Array, is_mapped: bool, may_share: bool) -> Array:
+        if may_share and not is_mapped and x.shape[-1] == 1:
+            return x
+        x = jnp.moveaxis(x, 0, -2) if is_mapped else x[..., None, :]
+        return jnp.broadcast_to(x, (*x.shape[:-2], size, lanes)).reshape(
+            *x.shape[:-2], size * lanes
+        )
+
+    def unmerge(x: Array) -> Array:
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], size, lanes), -2, 0)
+
+    merged = Problem(*map(merge, problem, mapped[0], (True, True, False, True)))
+    return jax.tree.map(unmerge, _smooth_lanes(merged)), Posterior(True, True, True, True)  # type: ignore[arg-type]
+
+
+def _smooth_tile(problem: Problem) -> Posterior:
+    if problem.log_initial.ndim == 1:
+        return _independent(problem)
+    fast, proved = _scaled.posterior(problem)
+
+    def in_log_space() -> Posterior:
+        axes = [None if x.shape[-1] < len(proved) else -1 for x in problem]
+        parts = [x[..., 0] if axis is None else x for x, axis in zip(problem, axes, strict=True)]
+        exact = jax.vmap(lambda *p: _factored.posterior(Steps.of(Problem(*p))), axes, -1)(*parts)
+        return jax.tree.map(
+            lambda a, b: jnp.where(jnp.expand_dims(proved, range(a.ndim - 1)), a, b), fast, exact
+        )
+
+    return lax.cond(proved.all(), lambda: fast, in_log_space)
+
+
+@jax.numpy_rank_promotion("allow")
+def _independent(problem: Problem) -> Posterior:
+    """Order 0, where each occasion stands alone."""
+    log_initial, log_shares, log_emissions, length = problem
+    observed = jnp.arange(len(log_emissions))[:, None] < length
+    # Shifted first, so that a huge density costs the shares no digits.
+    _, offset = exponentiate(log_emissions, (1,))
+    joint, shift = exponentiate(log_emissions - offset[:, None] + log_shares, (1,))
+    terms = jnp.where(observed, log(joint.sum(1)) + shift + offset, 0)
+    log_likelihood = terms.sum(0) + log_initial
+    possible = log_likelihood != -jnp.inf
+    marginals = jnp.where(observed[:, None] & possible, normalise(joint, 1), 0)
+    counts = marginals if log_shares.ndim == 3 else marginals.sum(0)
+    return Posterior(log_likelihood, marginals, possible.astype(joint.dtype), counts)

@@ -1,0 +1,129 @@
+"""The inputs and outputs that every recursion shares, and the checks on them."""
+
+from typing import Literal, NamedTuple, get_args
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+Recursion = Literal["auto", "bartolucci", "factored", "parallel"]
+
+MAX_TABLE_ENTRIES = 2**25
+MAX_ORDER = 24
+
+
+class Problem(NamedTuple):
+    """One sequence, checked, in one dtype and with at least max(h, 1) rows."""
+
+    log_initial: Array
+    log_transition: Array
+    log_emissions: Array
+    length: Array
+
+    @property
+    def order(self) -> int:
+        return self.log_initial.ndim
+
+    @property
+    def time_varying(self) -> bool:
+        return self.log_transition.ndim == self.order + 2
+
+
+class Posterior(NamedTuple):
+    """The result of smoothing. Each array is the likelihood's gradient for one input.
+
+    Padding rows are zero. Impossible data give a log-likelihood of -inf and all zeros.
+    """
+
+    log_likelihood: Array
+    marginals: Array
+    """(T, k): the law of each state given all the data."""
+    initial: Array
+    """(k,)*h: the joint law of the first h states given all the data."""
+    transition_counts: Array
+    """Expected number of each move, in the shape of `log_transition`."""
+
+
+def check_size(states: int, order: int, recursion: str = "auto") -> None:
+    """Refuse a model whose tables cannot be held, before anything is allocated."""
+    if recursion not in get_args(Recursion):
+        raise ValueError(f"recursion must be one of {get_args(Recursion)}, not {recursion!r}")
+    if order > MAX_ORDER:
+        raise ValueError(f"order {order} is infeasible: the limit is {MAX_ORDER}")
+    power = 2 * order + 1 if recursion in ("bartolucci", "parallel") else order + 1
+    if states**power > MAX_TABLE_ENTRIES:
+        fits = states ** (order + 1) <= MAX_TABLE_ENTRIES
+        raise ValueError(
+            f"{states} states at order {order} are infeasible: k^h is {states**order:,} histories, "
+            f"and each step needs a table of {states}^{power} = {states**power:,} entries "
+            f"(the limit is {MAX_TABLE_ENTRIES:,}). "
+            + ('Use recursion="factored".' if fits else "Use fewer states or a lower order.")
+        )
+
+
+def prepare(
+    log_initial: ArrayLike,
+    log_transition: ArrayLike,
+    log_emissions: ArrayLike,
+    length: ArrayLike | None,
+    recursion: str,
+) -> Problem:
+    initial, transition, emissions = map(jnp.asarray, (log_initial, log_transition, log_emissions))
+    _check_shapes(initial.shape, transition.shape, emissions.shape)
+    rows, states = emissions.shape
+    check_size(states, initial.ndim, recursion)
+    dtype = jnp.promote_types(jnp.result_type(initial, transition, emissions), jnp.float32)
+
+    extra = max(initial.ndim, 1) - rows
+    if extra > 0:
+        emissions = jnp.pad(emissions, [(0, extra), (0, 0)])
+        if transition.ndim == initial.ndim + 2:
+            transition = jnp.pad(transition, [(0, extra)] + [(0, 0)] * (transition.ndim - 1))
+    arrays = [x.astype(dtype) for x in (initial, transition, emissions)]
+    return Problem(*vary_together(*arrays, _checked_length(length, rows)))
+
+
+def vary_together(*arrays: Array) -> list[Array]:
+    """Inside `shard_map`, mark every array as varying over the axes that any of them does.
+
+    A scan's carry must vary as its result does. After this, `zeros_like` of any input will do.
+    """
+    axes = [jax.typeof(x).manual_axis_type.varying for x in arrays]
+    union = frozenset().union(*axes)
+    return [
+        x if own == union else lax.pcast(x, tuple(union - own), to="varying")
+        for x, own in zip(arrays, axes, strict=True)
+    ]
+
+
+def _check_shapes(
+    initial: tuple[int, ...], transition: tuple[int, ...], emissions: tuple[int, ...]
+) -> None:
+    if len(emissions) != 2 or emissions[1] == 0:
+        raise ValueError(
+            f"log_emissions must have shape (T, k), not {emissions}; use jax.vmap for a batch"
+        )
+    (rows, states), order = emissions, len(initial)
+    if initial != (states,) * order:
+        raise ValueError(
+            f"log_initial must have shape (k,)*h = {(states,) * order} for the {states} states "
+            f"of log_emissions, not {initial}"
+        )
+    table = (states,) * (order + 1)
+    if transition not in (table, (rows, *table)):
+        raise ValueError(
+            f"log_transition must have shape {table} or {(rows, *table)} at order {order} "
+            f"(the rank of log_initial), not {transition}"
+        )
+
+
+def _checked_length(length: ArrayLike | None, rows: int) -> Array:
+    if length is None:
+        return jnp.int32(rows)
+    value = jnp.asarray(length)
+    if value.ndim or not jnp.issubdtype(value.dtype, jnp.integer):
+        raise ValueError(f"length must be one integer, not {value.dtype} of shape {value.shape}")
+    if not isinstance(value, jax.core.Tracer) and not 0 <= int(value) <= rows:
+        raise ValueError(f"length must be between 0 and the {rows} rows, not {int(value)}")
+    return jnp.clip(value, 0, rows).astype(jnp.int32)

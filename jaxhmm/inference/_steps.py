@@ -1,0 +1,91 @@
+"""A sequence as one table of log weights for each occasion.
+
+Every table has h + 1 axes, oldest state first. Before time h the oldest axes stand for states
+that do not exist, and the table (the paper's lambda) is constant along them. So one scan body
+serves every occasion, and broadcasting aligns a message about the last h states by itself.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhmm.inference._logspace import hold_zeros, logsumexp, or_zero, peak
+from jaxhmm.inference._problem import Problem
+
+
+class Steps(NamedTuple):
+    lambdas: Array
+    log_transition: Array
+    log_emissions: Array
+    """Less each row's largest entry, so that a huge density costs the transitions no digits."""
+    offset: Array
+    """What was taken out, to be added to the log-likelihood."""
+    length: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Steps":
+        observed = jnp.arange(len(problem.log_emissions)) < problem.length
+        emissions = hold_zeros(jnp.where(observed[:, None], problem.log_emissions, 0))
+        shift = peak(emissions, axis=1)
+        initial = hold_zeros(problem.log_initial)
+        offset = shift.sum() + (0 if problem.order else initial)
+        lambdas = _lambdas(initial, emissions.shape[1])
+        transition = hold_zeros(problem.log_transition)
+        return cls(lambdas, transition, emissions - shift, offset, problem.length)
+
+    @property
+    def order(self) -> int:
+        return self.lambdas.ndim - 2
+
+    @property
+    def time_varying(self) -> bool:
+        return self.log_transition.ndim == self.lambdas.ndim
+
+    @property
+    def times(self) -> Array:
+        return jnp.arange(len(self.log_emissions), dtype=jnp.int32)
+
+    def zeros(self, rank: int) -> Array:
+        """Zeros over `rank` states, fit to be the carry of a scan."""
+        return jnp.zeros_like(self.log_emissions, shape=(self.log_emissions.shape[1],) * rank)
+
+    def start(self) -> Array:
+        """The law of the h states before the first. Any history will do: take all zeros."""
+        return self.zeros(self.order).at[(0,) * self.order].set(1)
+
+    def is_live(self, t: Array) -> Array:
+        """Whether the state at t is in the model. The first h always are, observed or not."""
+        return t < jnp.maximum(self.length, self.order)
+
+    def log_move(self, t: Array) -> Array:
+        """log p(u_t | previous h states), whether or not t is padding."""
+        table = row(self.log_transition, t) if self.time_varying else self.log_transition
+        return jnp.where(t < self.order, row(self.lambdas, t), table) if self.order else table
+
+    def log_prior(self, t: Array) -> Array:
+        """`log_move`, and flat on padding."""
+        return jnp.where(self.is_live(t), self.log_move(t), 0)
+
+    def log_weight(self, t: Array) -> Array:
+        """log p(u_t | previous h states) f(y_t | u_t), and flat on padding."""
+        emission = jnp.where(t < self.length, row(self.log_emissions, t), 0)
+        return self.log_prior(t) + jnp.expand_dims(emission, range(self.order))
+
+
+def row(array: Array, t: Array) -> Array:
+    """Row t, or the last row when t is beyond it."""
+    return array.at[t].get(mode="clip")
+
+
+def _lambdas(log_initial: Array, states: int) -> Array:
+    """Split the joint law of the first h states into the paper's conditional tables."""
+    shape = (states,) * (log_initial.ndim + 1)
+    tables, joint = [], log_initial
+    while joint.ndim:
+        earlier = logsumexp(joint, -1)
+        # The first table keeps the total mass, so the product is the input even if unnormalised.
+        table = joint - or_zero(earlier)[..., None] if earlier.ndim else joint
+        tables.append(jnp.broadcast_to(table, shape))
+        joint = earlier
+    return jnp.stack(tables[::-1]) if tables else jnp.zeros_like(log_initial, shape=(0, *shape))
