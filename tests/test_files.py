@@ -41,11 +41,13 @@ def days(*texts):
         ("x,y\n1,2\n3,oops\n5,6\n", {}, [1, 3, 5]),
         ("X,x\n1,2\n", {}, [2]),
         ("Report\n\nx\n1\n2\n", {}, [1, 2]),
+        ('Report\n""\nx\n1\n2\n', {}, [1, 2]),
+        ("t,x\n,-\n1,2\n", {}, [2]),
         ("Ticker,SPY\nFrom,2024-01-02\nt,x\n2024-01-02,1\n2024-01-03,2\n", {}, [1, 2]),
         ("t,x\n2024-01-02,1\n2024-01-03,2\nTotal,3\n", {}, [1, 2]),
         ('"t" , "x" \n"a, b" , "1"\n', {}, [1]),
         ("t  x\n1   2\n", {"delimiter": " "}, [2]),
-        ("x,y\n1,Львів\n".encode("cp1251"), {}, [1]),
+        ("x,y\n1,Шилд\n".encode("cp1251"), {}, [1]),
         ("x\n2024-01-02 09:30-05:00\n", {}, days("2024-01-02 14:30")),
         ("x\n1/13/99 12:05 AM\n1/13/00 1:05 PM\n", {}, days("1999-01-13 0:05", "2000-01-13 13:05")),
         ("x\n2024Q2\n2024-07\nAug 2024\n", {}, days("2024-04-01", "2024-07-01", "2024-08-01")),
@@ -65,7 +67,7 @@ def test_values(save, content, options, expected):
         ("x\n24/1/13\n24/1/14\n", "order ymd", {"date_order": "dmy"}, pd.Timestamp("2013-01-24")),
         ("x;y\n1.234;1\n", "could be 1.234 or 1234.*--decimal", {"decimal": ","}, 1234),
         ('x,y\n"1,234",1\n', "--decimal", {"decimal": "."}, 1234),
-        ("x\nЛьвів\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, "Львів"),
+        ("x\nШилд\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, "Шилд"),
         ("x\nPlzeň\n".encode("cp1250"), "--encoding", {"encoding": "cp1250"}, "Plzeň"),
         ("x\n東京\n".encode("cp932"), "--encoding", {"encoding": "cp932"}, "東京"),
         ("1.5,2\n3.5,4\n", "--header-row 1", {"header_row": 0}, 1.5),
@@ -126,13 +128,18 @@ def test_paths(tmp_path):
 
 
 def test_column_name_reveals_the_code_page(save):
-    path = save("Город;Цена\nЛьвів;1,5\n".encode("cp1251"))
-    assert read_table(path, columns=["город", "цена"]).values.tolist() == [["Львів", 1.5]]
+    path = save("Город;Цена\nШилд;1,5\n".encode("cp1251"))
+    assert read_table(path, columns=["город", "цена"]).values.tolist() == [["Шилд", 1.5]]
 
 
 def test_empty_row_among_bare_numbers_warns(save):
     with pytest.warns(UserWarning, match="row 3.*--missing"):
         assert read_table(save("x\n1\n\n2\n"))["x"].tolist() == [1, 2]
+
+
+def test_labels_that_differ_in_case_warn(save):
+    with pytest.warns(UserWarning, match="both 'Acme' and 'ACME'"):
+        assert read_table(save("unit,x\nAcme,1\nACME,2\n"))["unit"].nunique() == 2
 
 
 def test_date_columns_need_no_date_order(save):

@@ -26,7 +26,7 @@ def is_empty(cell: Cell) -> bool:
 
 def kind(cell: Cell) -> Kind:
     if not isinstance(cell, str):
-        return "date" if isinstance(cell, datetime) else "number"
+        return "date" if isinstance(cell, datetime) else "number" if cell == cell else "missing"
     cell = cell.strip()
     if cell.lower() in MISSING:
         return "missing"

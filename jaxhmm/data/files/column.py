@@ -1,5 +1,6 @@
 """One column of a table: its cells, what they mostly are, and messages that point at one."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import pandas as pd
 
 from .cells import MISSING, Cell, Kind, usual_kind
 from .labels import is_marked, to_label
+from .names import fold
 from .options import SAMPLE_ROWS, Options, option, quote
 from .table import Table
 
@@ -26,18 +28,22 @@ class Column:
     @cached_property
     def present(self) -> dict[int, Cell]:
         """The cells that are not missing, by position and without stray spaces."""
-        missing = MISSING | {word.strip().lower() for word in self.options.missing}
-        cells = (cell.strip() if isinstance(cell, str) else cell for cell in self.cells)
-        return {
-            i: cell
-            for i, cell in enumerate(cells)
-            if (cell.lower() not in missing if isinstance(cell, str) else cell == cell)
-        }
+        return self._without_missing(self.cells)
 
     @cached_property
     def sample(self) -> list[Cell]:
         """Cells that are not missing, from all along the column."""
-        return list(self.present.values())[:: len(self.present) // SAMPLE_ROWS + 1]
+        spread = self._without_missing(self.cells[:: len(self.cells) // SAMPLE_ROWS + 1])
+        cells = list((spread if len(spread) > SAMPLE_ROWS // 4 else self.present).values())
+        return cells[:: len(cells) // SAMPLE_ROWS + 1]
+
+    def _without_missing(self, cells: list[Cell]) -> dict[int, Cell]:
+        missing = MISSING | {word.strip().lower() for word in self.options.missing}
+        return {
+            i: cell
+            for i, cell in enumerate(c.strip() if isinstance(c, str) else c for c in cells)
+            if (cell.lower() not in missing if isinstance(cell, str) else cell == cell)
+        }
 
     @cached_property
     def marked(self) -> bool:
@@ -51,8 +57,18 @@ class Column:
         return "word" if self.marked else usual_kind(self.sample)
 
     def labels(self, missing: Sequence[str]) -> pd.Series:
-        labels = map(to_label, self.cells)
-        return pd.Series([label if label and label not in missing else None for label in labels])
+        labels = {cell: to_label(cell) for cell in dict.fromkeys(self.cells)}
+        kept = {cell: label for cell, label in labels.items() if label and label not in missing}
+        spellings: dict[str, str] = {}
+        for label in kept.values():
+            if (other := spellings.setdefault(fold(label), label)) != label:
+                warnings.warn(
+                    f"column {quote(self.name)} has both {quote(other)} and {quote(label)}, "
+                    "which are kept as different labels",
+                    stacklevel=3,
+                )
+                break
+        return pd.Series([kept.get(cell) for cell in self.cells])
 
     def error(self, position: int, problem: str) -> ValueError:
         where = f"row {self.table.row_numbers[position]}, column {quote(self.name)}"

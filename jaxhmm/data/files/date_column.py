@@ -1,7 +1,7 @@
 """Convert a column of dates, with one order of day and month for all of them."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 import pandas as pd
 
@@ -40,9 +40,7 @@ def to_dates(column: Column) -> pd.Series:
         else:
             raise column.stray(i, "a date such as 2024-01-31")
     dates |= _only_reading(column, split)
-    zoned = {
-        i: date.astimezone(UTC).replace(tzinfo=None) for i, date in dates.items() if date.tzinfo
-    }
+    zoned = {i: date.replace(tzinfo=None) for i, date in dates.items() if date.tzinfo}
     if zoned and len(zoned) < len(dates):
         raise column.error(min(dates.keys() - zoned.keys()), "lacks the time zone of other rows")
     values = pd.Series(

@@ -1,7 +1,7 @@
 """Dates and times in their usual spellings."""
 
 import re
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 _MONTH_NAMES = (
@@ -69,6 +69,7 @@ def join_date(date: Fields, order: str) -> datetime | None:
     if len(year) == 2:
         year = ("20" if int(year) < 50 else "19") + year
     try:
-        return datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{date.clock}")
-    except ValueError:
+        moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{date.clock}")
+        return moment.astimezone(UTC) if moment.tzinfo else moment
+    except (ValueError, OverflowError):
         return None

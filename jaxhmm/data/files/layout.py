@@ -29,6 +29,9 @@ def cut_table(
         )
     header_number, header = find_header(rows[:SAMPLE_ROWS], options)
     rows = [row for row in rows if row[0] > header_number]
+    # Blanks and dashes right below the header are a row of units, not an observation.
+    if rows and {str(cell).strip() for cell in rows[0][1]} == {"", "-"}:
+        del rows[0]
     if rows and len(rows[0][1]) + len(header) > 2:
         _drop_footer(rows)
     if not rows:

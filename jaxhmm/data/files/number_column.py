@@ -12,6 +12,8 @@ from .numbers import parse_number, possible_marks, units
 from .options import option
 from .table import Table
 
+_BARE = re.compile(r"(?:-?\d++\.?\d*+(?:[eE][+-]?\d{1,3})?)?")
+
 
 def to_numbers(column: Column) -> pd.Series:
     values = column.stored if isinstance(column.stored, pd.Series) else _parse(column)
@@ -22,6 +24,13 @@ def to_numbers(column: Column) -> pd.Series:
 
 
 def _parse(column: Column) -> pd.Series:
+    # The quick way, for bare numbers of which some, like 12.5, can only have a decimal point.
+    cells = list(map(str, column.cells))
+    if column.options.decimal != "," and all(map(_BARE.fullmatch, cells)):
+        shown = possible_marks(cell for cell in column.sample if isinstance(cell, str))
+        if shown == ".":
+            return pd.Series([float(cell or "nan") for cell in cells])
+
     texts = {i: cell for i, cell in column.present.items() if isinstance(cell, str)}
     mark = column.options.decimal or _decimal_mark(column, texts)
     values: list[float] = [np.nan] * len(column.cells)

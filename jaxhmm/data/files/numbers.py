@@ -7,7 +7,7 @@ from decimal import Decimal
 _UNIT = re.compile("[$€£¥₹%]")
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
 _PLAIN = {
-    mark: re.compile(rf"[+-]?(?:(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:e[+-]?\d{{1,3}})?)", re.I)
+    mark: re.compile(rf"[+-]?(?:\d++[{mark}]?\d*+|[{mark}]\d++)(?:[eE][+-]?\d{{1,3}})?")
     for mark in ".,"
 }
 # Groups of two before the last group are the Indian style, 12,34,567.
@@ -54,7 +54,11 @@ def _to_number(text: str) -> int | float:
 def possible_marks(texts: Iterable[str]) -> str:
     """The decimal marks under which every one of `texts` is a number."""
     marked = [text for text in texts if "." in text or "," in text]
-    return "".join(m for m in ".," if all(parse_number(text, m) is not None for text in marked))
+    return "".join(
+        mark
+        for mark in ".,"
+        if all(_PLAIN[mark].fullmatch(t) or parse_number(t, mark) is not None for t in marked)
+    )
 
 
 def units(texts: Iterable[str]) -> set[str]:
