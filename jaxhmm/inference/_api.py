@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxhmm.inference import _derivatives, _filter, _paths
 from jaxhmm.inference._filter import Filtered
 from jaxhmm.inference._logspace import log
-from jaxhmm.inference._problem import Posterior, Problem, Recursion, prepare
+from jaxhmm.inference._problem import Posterior, Problem, prepare
 from jaxhmm.inference._steps import Steps
 
 _log_likelihood = jax.jit(_derivatives.log_likelihood, static_argnums=0)
@@ -26,7 +26,7 @@ def log_likelihood(
     log_emissions: ArrayLike,
     *,
     length: ArrayLike | None = None,
-    recursion: Recursion = "auto",
+    recursion: str = "auto",
 ) -> Array:
     """The log-likelihood of one sequence: -inf, with a zero gradient, for impossible data."""
     problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
@@ -39,7 +39,7 @@ def smooth(
     log_emissions: ArrayLike,
     *,
     length: ArrayLike | None = None,
-    recursion: Recursion = "auto",
+    recursion: str = "auto",
 ) -> Posterior:
     """The posterior given all the data. Local decoding is `marginals.argmax(-1)`."""
     problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
@@ -54,7 +54,7 @@ def posterior_transitions(
     log_emissions: ArrayLike,
     *,
     length: ArrayLike | None = None,
-    recursion: Recursion = "auto",
+    recursion: str = "auto",
 ) -> Array:
     """The paper's q(u_t | previous h states, y), with shape `(T,) + (k,)*(h+1)`.
 
@@ -73,7 +73,7 @@ def filter(
     log_emissions: ArrayLike,
     *,
     length: ArrayLike | None = None,
-    recursion: Recursion = "auto",
+    recursion: str = "auto",
 ) -> Filtered:
     """The law of each state given no later data."""
     result = _filtered(prepare(log_initial, log_transition, log_emissions, length, recursion))
@@ -87,7 +87,7 @@ def viterbi(
     log_emissions: ArrayLike,
     *,
     length: ArrayLike | None = None,
-    recursion: Recursion = "auto",
+    recursion: str = "auto",
 ) -> Array:
     """The likeliest path, `(T,)`: -1 on padding, and throughout for impossible data."""
     problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
@@ -102,7 +102,7 @@ def sample_paths(
     *,
     draws: int | None = None,
     length: ArrayLike | None = None,
-    recursion: Recursion = "auto",
+    recursion: str = "auto",
 ) -> Array:
     """A path from the posterior, `(T,)`, or `(draws, T)` of them. -1 is as in `viterbi`."""
     problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
@@ -145,7 +145,7 @@ def predict(
     *,
     plug_in: bool = False,
     length: ArrayLike | None = None,
-    recursion: Recursion = "auto",
+    recursion: str = "auto",
 ) -> Array:
     """The law of each of the next states, `(steps, k)`: the weights of the observation's mixture.
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxhmm.inference import _bartolucci, _factored, _lanes, _parallel
 from jaxhmm.inference._forward import from_conditionals
-from jaxhmm.inference._problem import Posterior, Problem
+from jaxhmm.inference._problem import UNGUARDED, Posterior, Problem
 from jaxhmm.inference._steps import Steps
 
 
@@ -65,8 +65,8 @@ def _through_conditionals(recursion: str, problem: Problem) -> Posterior:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def posterior(recursion: str, problem: Problem) -> Posterior:
     recursion = _resolve(recursion, problem)
-    if recursion == "factored":
-        return _lanes.posterior(problem)
+    if recursion in ("factored", UNGUARDED):
+        return _lanes.posterior(problem, guarded=recursion != UNGUARDED)
     if recursion == "parallel":
         return _parallel.posterior(Steps.of(problem))
     return _through_conditionals(recursion, problem)

@@ -1,6 +1,8 @@
 """Turns any `vmap` over sequences into lanes for the fast path, and guards that path."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -36,17 +38,22 @@ def tile_width(lanes: int, rows: int, histories: int) -> int:
     return min(lanes, 2 ** int(math.log2(width)))
 
 
-def posterior(problem: Problem) -> Posterior:
-    result = _smooth_lanes(jax.tree.map(lambda x: x[..., None], problem))
+def posterior(problem: Problem, guarded: bool) -> Posterior:
+    result = _vectorised(guarded)(jax.tree.map(lambda x: x[..., None], problem))
     return jax.tree.map(lambda x: x[..., 0], result)
 
 
-@custom_vmap
-def _smooth_lanes(problem: Problem) -> Posterior:
+def _vectorised(guarded: bool) -> Callable[[Problem], Posterior]:
+    smooth = custom_vmap(lambda problem: _smooth_lanes(guarded, problem))
+    smooth.def_vmap(partial(_merge_into_lanes, guarded))
+    return smooth
+
+
+def _smooth_lanes(guarded: bool, problem: Problem) -> Posterior:
     (rows, states, lanes), order = problem.log_emissions.shape, problem.order - 1
     width = tile_width(lanes, rows, states**order)
     if width == lanes:
-        return _smooth_tile(problem)
+        return _smooth_tile(guarded, problem)
     tiles = -(-lanes // width)
 
     def split(x: Array) -> Array | None:
@@ -60,7 +67,9 @@ def _smooth_lanes(problem: Problem) -> Posterior:
         parts = (
             s if x is None else jnp.moveaxis(x, 0, -1) for x, s in zip(tile, problem, strict=True)
         )
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), _smooth_tile(Problem(*parts)))
+        return jax.tree.map(
+            lambda x: jnp.moveaxis(x, -1, 0), _smooth_tile(guarded, Problem(*parts))
+        )
 
     def join(x: Array) -> Array:
         return jnp.moveaxis(x.reshape(tiles * width, *x.shape[2:])[:lanes], 0, -1)
@@ -68,8 +77,7 @@ def _smooth_lanes(problem: Problem) -> Posterior:
     return jax.tree.map(join, lax.map(smooth, [split(x) for x in problem]))
 
 
-@_smooth_lanes.def_vmap
-def _merge_into_lanes(size: int, mapped: list[Problem], problem: Problem) -> tuple:
+def _merge_into_lanes(guarded: bool, size: int, mapped: list[Problem], problem: Problem) -> tuple:
     lanes = problem.log_emissions.shape[-1]
 
     def merge(x: Array, is_mapped: bool, may_share: bool) -> Array:
@@ -84,13 +92,16 @@ def _merge_into_lanes(size: int, mapped: list[Problem], problem: Problem) -> tup
         return jnp.moveaxis(x.reshape(*x.shape[:-1], size, lanes), -2, 0)
 
     merged = Problem(*map(merge, problem, mapped[0], (True, True, False, True)))
-    return jax.tree.map(unmerge, _smooth_lanes(merged)), Posterior(True, True, True, True)  # type: ignore[arg-type]
+    result = jax.tree.map(unmerge, _vectorised(guarded)(merged))
+    return result, jax.tree.map(lambda _: True, result)
 
 
-def _smooth_tile(problem: Problem) -> Posterior:
+def _smooth_tile(guarded: bool, problem: Problem) -> Posterior:
     if problem.log_initial.ndim == 1:
         return _independent(problem)
     fast, proved = _scaled.posterior(problem)
+    if not guarded:
+        return fast._replace(log_likelihood=jnp.where(proved, fast.log_likelihood, jnp.nan))
 
     def in_log_space() -> Posterior:
         axes = [None if x.shape[-1] < len(proved) else -1 for x in problem]

@@ -1,13 +1,17 @@
 """The inputs and outputs that every recursion shares, and the checks on them."""
 
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-Recursion = Literal["auto", "bartolucci", "factored", "parallel"]
+RECURSIONS = ("auto", "bartolucci", "factored", "parallel")
+
+UNGUARDED = "unguarded"
+"""For the fitting driver: the fast path alone, with a NaN log-likelihood where it is not proved
+right. The driver can then compile the log-space fallback only if it is ever needed."""
 
 MAX_TABLE_ENTRIES = 2**25
 MAX_ORDER = 24
@@ -47,8 +51,8 @@ class Posterior(NamedTuple):
 
 def check_size(states: int, order: int, recursion: str = "auto") -> None:
     """Refuse a model whose tables cannot be held, before anything is allocated."""
-    if recursion not in get_args(Recursion):
-        raise ValueError(f"recursion must be one of {get_args(Recursion)}, not {recursion!r}")
+    if recursion not in (*RECURSIONS, UNGUARDED):
+        raise ValueError(f"recursion must be one of {RECURSIONS}, not {recursion!r}")
     if order > MAX_ORDER:
         raise ValueError(f"order {order} is infeasible: the limit is {MAX_ORDER}")
     power = 2 * order + 1 if recursion in ("bartolucci", "parallel") else order + 1

@@ -1,0 +1,1 @@
+"""The paper's study, worked examples and benchmarks."""

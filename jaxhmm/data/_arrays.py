@@ -1,0 +1,163 @@
+"""From arrays to blocks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxhmm.data._blocks import Block, from_rows, group_by_length
+from jaxhmm.data._schema import Column, Schema
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_floats(values: Any, what: str) -> Any:
+    """A floating-point array, with no copy of a memory map and no change of precision."""
+    if is_traced(values):
+        array = jax.numpy.asarray(values)
+        return array if array.dtype.kind == "f" else array.astype(float)
+    if isinstance(values, np.memmap):
+        return values
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            return values.to_numpy(float, na_value=np.nan)
+        if np.ma.isMaskedArray(values):
+            return values.astype(float).filled(np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"it has type {array.dtype}")
+        return array if array.dtype == np.float32 else array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{what} must be a rectangular array of numbers ({error}); "
+            "use Data.from_frame for text, and Data.panel for a list of series"
+        ) from None
+
+
+def _with_columns(values: Any, rank: int, what: str) -> Any:
+    array = as_floats(values, what)
+    if array.ndim not in (rank - 1, rank):
+        shapes = "(T,) or (T, d)" if rank == 2 else "(n, T) or (n, T, d)"
+        raise ValueError(f"{what} must have shape {shapes}, not {array.shape}")
+    return array if array.ndim == rank else array[..., None]
+
+
+def _stacked(values: Any, lengths: Any, what: str) -> tuple[Any, Any]:
+    """(n, T, d) and the lengths; or, from a list of series, (all rows, d) and theirs."""
+    if not isinstance(values, list | tuple):
+        return _with_columns(values, 3, what), lengths
+    series = [_with_columns(v, 2, f"each series of {what}") for v in values]
+    if not series:
+        raise ValueError("the data are empty: there are no units")
+    if len({s.shape[1] for s in series}) > 1:
+        raise ValueError(f"every series of {what} must have the same number of columns")
+    own = np.array([len(s) for s in series])
+    if lengths is not None or is_traced(series):
+        xp: Any = jax.numpy if is_traced(series) else np
+        padded = [
+            xp.pad(s, [(0, own.max() - len(s)), (0, 0)], constant_values=np.nan) for s in series
+        ]
+        return xp.stack(padded), own if lengths is None else lengths
+    return np.concatenate(series), own
+
+
+def _per_unit(values: Any, units: int, what: str) -> Any:
+    array = as_floats(values, what)
+    if array.shape != (units,):
+        raise ValueError(f"{what} must have one entry for each of {units} units, not {array.shape}")
+    return array
+
+
+def checked_weights(weights: Any, units: int) -> Any:
+    if weights is None:
+        return np.ones(units, np.float32)
+    weights = _per_unit(weights, units, "weights")
+    if not is_traced(weights) and not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError("weights must be finite and not negative")
+    if not is_traced(weights) and not weights.any():
+        raise ValueError("the data are empty: all weights are zero")
+    return weights
+
+
+def _checked_lengths(lengths: Any, units: int, rows: int) -> Any:
+    if units == 0 or rows == 0:
+        raise ValueError("the data are empty: there are no observations")
+    lengths = _per_unit(np.full(units, rows) if lengths is None else lengths, units, "lengths")
+    if not is_traced(lengths) and ((lengths < 1) | (lengths > rows) | (lengths % 1 != 0)).any():
+        raise ValueError(f"lengths must be whole numbers from 1 to {rows}: no unit may be empty")
+    return lengths.astype(np.int32)
+
+
+def allowed_states(known: Any) -> np.ndarray:
+    """A mask over states from state numbers, in which NaN or -1 is unknown."""
+    known = as_floats(known, "known_states")[..., None]
+    unknown = np.isnan(known) | (known == -1)
+    if ((known < 0) | (known % 1 != 0) | (known > 4096))[~unknown].any():
+        raise ValueError("known_states must be state numbers from 0, with NaN or -1 for unknown")
+    # One column more than is named, so that a row of all true can only mean "unknown".
+    return unknown | (known == np.arange(np.max(known, initial=0, where=~unknown) + 2))
+
+
+def _known(known: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    if known is None:
+        return None
+    known = np.concatenate(known) if len(shape) == 1 else np.asarray(known)
+    allowed = known if known.dtype == bool and known.ndim > len(shape) else allowed_states(known)
+    if allowed.shape[:-1] != shape:
+        raise ValueError(f"known_states must cover the responses' {shape}, not {known.shape}")
+    return allowed
+
+
+def _covariates(covariates: Any, y: Any, lengths: Any) -> tuple[Any, list[str]]:
+    if covariates is None or (isinstance(covariates, Mapping) and not covariates):
+        return np.zeros((*y.shape[:-1], 0), np.float32), []
+    named = isinstance(covariates, Mapping)
+    parts = []
+    for name, values in covariates.items() if named else [("covariates", covariates)]:
+        if named and len(values) == len(lengths) and np.ndim(values[0]) == 0:  # One for each unit.
+            fixed = as_floats(values, name)[:, None]
+            part = fixed.repeat(lengths, 0) if y.ndim == 2 else fixed[:, None].repeat(y.shape[1], 1)
+        else:
+            part, own = _stacked(values, None if y.ndim == 2 else lengths, f"covariate {name!r}")
+            if y.ndim == 2 and part.ndim == 3 and len(part) == len(lengths):
+                part = np.concatenate([unit[:n] for unit, n in zip(part, lengths, strict=True)])
+            elif y.ndim == 2 and not np.array_equal(own, lengths):
+                raise ValueError(f"covariate {name!r} must have the same lengths as the responses")
+        if part.shape[:-1] != y.shape[:-1] or (named and part.shape[-1] != 1):
+            raise ValueError(f"covariate {name!r} has shape {part.shape}; y has {y.shape}")
+        parts.append(part)
+    x = (
+        parts[0]
+        if len(parts) == 1
+        else (jax.numpy if is_traced(parts) else np).concatenate(parts, -1)
+    )
+    return x, [str(n) for n in covariates] if named else [f"x{j}" for j in range(x.shape[-1])]
+
+
+def from_arrays(
+    y: Any, lengths: Any, weights: Any, covariates: Any, known_states: Any
+) -> tuple[tuple[Block, ...], Schema, int]:
+    y, lengths = _stacked(y, lengths, "y")
+    units, rows = (len(lengths), int(max(lengths))) if y.ndim == 2 else y.shape[:2]
+    lengths = _checked_lengths(lengths, units, rows if y.shape[-1] else 0)
+    weights, offsets = checked_weights(weights, units), np.zeros(units, np.int32)
+    x, names = _covariates(covariates, y, lengths)
+    allowed = _known(known_states, y.shape[:-1])
+    responses = ["y"] if y.shape[-1] == 1 else [f"y{j}" for j in range(y.shape[-1])]
+    schema = Schema(tuple(map(Column, responses)), tuple(map(Column, names)))
+    if y.ndim == 2:
+        return from_rows(y, x, allowed, lengths, weights, offsets), schema, rows
+
+    whole = Block(y, x, allowed, lengths, weights, offsets, np.arange(units))
+    if is_traced(whole) or isinstance(y, np.memmap) or len(groups := group_by_length(lengths)) == 1:
+        return (whole,), schema, rows
+
+    def trimmed(group: np.ndarray) -> Block:
+        longest = lengths[group].max()
+        return jax.tree.map(lambda a: a[group, :longest] if a.ndim == 3 else a[group], whole)
+
+    return tuple(map(trimmed, groups)), schema, rows

@@ -1,0 +1,86 @@
+"""Units stored in a few padded blocks of similar length."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+_SLICE_CELLS = 2**20
+_CELLS_WORTH_A_BLOCK = 20_000
+
+
+class Block(NamedTuple):
+    y: Any
+    """(n, T, d) responses; NaN is missing."""
+    x: Any
+    """(n, T, p) covariates."""
+    allowed: Any
+    """(n, T, K) states not ruled out, or None. A row that is all true rules out none."""
+    lengths: Any
+    weights: Any
+    offsets: Any
+    """The position of each unit's first occasion among the occasions of all units."""
+    units: Any
+    """The position of each unit in the data set."""
+
+    def take(self, which: Any) -> "Block":
+        return jax.tree.map(lambda array: array[which], self)
+
+    def slices(self, cells: int = _SLICE_CELLS) -> Iterator["Block"]:
+        """Views of a bounded size, so that a memory map is never read whole."""
+        size = max(cells // self.y.shape[1], 1)
+        return (self.take(slice(i, i + size)) for i in range(0, len(self.y), size))
+
+    def observed(self) -> Any:
+        """(n, T): false on padding."""
+        return np.arange(self.y.shape[1])[None] < self.lengths[:, None]
+
+    def padded(self, units: int, rows: int) -> "Block":
+        """A copy grown to a given size. The added units weigh nothing."""
+
+        def grow(array: Any) -> Any:
+            sizes = zip((units, rows), array.shape, strict=False)
+            widths = [(0, new - old) for new, old in sizes] + [(0, 0)] * (array.ndim - 2)
+            return np.pad(array, widths, mode="edge") if array.size else np.pad(array, widths)
+
+        block = jax.tree.map(grow, self)
+        block.weights[len(self.y) :] = 0
+        return block
+
+
+def group_by_length(lengths: np.ndarray) -> list[np.ndarray]:
+    """The units of each block. Each block is compiled apart, so a split must save real work."""
+    worthwhile = max(_CELLS_WORTH_A_BLOCK, lengths.sum() // 10)
+
+    def split(units: np.ndarray) -> list[np.ndarray]:
+        saved = np.arange(1, len(units) + 1) * (lengths[units[-1]] - lengths[units])
+        cut = int(saved.argmax()) + 1
+        return [units] if saved.max() < worthwhile else split(units[:cut]) + split(units[cut:])
+
+    return [np.sort(units) for units in split(np.argsort(lengths, kind="stable"))]
+
+
+def positions(lengths: np.ndarray, units: np.ndarray, rows: int) -> np.ndarray:
+    """(n, rows): where the occasions of some units lie when all units are laid end to end."""
+    starts = np.cumsum(lengths) - lengths
+    return starts[units, None] + np.minimum(np.arange(rows), lengths[units, None] - 1)
+
+
+def from_rows(
+    y: np.ndarray,
+    x: np.ndarray,
+    allowed: np.ndarray | None,
+    lengths: np.ndarray,
+    weights: np.ndarray,
+    offsets: np.ndarray,
+) -> tuple[Block, ...]:
+    """Blocks from the occasions of all units, laid end to end."""
+    blocks = []
+    for units in group_by_length(lengths):
+        at = positions(lengths, units, lengths[units].max())
+        known = None if allowed is None else allowed[at]
+        blocks.append(
+            Block(y[at], x[at], known, lengths[units], weights[units], offsets[units], units)
+        )
+    return tuple(blocks)

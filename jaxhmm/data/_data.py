@@ -1,0 +1,214 @@
+"""The one container that models and fits read."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxhmm.data import _arrays, _frames
+from jaxhmm.data._blocks import Block, positions
+from jaxhmm.data._schema import Column, Schema
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Data:
+    """One series or a panel of them. Build it with `series`, `panel` or `from_frame`.
+
+    It is a pytree, so it passes through `jit`. The labels of units and times stay behind, so that
+    new labels cause no new compilation.
+    """
+
+    _blocks: tuple[Block, ...]
+    _schema: Schema
+    _rows: int
+    _is_panel: bool
+    _units: pd.Index | None = None
+    _times: pd.Index | None = None
+    _passed: set = field(default_factory=set, init=False)
+    """The checks that it has already passed."""
+
+    @classmethod
+    def series(cls, y: Any, covariates: Any = None, *, known_states: Any = None) -> "Data":
+        """One series, `(T,)` or `(T, d)`, with NaN for missing values.
+
+        `covariates` is `{name: (T,)}` or a `(T, p)` array, whose columns are called x0, x1, ...
+        `known_states` is `(T,)` state numbers (NaN or -1 for unknown) or a `(T, k)` boolean mask.
+        A pandas Series or DataFrame keeps its labels, and its rows are taken in the order given.
+        """
+        if isinstance(covariates, pd.DataFrame):
+            covariates = dict(covariates.items())
+        if isinstance(covariates, Mapping):
+            covariates = {name: [values] for name, values in covariates.items()}
+        elif covariates is not None:
+            covariates = [covariates]
+        labelled = y.to_frame("y" if y.name is None else y.name) if isinstance(y, pd.Series) else y
+        if isinstance(labelled, pd.DataFrame) and not labelled.empty:
+            coded = [_frames.encode(v, str(name), response=True) for name, v in labelled.items()]
+            y = np.column_stack([values for values, _ in coded])
+        y = _arrays.as_floats(y, "y")
+        if y.ndim not in (1, 2):
+            raise ValueError(f"a series has shape (T,) or (T, d), not {y.shape}; see Data.panel")
+        known = None if known_states is None else np.asarray(known_states)[None]
+        blocks, schema, rows = _arrays.from_arrays(y[None], None, None, covariates, known)
+        if not isinstance(labelled, pd.DataFrame):
+            return cls(blocks, schema, rows, False)._checked()
+        schema = replace(schema, responses=tuple(column for _, column in coded), named=True)
+        return cls(blocks, schema, rows, False, None, labelled.index)._checked()
+
+    @classmethod
+    def panel(
+        cls,
+        y: Any,
+        lengths: Any = None,
+        weights: Any = None,
+        covariates: Any = None,
+        *,
+        known_states: Any = None,
+    ) -> "Data":
+        """Independent units: `(n, T)`, `(n, T, d)`, a memory map of either, or a list of series.
+
+        Rows from a unit's length on are padding. `weights` are frequencies. `covariates` and
+        `known_states` are as in `series`, with units first; a named covariate may also be `(n,)`.
+        """
+        return cls(
+            *_arrays.from_arrays(y, lengths, weights, covariates, known_states), True
+        )._checked()
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        response: Any,
+        unit: Any = None,
+        time: Any = None,
+        weight: Any = None,
+        covariates: Sequence[Any] = (),
+        *,
+        known_states: Any = None,
+        lags: int = 0,
+        time_step: int | None = None,
+        fill_gaps: bool = False,
+    ) -> "Data":
+        """A long table with a row for each unit and time, in any order.
+
+        Whole-number times lie on a grid, and a skipped wave is a missing occasion. The grid's step
+        is `time_step`, by default the largest that fits. Dates only order the rows.
+        At a skipped wave, a covariate that varies within the unit is an error unless `fill_gaps`
+        carries its last value forward.
+        `known_states` names a column of state numbers, or sets such as "0|2"; blank is unknown.
+        `lags=p` adds covariates `<response>_lag1` to `_lag<p>` and conditions on the first p rows.
+        """
+        options = (known_states, lags, time_step, fill_gaps)
+        blocks, schema, units, times = _frames.from_frame(
+            frame, response, unit, time, weight, covariates, *options
+        )
+        rows = max(block.y.shape[1] for block in blocks)
+        return cls(blocks, schema, rows, unit is not None, units, times)._checked()
+
+    @property
+    def n_units(self) -> int:
+        return sum(len(block.lengths) for block in self._blocks)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self._by_unit([block.lengths for block in self._blocks])
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self._by_unit([block.weights for block in self._blocks]).astype(float)
+
+    @property
+    def responses(self) -> list[str]:
+        return [column.name for column in self._schema.responses]
+
+    @property
+    def covariates(self) -> list[str]:
+        return [column.name for column in self._schema.covariates]
+
+    @property
+    def units(self) -> pd.Index:
+        return pd.RangeIndex(self.n_units, name="unit") if self._units is None else self._units
+
+    @property
+    def index(self) -> pd.Index:
+        """The label of every occasion: its time, or in a panel its unit and time."""
+        lengths, times = self.lengths, self._times
+        if times is None:
+            starts = np.repeat(np.cumsum(lengths) - lengths, lengths)
+            times = pd.Index(np.arange(len(starts)) - starts, name="time")
+        if not self._is_panel:
+            return times
+        return pd.MultiIndex.from_arrays([self.units.repeat(lengths), times])
+
+    def to_frame(self) -> pd.DataFrame:
+        """The responses and covariates, with a row for each occasion."""
+        values = self._by_occasion([np.concatenate([b.y, b.x], -1) for b in self._blocks])
+        columns = (*self._schema.responses, *self._schema.covariates)
+        decoded = {c.name: _decoded(v, c) for c, v in zip(columns, values.T, strict=True)}
+        return pd.DataFrame(decoded, self.index)
+
+    def __repr__(self) -> str:
+        return (
+            f"Data({self.n_units} x up to {self._rows}, responses={self.responses}, "
+            f"covariates={self.covariates})"
+        )
+
+    def _by_unit(self, arrays: Sequence[Any]) -> np.ndarray:
+        order = np.argsort(np.concatenate([block.units for block in self._blocks]))
+        return np.concatenate(arrays)[order]
+
+    def _by_occasion(self, arrays: Sequence[Any]) -> np.ndarray:
+        """One `(n, T, ...)` array for each block, as rows in the order of `index`."""
+        lengths = self.lengths
+        rows = np.empty((lengths.sum(), *arrays[0].shape[2:]), arrays[0].dtype)
+        for block, array in zip(self._blocks, arrays, strict=True):
+            size, observed = block.y.shape[1], block.observed()
+            at = positions(lengths, block.units, size)
+            rows[at[observed]] = np.asarray(array)[:, :size][observed]
+        return rows
+
+    def _slices(self) -> Iterator[Block]:
+        for block in self._blocks:
+            yield from jax.tree.map(np.asarray, block).slices()
+
+    def _place(self, block: Block, unit: int, row: int) -> str:
+        """An occasion in the user's terms, for an error message."""
+        position = block.units[unit]
+        time = row if self._times is None else self._times[self.lengths[:position].sum() + row]
+        label = self.units[[position]].tolist()[0]
+        return f"unit {label!r} at time {time}" if self._is_panel else f"time {time}"
+
+    def _checked(self) -> "Data":
+        if _arrays.is_traced(self._blocks):
+            return self
+        for block in self._slices():
+            for values, columns, is_bad in (
+                (block.y, self.responses, np.isinf),
+                (block.x, self.covariates, lambda x: ~np.isfinite(x)),
+            ):
+                for unit, row, j in np.argwhere(is_bad(values) & block.observed()[..., None])[:1]:
+                    fault = "missing" if np.isnan(values[unit, row, j]) else "infinite"
+                    raise ValueError(
+                        f"column {columns[j]!r} is {fault} for {self._place(block, unit, row)}"
+                    )
+        return self
+
+
+def _decoded(values: np.ndarray, column: Column) -> Any:
+    if column.levels is None:
+        return values
+    return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), list(column.levels))
+
+
+def as_data(data: Any) -> Data:
+    return data if isinstance(data, Data) else Data.series(data)
+
+
+jax.tree_util.register_pytree_node(
+    Data,
+    lambda data: ((data._blocks,), (data._schema, data._rows, data._is_panel)),
+    lambda static, children: Data(children[0], *static),
+)

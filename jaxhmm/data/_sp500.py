@@ -1,0 +1,27 @@
+"""The paper's data. Its source and licence are in sp500-credit.txt."""
+
+from importlib.resources import files
+
+import numpy as np
+import pandas as pd
+
+
+def log_returns(prices: pd.Series) -> pd.Series:
+    """100 x the change in log price, for prices in time order. One row shorter."""
+    bad = prices[prices <= 0]
+    if len(bad):
+        raise ValueError(
+            f"log-returns need positive prices, but {prices.name!r} is {bad.iloc[0]} at {bad.index[0]}"
+        )
+    return 100 * prices.astype(float).transform(np.log).diff().iloc[1:]
+
+
+def sp500_closes() -> pd.Series:
+    """The 1,008 daily closes of the S&P 500 from 2008-01-02 to 2011-12-29."""
+    with (files("jaxhmm.data") / "sp500.csv").open() as file:
+        return pd.read_csv(file, index_col="date", parse_dates=True)["close"]
+
+
+def sp500_returns() -> pd.Series:
+    """The paper's 1,007 percentage log-returns."""
+    return log_returns(sp500_closes()).rename("return")

@@ -1,0 +1,1 @@
+"""`HMM` = a chain + an emission."""

@@ -1,0 +1,180 @@
+"""The hidden Markov chain: an initial law and transitions."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhmm.inference._problem import check_size
+from jaxhmm.models._initial import LogitInitial, counts_with_stationary_start, stationary
+from jaxhmm.models._parameters import (
+    STATE,
+    Simplex,
+    as_values,
+    exact_log,
+    finite_log,
+    namespace,
+    replace,
+)
+from jaxhmm.models._tile import Tile
+from jaxhmm.models._transitions import (
+    LogitTransitions,
+    MixtureTransitions,
+    TableTransitions,
+    Transitions,
+    TransitionsByTime,
+)
+
+
+class Chain(eqx.Module):
+    """A Markov chain of order h over k states.
+
+    `initial` is the joint law of the first h states, `(k,)*h` with the oldest first (1.0 at order
+    0), or `"stationary"`, or a `LogitInitial`.
+    `transition` is `(k,)*(h+1)` with the new state last, or `(T,) + (k,)*(h+1)` for a table at
+    each occasion, or `MixtureTransitions` or `LogitTransitions`.
+    A probability given as 0 stays 0 in every fit.
+    """
+
+    _start: Simplex | LogitInitial | None
+    _moves: Transitions
+
+    def __init__(self, initial: Any, transition: Any) -> None:
+        shape = None
+        if isinstance(initial, str):
+            if initial != "stationary":
+                raise ValueError(f'initial must be probabilities or "stationary", not {initial!r}')
+            self._start = None
+        elif isinstance(initial, LogitInitial):
+            self._start, shape = initial, initial._logit.raw.shape[:-1]
+        else:
+            initial = as_values(initial, "initial")
+            self._start = Simplex.of(initial, "initial", (STATE,) * initial.ndim, joint=True)
+            shape = initial.shape
+        if not isinstance(transition, Transitions):
+            table = as_values(transition, "transition")
+            by_time = shape is not None and table.ndim == len(shape) + 2
+            transition = TransitionsByTime(table) if by_time else TableTransitions(table)
+        self._moves = transition
+        check_size(self.states, self.order)
+        if shape is not None and shape != transition.shape[:-1]:
+            raise ValueError(
+                f"initial must have shape (k,)*h = {transition.shape[:-1]} to go with a "
+                f"transition table of shape {transition.shape}, not {shape}"
+            )
+        if shape is None and not transition.homogeneous:
+            raise ValueError("a stationary start needs transitions that do not change over time")
+
+    @property
+    def states(self) -> int:
+        return self._moves.shape[-1]
+
+    @property
+    def order(self) -> int:
+        return len(self._moves.shape) - 1
+
+    @property
+    def initial(self) -> Any:
+        """`(k,)*h`. With covariates, the law when they are all 0."""
+        if isinstance(self._start, LogitInitial):
+            return namespace(self).exp(self._start._logit.log_at_zero)
+        return stationary(self.transition) if self._start is None else self._start.value
+
+    @property
+    def transition(self) -> Any:
+        """`(k,)*(h+1)`, or a table for each occasion. With covariates, as when they are all 0."""
+        return self._moves.table
+
+    @property
+    def initial_coefficients(self) -> Any:
+        return _expect(self._start, LogitInitial)._logit.value
+
+    @property
+    def transition_coefficients(self) -> Any:
+        return _expect(self._moves, LogitTransitions)._logit.value
+
+    @property
+    def lag_weights(self) -> Any:
+        return _expect(self._moves, MixtureTransitions).lag_weights
+
+    @property
+    def lag_transition(self) -> Any:
+        return _expect(self._moves, MixtureTransitions).lag_transition
+
+    def transition_at(self, covariates: dict[str, float]) -> Any:
+        """The transition table for given values of the covariates."""
+        logit = _expect(self._moves, LogitTransitions)._logit
+        xp = namespace(self, covariates)
+        design = xp.asarray([1, *(covariates[term] for term in logit.covariates)])
+        return xp.exp(logit.log_probabilities(design[None, :, None])[0, ..., 0])
+
+    def stationary(self, covariates: dict[str, float] | None = None) -> Any:
+        """`(k,)`: the long-run share of time in each state."""
+        table = self._one_table(covariates)
+        return (stationary(table)[..., None] * table).sum(tuple(range(self.order)))
+
+    def durations(self, covariates: dict[str, float] | None = None) -> Any:
+        """`(k,)`: the mean length of a visit in the long run; infinite for an absorbing state."""
+        table = np.asarray(self._one_table(covariates))
+        if self.order <= 1:
+            share, pairs = np.ones(self.states), np.broadcast_to(table, (self.states,) * 2)
+        else:
+            pairs = (stationary(table)[..., None] * table).sum(tuple(range(self.order - 1)))
+            share = pairs.sum(1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return share / (pairs * (1 - np.eye(self.states))).sum(1)
+
+    def _one_table(self, covariates: dict[str, float] | None) -> Any:
+        if covariates is None and not self._moves.homogeneous:
+            raise ValueError(
+                "the transitions change over time or with covariates: give their values"
+            )
+        return self.transition if covariates is None else self.transition_at(covariates)
+
+    @property
+    def _closed_form(self) -> bool:
+        return isinstance(self._start, Simplex) and self._moves.closed_form
+
+    def _log_initials(self, tile: Tile) -> Array:
+        if isinstance(self._start, LogitInitial):
+            return self._start.log_tables(tile)
+        log = exact_log(finite_log(self.initial)) if self._start is None else self._start.log
+        return jnp.asarray(log)[..., None]
+
+    def _statistics(self, tile: Tile, first: Array, moves: Array) -> tuple[Any, Any]:
+        start = self._start
+        return (
+            start.statistics(tile, first) if isinstance(start, LogitInitial) else first.sum(-1),
+            self._moves.statistics(tile, moves),
+        )
+
+    def _maximized(self, statistics: tuple[Any, Any], step: Any) -> Self:
+        (first, moves), start = statistics, self._start
+        if start is None:
+            counts = counts_with_stationary_start(jnp.asarray(self.transition), first, moves)
+            target = self._moves.maximized(counts, step)
+            return replace(
+                self, _moves=jax.tree.map(lambda a, b: a + step * (b - a), self._moves, target)
+            )
+        start = (
+            start.maximized(first) if isinstance(start, Simplex) else start.maximized(first, step)
+        )
+        return replace(self, _start=start, _moves=self._moves.maximized(moves, step))
+
+    def _resembling(self, initial: np.ndarray, table: np.ndarray) -> Self:
+        """A start for fitting, in this chain's form and with its constraints."""
+        start = self._start
+        if isinstance(start, LogitInitial):
+            start = replace(start, _logit=start._logit.with_intercepts(initial))
+        elif start is not None:
+            start = start.maximized(initial)
+        return replace(self, _start=start, _moves=self._moves.resembling(table))
+
+
+def _expect(part: Any, form: type) -> Any:
+    if not isinstance(part, form):
+        raise AttributeError(f"this chain has no {form.__name__}")
+    return part

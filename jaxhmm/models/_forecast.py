@@ -1,0 +1,116 @@
+"""The predictive law of future observations: a mixture over the states."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxhmm.models import _future, _reading
+from jaxhmm.models._mixture import Mixture
+from jaxhmm.models._tile import Tile
+from jaxhmm.models.emissions._categorical import is_text
+
+
+class Forecast(eqx.Module):
+    """A forecast. Its arrays are `(steps,)`, or `(n, steps)` for a panel.
+
+    With several responses they gain a last axis. All but `states` are computed with SciPy, outside
+    `jit`. Text categories count as their positions.
+    """
+
+    _model: Any
+    _weights: Any
+    """(..., M, k). M is 1 unless lags call for simulated paths."""
+    _terms: dict[str, Any]
+    _is_panel: bool = eqx.field(static=True)
+    _units: Any = None
+
+    @property
+    def states(self) -> Any:
+        """`(..., k)`: the probability of each state."""
+        return self._weights.sum(-2)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._each(lambda law, _: law.mean())
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self._each(lambda law, _: law.var())
+
+    def quantile(self, level: Any) -> np.ndarray:
+        """Several levels add a first axis."""
+        level = np.asarray(level, float)
+        if not ((level > 0) & (level < 1)).all():
+            raise ValueError(f"a quantile's level must lie strictly between 0 and 1, not {level}")
+        level = level.reshape(level.shape + (1,) * (self._weights.ndim - 2))
+        return self._each(lambda law, _: law.ppf(level))
+
+    def value_at_risk(self, level: float = 0.01) -> np.ndarray:
+        """The loss that is exceeded with probability `level`, as a positive number."""
+        return -self.quantile(level)
+
+    def cdf(self, y: Any) -> np.ndarray:
+        """P(Y <= y), for each response by itself."""
+        y = self._observations(y)
+        return self._each(lambda law, j: law.cdf(y[..., j]))
+
+    def density(self, y: Any) -> np.ndarray:
+        """The joint density, or probability, of `y`, which is broadcast against the steps."""
+        y, model = self._observations(y)[..., None, :], self._model
+        shape = np.broadcast_shapes(y.shape[:-1], self._weights.shape[:-1])
+        rows = np.broadcast_to(y, (*shape, y.shape[-1])).reshape(-1, y.shape[-1], 1)
+        rows = _reading.responses(model, _future.own_schema(model, y.shape[-1]), rows)
+        terms = {name: np.broadcast_to(x, shape).reshape(-1, 1) for name, x in self._terms.items()}
+        with jax.enable_x64(True):
+            values = np.asarray(_log_densities(model.emission, Tile(rows, terms, np.zeros(1))))
+        return (np.asarray(self._weights) * np.exp(values).reshape(*shape, -1)).sum((-1, -2))
+
+    def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
+        """State probabilities and a summary of each response, with a row for each step."""
+        states = np.asarray(self.states)
+        index: pd.Index = pd.RangeIndex(1, states.shape[-2] + 1, name="step")
+        if self._is_panel:
+            units = pd.RangeIndex(len(states), name="unit") if self._units is None else self._units
+            index = pd.MultiIndex.from_product([units, index])
+        columns = {f"state_{i}": states[..., i] for i in range(states.shape[-1])}
+        for j, name in enumerate(self._model._response_labels):
+            law, labels = self._law(j), self._model.emission._categories.get(j, ())
+            if is_text(labels):
+                found = {f"P({c})": law.cdf(i) - law.cdf(i - 1) for i, c in enumerate(labels)}
+            else:
+                found = {"mean": law.mean(), "variance": law.var()}
+                found |= {f"q{level:g}": law.ppf(level) for level in quantiles}
+            columns |= {f"{name}_{key}" if self._width > 1 else key: v for key, v in found.items()}
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+    def __repr__(self) -> str:
+        return f"Forecast(states of shape {self.states.shape}; see .to_frame())"
+
+    @property
+    def _width(self) -> int:
+        return len(self._model._response_labels)
+
+    def _observations(self, y: Any) -> np.ndarray:
+        y = np.asarray(_future.as_responses(self._model, y), float)
+        return y[..., None] if self._width == 1 else y
+
+    def _law(self, column: int) -> Mixture:
+        emission, terms = jax.tree.map(
+            lambda a: np.asarray(a) if eqx.is_array(a) else a, (self._model.emission, self._terms)
+        )
+        parts = emission.marginal(column, {name: x[..., None] for name, x in terms.items()})
+        return Mixture(np.asarray(self._weights, float), parts, 2)
+
+    def _each(self, function: Callable[[Mixture, int], np.ndarray]) -> np.ndarray:
+        values = [function(self._law(j), j) for j in range(self._width)]
+        return values[0] if len(values) == 1 else np.stack(values, -1)
+
+
+@eqx.filter_jit
+@jax.numpy_rank_promotion("allow")
+def _log_densities(emission: Any, tile: Tile) -> Any:
+    return emission._log_densities(tile)

@@ -1,0 +1,101 @@
+"""From a model and data to the law of what comes next."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhmm import inference
+from jaxhmm.data._arrays import is_traced
+from jaxhmm.data._blocks import Block
+from jaxhmm.data._data import Data
+from jaxhmm.data._schema import Schema
+from jaxhmm.models import _future, _passes, _reading, _simulation
+from jaxhmm.models._forecast import Forecast
+
+if TYPE_CHECKING:
+    from jaxhmm.models._hmm import HMM
+
+_DRAWS = 4000
+"""Paths over which a model with lags is averaged beyond the first step."""
+
+
+def forecast(model: "HMM", data: Data, steps: int, covariates: Any, plug_in: bool) -> Forecast:
+    if not isinstance(steps, int | np.integer) or steps < 1:
+        raise ValueError(f"steps must be a whole number from 1, not {steps!r}")
+    schema = data._schema
+    lagged = [column for column in _future.needed_columns(model, schema) if column.lag]
+    if lagged and plug_in and steps > 1:
+        raise ValueError("with lags, a plug-in forecast reaches one step only")
+    for block in data._blocks:
+        _reading.check_occasions(model, block, steps)
+        if lagged and not is_traced(block):
+            last = np.asarray(block.y)[np.arange(len(block.y)), block.lengths - 1]
+            if np.isnan(last[:, [c.lag[0] for c in lagged if c.lag]]).any():
+                raise ValueError(
+                    "a model with lags cannot forecast from a missing last observation"
+                )
+    x = _future.covariate_rows(model, schema, covariates, data.n_units, steps, lags_known=True)
+    weights, terms = _forecast(model, data, x, plug_in, bool(lagged) and steps > 1)
+    return Forecast(model, weights, terms, data._is_panel)
+
+
+@eqx.filter_jit
+def _forecast(
+    model: "HMM", data: Data, x: Array, plug_in: bool, simulated: bool
+) -> tuple[Array, Any]:
+    def block_forecast(block: Block) -> tuple[Array, Array]:
+        return jax.vmap(
+            lambda unit, x: _unit_forecast(model, data._schema, unit, x, plug_in, simulated)
+        )(block, x[block.units])
+
+    parts = [block_forecast(block) for block in data._blocks]
+    weights, rows = jax.tree.map(lambda *p: _passes.gather(data._blocks, list(p), None), *parts)
+    terms = _reading.covariates(model, data._schema, jnp.moveaxis(rows, -1, 1))
+    return jax.tree.map(lambda a: a if data._is_panel else a[0], (weights, terms))
+
+
+def _unit_forecast(
+    model: "HMM", schema: Schema, unit: Block, future: Array, plug_in: bool, simulated: bool
+) -> tuple[Array, Array]:
+    """`(steps, M, k)` weights, and the `(steps, M, p)` covariates that go with them."""
+    steps, length, order = len(future), unit.lengths, model.order
+    future = future.at[0].set(
+        _future.with_lags(schema, future[0], unit.x[length - 1], unit.y[length - 1])
+    )
+
+    def extended(rows: Array, more: Array) -> Array:
+        more = jnp.broadcast_to(more, (steps, rows.shape[1]))
+        return jax.lax.dynamic_update_slice_in_dim(jnp.concatenate([rows, more]), more, length, 0)
+
+    longer = unit._replace(
+        y=extended(unit.y, jnp.array(jnp.nan, unit.y.dtype)),
+        x=extended(unit.x.astype(future.dtype), future),
+        allowed=None if unit.allowed is None else extended(unit.allowed, jnp.array(True)),
+        lengths=length + steps,
+    )
+    tables = _passes.log_tables(model, schema, jax.tree.map(lambda a: a[None], longer))[1]
+    initial, moves, emissions = (table[..., 0] for table in tables[:3])
+    exact = inference.predict(
+        initial, moves, emissions[:-steps], steps, plug_in=plug_in, length=length
+    )
+    if not simulated:
+        return exact[:, None], future[:, None]
+
+    first, second = jax.random.split(jax.random.key(0))
+    paths = inference.sample_paths(
+        first, initial, moves, emissions, draws=_DRAWS, length=length + steps
+    )
+    around = paths[:, jnp.clip(length + jnp.arange(-order, order), 0, paths.shape[1] - 1)]
+
+    def draw(key: Array, given: Array) -> tuple[Array, Array]:
+        states, _, x = _simulation.roll(
+            model, schema, key, future, unit.offsets + length, given, order - length
+        )
+        return jax.nn.one_hot(states, model.states, dtype=exact.dtype).at[0].set(exact[0]), x
+
+    weights, x = jax.vmap(draw, out_axes=1)(jax.random.split(second, _DRAWS), around)
+    return weights / _DRAWS, x

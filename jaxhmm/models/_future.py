@@ -1,0 +1,102 @@
+"""Values that are not yet data: covariates and responses that a user gives by name."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhmm.data._arrays import as_floats, is_traced
+from jaxhmm.data._blocks import Block
+from jaxhmm.data._schema import Column, Schema, require
+from jaxhmm.models.emissions._categorical import is_text
+
+if TYPE_CHECKING:
+    from jaxhmm.models._hmm import HMM
+
+
+def own_schema(model: "HMM", width: int) -> Schema:
+    """Columns in the model's own order and coding."""
+    labels = {j: c for j, c in model.emission._categories.items() if is_text(c)}
+    names = model._response_names or [f"y{j}" if width > 1 else "y" for j in range(width)]
+    responses = tuple(Column(name, labels.get(j)) for j, name in enumerate(names))
+    if model._schema is None:
+        return Schema(responses, tuple(map(Column, model._terms)), bool(model._response_names))
+    return Schema(responses, model._schema.covariates, bool(model._response_names))
+
+
+def blank_block(y: Any, x: Any) -> Block:
+    units, rows = x.shape[:2]
+    zeros = np.zeros(units, np.int32)
+    return Block(y, x, None, zeros + rows, np.ones(units, np.float32), zeros, np.arange(units))
+
+
+def _coded(values: Any, levels: tuple, what: str) -> np.ndarray:
+    values = np.array(values, object)
+    for value in values.flat:
+        require(value, levels, what)
+    return np.array([levels.index(value) for value in values.flat], float).reshape(values.shape)
+
+
+def as_responses(model: "HMM", y: Any) -> Any:
+    """Observations as numbers, with responses last if there are several. Text is coded."""
+    labels = {j: c for j, c in model.emission._categories.items() if is_text(c)}
+    if not labels or is_traced(y):
+        return as_floats(y, "y")
+    y = np.array(y, object)
+    for index in np.ndindex(y.shape):
+        if isinstance(y[index], str):
+            column = index[-1] if model.emission._shape[1] != 1 else 0
+            y[index] = _coded(y[index], labels.get(column, ()), "category").item()
+    return as_floats(y, "y")
+
+
+def needed_columns(model: "HMM", schema: Schema) -> list[Column]:
+    """The covariates that the model uses, and the lags through which a later one is reached."""
+    used = [
+        c
+        for c in schema.covariates
+        if any(t == c.name or t.startswith(c.term("")) for t in model._terms)
+    ]
+    deepest = [c.lag for c in used if c.lag]
+    return [
+        c
+        for c in schema.covariates
+        if c in used or (c.lag and any(c.lag[0] == j and c.lag[1] < lag for j, lag in deepest))
+    ]
+
+
+def covariate_rows(
+    model: "HMM", schema: Schema, given: Any, units: int, steps: int, *, lags_known: bool
+) -> Any:
+    """`(units, steps, p)` in the schema's coding. Columns that are not needed hold 0."""
+    given = {} if given is None else {str(name): values for name, values in given.items()}
+    needed, columns = needed_columns(model, schema), []
+    for column in schema.covariates:
+        values: Any = np.zeros(())
+        if column in needed and not (column.lag and lags_known):
+            if column.name not in given:
+                raise ValueError(f"the model needs values of covariate {column.name!r}")
+            values = given[column.name]
+            if column.levels:
+                values = _coded(values, column.levels, f"level of covariate {column.name!r}:")
+            values = as_floats(values, f"covariate {column.name!r}")
+            if values.shape not in ((), (steps,), (units, steps), (units, 1)):
+                raise ValueError(
+                    f"covariate {column.name!r} needs one value, {steps} of them or shape "
+                    f"{(units, steps)}, not shape {values.shape}"
+                )
+            if not is_traced(values) and not np.isfinite(values).all():
+                raise ValueError(f"covariate {column.name!r} is missing or infinite")
+        columns.append(values)
+    xp: Any = jnp if is_traced(columns) else np
+    spread = [xp.broadcast_to(values, (units, steps)) for values in columns]
+    return xp.stack(spread, -1) if spread else np.zeros((units, steps, 0))
+
+
+def with_lags(schema: Schema, x: Any, last_x: Any, last_y: Any) -> Any:
+    """One row of covariates, with its lags brought on from the row before."""
+    places = {column.lag: j for j, column in enumerate(schema.covariates) if column.lag}
+    for (response, lag), j in places.items():
+        value = last_y[response] if lag == 1 else last_x[places[response, lag - 1]]
+        x = x.at[j].set(value.astype(x.dtype))
+    return x

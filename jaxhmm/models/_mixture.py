@@ -1,0 +1,52 @@
+"""A finite mixture of SciPy distributions, with the part of their interface that forecasts use."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_BISECTIONS = 200
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The components run along the last `rank` axes of `weights` and of `parts`."""
+
+    weights: np.ndarray
+    parts: Any
+    rank: int = 1
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return tuple(range(-self.rank, 0))
+
+    def _lift(self, x: Any) -> np.ndarray:
+        return np.expand_dims(x, self._axes)
+
+    def _average(self, values: np.ndarray) -> np.ndarray:
+        return (self.weights * np.where(self.weights > 0, values, 0)).sum(self._axes)
+
+    def mean(self) -> np.ndarray:
+        return self._average(self.parts.mean())
+
+    def var(self) -> np.ndarray:
+        return self._average(self.parts.var() + (self.parts.mean() - self._lift(self.mean())) ** 2)
+
+    def cdf(self, y: Any) -> np.ndarray:
+        return self._average(self.parts.cdf(self._lift(y)))
+
+    def sf(self, y: Any) -> np.ndarray:
+        return self._average(self.parts.sf(self._lift(y)))
+
+    def ppf(self, level: Any) -> np.ndarray:
+        """The least y whose `cdf` reaches the level. It lies among the components' quantiles."""
+        quantiles = self.parts.ppf(self._lift(level)) + 0 * self.weights
+        low, high = quantiles.min(self._axes), quantiles.max(self._axes)
+        high = np.where(self.cdf(low) >= level, low, high)
+        for _ in range(_BISECTIONS):
+            middle = np.where((low < 0) & (high > 0), 0, (low + high) / 2)
+            if not ((middle > low) & (middle < high)).any():
+                break
+            reached = self.cdf(middle) >= level
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return high

@@ -1,0 +1,189 @@
+"""One categorical response, with an optional multinomial logit on covariates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+
+from jaxhmm.data._schema import Column, as_names
+from jaxhmm.models._logit import Logit
+from jaxhmm.models._mixture import Mixture
+from jaxhmm.models._parameters import (
+    INDEX,
+    LABEL,
+    STATE,
+    Simplex,
+    as_values,
+    namespace,
+    replace,
+)
+from jaxhmm.models._tile import Tile, totals
+from jaxhmm.models.emissions._base import Covariates, Family
+
+_MOST_CATEGORIES = 10_000
+_MOST_ONE_HOT = 16
+"""Beyond this many categories, indexing is faster than comparing with each."""
+
+
+class Categorical(Family):
+    """`probabilities` is `(k, C)`. `categories` are the C labels, by default 0 to C - 1.
+
+    With `covariates`, give `coefficients` instead: `(k, C, 1 + p)`, with the intercept first,
+    and 0 for the first category. `probabilities` then reads as when every covariate is 0.
+    """
+
+    _single_column: ClassVar[bool] = True
+    _table: Simplex | Logit
+    categories: tuple = eqx.field(static=True)
+
+    def __init__(
+        self,
+        probabilities: Any = None,
+        categories: Sequence[Any] | None = None,
+        coefficients: Any = None,
+        covariates: Sequence[str] = (),
+    ) -> None:
+        if (probabilities is None) == (coefficients is None) or (
+            len(covariates) and coefficients is None
+        ):
+            raise ValueError("give either probabilities, or coefficients with their covariates")
+        plain = coefficients is None
+        name, expected = ("probabilities", "(k, C)") if plain else ("coefficients", "(k, C, 1 + p)")
+        value = as_values(probabilities if plain else coefficients, name)
+        if value.ndim != (2 if plain else 3):
+            raise ValueError(f"{name} must have shape {expected}, not {value.shape}")
+        size = value.shape[1]
+        labels = range(size) if categories is None else categories
+        self.categories = tuple(c.item() if isinstance(c, np.generic) else c for c in labels)
+        if len(self.categories) != size or len(set(self.categories)) != size:
+            raise ValueError(f"categories must be {size} distinct labels, not {self.categories}")
+        if plain:
+            self._table = Simplex.of(value, name, (STATE, LABEL), labels=self.categories)
+        else:
+            terms = tuple(as_names(covariates))
+            self._table = Logit.build(value, name, (STATE, INDEX), terms, np.arange(size) == 0)
+
+    @property
+    def probabilities(self) -> Any:
+        table = self._table
+        return (
+            table.value if isinstance(table, Simplex) else namespace(table).exp(table.log_at_zero)
+        )
+
+    @property
+    def coefficients(self) -> Any:
+        return self._table.value if isinstance(self._table, Logit) else None
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self._table.covariates if isinstance(self._table, Logit) else ()
+
+    def _log_tables(self, tile: Tile) -> Array:
+        """(T or 1, k, C, L or 1)."""
+        if isinstance(self._table, Logit):
+            return self._table.log_probabilities(tile.design(self.covariates))
+        return jnp.asarray(self._table.log)[None, ..., None]
+
+    def sample(self, key: Array, covariates: Covariates) -> Array:
+        logits = self._log_tables(Tile.single(0.0, covariates))[0]
+        return jax.random.categorical(key, logits, 1).astype(logits.dtype)
+
+    def marginal(self, column: int, covariates: Covariates) -> Any:
+        shares = self.probabilities
+        if isinstance(self._table, Logit):
+            x = np.stack(np.broadcast_arrays(1, *(covariates[t] for t in self.covariates)), -1)
+            shares = scipy.special.softmax(
+                self.coefficients[..., 0] + (self.coefficients[..., 1:] * x[..., None, 1:]).sum(-1),
+                -1,
+            )
+        return Mixture(shares, scipy.stats.bernoulli(0, loc=category_values(self.categories)))
+
+    @classmethod
+    def _blank(  # type: ignore[override]
+        cls,
+        states: int,
+        columns: Mapping[Column, Any],
+        categories: int | Sequence[Any] | None = None,
+        covariates: Sequence[str] = (),
+    ) -> Self:
+        ((column, distinct),) = columns.items()
+        if categories is None:
+            categories = column.levels or [int(v) if v % 1 == 0 else v for v in distinct()]
+        labels = list(range(categories) if isinstance(categories, int) else categories)
+        if len(labels) > _MOST_CATEGORIES:
+            raise ValueError(
+                f"{column.name!r} has over {_MOST_CATEGORIES:,} categories: is it continuous?"
+            )
+        if covariates:
+            return cls(
+                None, labels, np.zeros((states, len(labels), 1 + len(covariates))), covariates
+            )
+        return cls(np.full((states, len(labels)), 1 / len(labels)), labels)
+
+    def _guess(self, y: np.ndarray, weights: np.ndarray) -> Self:
+        seen, size = ~np.isnan(y[:, 0]), len(self.categories)
+        counts = np.array([np.bincount(y[seen, 0].astype(int), w[seen], size) for w in weights.T])
+        counts += 0.05 * counts.mean(0) + 1e-3
+        table = self._table
+        if isinstance(table, Logit):
+            return replace(self, _table=table.with_intercepts(counts))
+        return replace(self, _table=table.maximized(counts))
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return len(self._table.raw), 1
+
+    @property
+    def _categories(self) -> dict[int, tuple]:
+        return {0: self.categories}
+
+    @property
+    def _closed_form(self) -> bool:
+        return isinstance(self._table, Simplex)
+
+    @property
+    def _by_index(self) -> bool:
+        return self._closed_form and len(self.categories) > _MOST_ONE_HOT
+
+    def _codes(self, tile: Tile) -> Array:
+        """(T, L), out of range for anything that is not a category."""
+        y = tile.y[:, 0]
+        return jnp.where((y >= 0) & (y % 1 == 0), y, len(self.categories)).astype(jnp.int32)
+
+    def _log_densities(self, tile: Tile) -> Array:
+        tables = self._log_tables(tile)
+        if self._by_index:
+            found = tables[0, ..., 0].at[:, self._codes(tile)].get(mode="fill", fill_value=-np.inf)
+            return jnp.where(jnp.isnan(tile.y), 0, found.swapaxes(0, 1))
+        values = jnp.where(jnp.isnan(tile.y), 0, jnp.full((), -jnp.inf, tables.dtype))
+        for code in range(len(self.categories)):
+            values = jnp.where(tile.y == code, tables[:, :, code], values)
+        return values
+
+    def _statistics(self, tile: Tile, weights: Array) -> Any:
+        if self._by_index:
+            zeros = jnp.zeros_like(weights, shape=self._table.raw.shape)
+            return zeros.at[:, self._codes(tile)].add(weights.swapaxes(0, 1), mode="drop")
+        counts = [jnp.where(tile.y == code, weights, 0) for code in range(len(self.categories))]
+        if isinstance(self._table, Logit):
+            return self._table.statistics(tile.design(self.covariates), jnp.stack(counts, 2))
+        return jnp.stack(totals(*counts), 1)
+
+    def _maximized(self, statistics: Any, step: Any) -> Self:
+        if isinstance(self._table, Logit):
+            return replace(self, _table=self._table.maximized(statistics, step))
+        return replace(self, _table=self._table.maximized(statistics))
+
+
+def is_text(categories: tuple) -> bool:
+    return any(isinstance(label, str) for label in categories)
+
+
+def category_values(categories: tuple) -> np.ndarray:
+    """The number that stands for each category: itself, or for text its position."""
+    return np.array(range(len(categories)) if is_text(categories) else categories, float)
