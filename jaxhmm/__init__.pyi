@@ -2,6 +2,14 @@ from . import data as data
 from . import inference as inference
 from .data import Data as Data
 from .data import read_table as read_table
+from .fitting._comparison import likelihood_ratio_test as likelihood_ratio_test
+from .fitting._diagnosis import FitWarning as FitWarning
+from .fitting._fit import fit as fit
+from .fitting._many import Fits as Fits
+from .fitting._many import fit_many as fit_many
+from .fitting._result import Fit as Fit
+from .fitting._select import Selection as Selection
+from .fitting._select import select as select
 from .models._chain import Chain as Chain
 from .models._em import em_step as em_step
 from .models._forecast import Forecast as Forecast

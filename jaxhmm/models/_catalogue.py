@@ -60,6 +60,11 @@ def parameters(tree: Any, states: int | None = None) -> list[Parameter]:
     return found
 
 
+def has_plain_arrays(tree: Any) -> bool:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Parameter))
+    return any(map(eqx.is_inexact_array, nodes))
+
+
 def entry_names(parameter: Parameter, responses: Sequence[str]) -> np.ndarray:
     """Such as `transition[0,1]` or `coefficients[1,age]`, in the parameter's shape."""
     named = {LABEL: parameter.labels, TERM: parameter.labels, RESPONSE: responses}

@@ -16,17 +16,14 @@ from jaxhmm.models._parameters import namespace, replace
 SHRINK = 0.25
 """What a numerical M-step is scaled by each time it fails to raise the objective."""
 SMALLEST_STEP = 1e-8
+ROUNDING = 16
+"""A fall of this many units in the last place is rounding, not a worse model."""
 
 
 @jax.numpy_rank_promotion("allow")
 def maximized(model: HMM, statistics: Any, step: Any) -> HMM:
-    chain = model.chain._maximized(statistics[0], step)
-    return replace(model, chain=chain, emission=model.emission._maximized(statistics[1], step))
-
-
-def rounding(objective: Any) -> Any:
-    """A fall no larger than this is rounding, not a worse model."""
-    return 64 * jnp.finfo(objective.dtype).eps * (1 + abs(objective))
+    chain = model.chain._maximized(statistics[1], step)
+    return replace(model, chain=chain, emission=model.emission._maximized(statistics[2], step))
 
 
 def spread(mean: Any, variance: Any) -> Any:
@@ -56,12 +53,13 @@ def _em_step(model: HMM, data: Data, recursion: str) -> tuple[HMM, Array]:
     if model._closed_form:
         return moved(1.0), log_likelihood
     before = log_likelihood + model.log_prior()
+    before = before - ROUNDING * jnp.finfo(before.dtype).eps * abs(before)
 
     def shorten(state: tuple) -> tuple:
         step = state[0] * SHRINK
         trial = moved(step)
         after = trial.log_likelihood(data, recursion=recursion) + trial.log_prior()
-        return step, after >= before - rounding(before), eqx.filter(trial, eqx.is_inexact_array)
+        return step, after >= before, eqx.filter(trial, eqx.is_inexact_array)
 
     arrays, rest = eqx.partition(model, eqx.is_inexact_array)
     start = jnp.full_like(log_likelihood, 1 / SHRINK), jnp.bool_(False), arrays

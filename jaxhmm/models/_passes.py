@@ -16,7 +16,7 @@ from jaxhmm.data._schema import Schema
 from jaxhmm.inference._lanes import tile_width
 from jaxhmm.inference._problem import vary_together
 from jaxhmm.models._catalogue import parameters
-from jaxhmm.models._reading import tile_of
+from jaxhmm.models._reading import allowed_states, tile_of
 from jaxhmm.models._tile import Tile, over_lanes
 
 if TYPE_CHECKING:
@@ -34,8 +34,7 @@ def log_tables(model: "HMM", schema: Schema, block: Block) -> tuple[Tile, tuple[
             f"the chain has {model.states} states, but the emission {emissions.shape[1]}"
         )
     if block.allowed is not None:
-        unnamed = block.allowed.all(-1, keepdims=True).repeat(model.states, -1)
-        allowed = jnp.concatenate([block.allowed, unnamed], -1)[..., : model.states]
+        allowed = allowed_states(block.allowed, model.states)
         emissions = jnp.where(jnp.moveaxis(allowed, 0, -1), emissions, -jnp.inf)
     chain = model.chain
     return tile, (
@@ -98,7 +97,7 @@ def _weighted_total(values: Array, weights: Array) -> Array:
 
 
 def expectations(model: "HMM", schema: Schema, block: Block, recursion: str) -> tuple[Array, Any]:
-    """The E-step: the log-likelihood, and the sums that the M-step needs."""
+    """The E-step: the log-likelihood; the expected starts and moves; the M-step's two sums."""
 
     @jax.numpy_rank_promotion("allow")
     def run(units: Block) -> tuple[Array, Any]:
@@ -109,7 +108,12 @@ def expectations(model: "HMM", schema: Schema, block: Block, recursion: str) -> 
             tile, posterior.initial * weights, posterior.transition_counts * weights
         )
         emission = model.emission._statistics(tile, posterior.marginals * weights)
-        return _weighted_total(posterior.log_likelihood, weights), (chain, emission)
+        moves = (posterior.transition_counts * weights).sum(-1)
+        visits = (
+            (posterior.initial * weights).sum(-1),
+            moves.sum(range(moves.ndim - model.order - 1)),
+        )
+        return _weighted_total(posterior.log_likelihood, weights), (visits, chain, emission)
 
     return sum_over_tiles(run, model, block)
 

@@ -86,6 +86,12 @@ def covariates(model: "HMM", schema: Schema, x: Any) -> dict[str, Any]:
     return {term: found[term] for term in model._terms}
 
 
+def allowed_states(mask: Any, states: int) -> Any:
+    """A block's mask over exactly the model's states."""
+    unnamed = mask.all(-1, keepdims=True).repeat(states, -1)
+    return namespace(mask).concatenate([mask, unnamed], -1)[..., :states]
+
+
 def tile_of(model: "HMM", schema: Schema, block: Block) -> Tile:
     observed = (jnp.arange(block.y.shape[1])[:, None] < block.lengths)[:, None]
     y = jnp.where(observed, jnp.moveaxis(block.y, 0, -1), jnp.nan)

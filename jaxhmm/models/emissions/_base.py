@@ -18,7 +18,7 @@ from jaxhmm.models._newton import newton_direction
 from jaxhmm.models._parameters import Real
 from jaxhmm.models._tile import Tile
 
-_MOST_NEWTON_PARAMETERS = 1000
+MOST_NEWTON_PARAMETERS = 1000
 _LARGEST_LOG_MOVE = 1.5
 
 Covariates = Mapping[str, Any]
@@ -34,6 +34,7 @@ class Emission(eqx.Module):
     """
 
     _single_column: ClassVar[bool] = False
+    _ordered_by_spread: ClassVar[bool] = False
 
     @abc.abstractmethod
     def log_density(self, y: Array, covariates: Covariates) -> Array:
@@ -108,7 +109,7 @@ class Emission(eqx.Module):
         """Sums over the data that the M-step needs: here, a gradient and its information."""
         arrays, rest = eqx.partition(self, eqx.is_inexact_array)
         flat, unravel = ravel_pytree(arrays)
-        if flat.size > _MOST_NEWTON_PARAMETERS:
+        if flat.size > MOST_NEWTON_PARAMETERS:
             raise ValueError(
                 f"{type(self).__name__} has {flat.size:,} parameters, too many for a numerical "
                 'M-step; use optimizer="lbfgs" or an Optax optimizer'

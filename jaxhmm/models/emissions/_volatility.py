@@ -1,7 +1,7 @@
 """The paper's HM-SV model: returns with mean 0 and a volatility for each state."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxhmm.models.emissions._normal import fit_scale, log_normal, moment_sums
 class Volatility(Columnwise):
     """Normal with mean 0. `scale` is `(k,)`, or `(k, d)` for independent columns."""
 
+    _ordered_by_spread: ClassVar[bool] = True
     _scale: Positive
 
     def __init__(self, scale: Any) -> None:

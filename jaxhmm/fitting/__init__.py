@@ -1,0 +1,1 @@
+"""One driver, and everything that is done with it."""

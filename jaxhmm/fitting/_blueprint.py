@@ -1,0 +1,145 @@
+"""From the names that `fit` takes to a model of the right form."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxhmm.data._schema import Column, Schema, require
+from jaxhmm.fitting._settings import check_whole
+from jaxhmm.fitting._source import Source
+from jaxhmm.inference._problem import check_size
+from jaxhmm.models._chain import Chain
+from jaxhmm.models._hmm import HMM
+from jaxhmm.models._initial import LogitInitial
+from jaxhmm.models._parameters import replace
+from jaxhmm.models._transitions import LogitTransitions, MixtureTransitions
+from jaxhmm.models.emissions import FAMILIES, Emission, Independent
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    emission: Any = "normal"
+    emission_options: Mapping[str, Any] | None = None
+    transition: str = "free"
+    initial: str = "free"
+    initial_covariates: Sequence[str] = ()
+    transition_covariates: Sequence[str] = ()
+    emission_covariates: Sequence[str] = ()
+    pseudocounts: float | Mapping[str, float] = 0.0
+
+    def model(self, states: int, order: int, source: Source, recursion: str) -> HMM:
+        """Its values are placeholders."""
+        check_whole("states", states, 1)
+        check_whole("order", order, 0)
+        states, order = int(states), int(order)
+        check_size(states, order, recursion)
+        first = next(source.parts(), None)
+        if first is None:
+            raise ValueError("the data are empty: the source gave nothing")
+        schema = source.placement.collect(first._schema)[0]
+        model = HMM(
+            self._chain(states, order, schema, source), self._emission(states, schema, source)
+        )
+        return replace(model.with_pseudocounts(self.pseudocounts), _schema=schema)
+
+    def _chain(self, states: int, order: int, schema: Schema, source: Source) -> Chain:
+        require(self.transition, ("free", "by_time", "mtd"), "transition")
+        require(self.initial, ("free", "stationary"), "initial")
+        history, table = (states,) * order, np.full((states,) * (order + 1), 1 / states)
+        moves: Any = table
+        if terms := schema.terms(self.transition_covariates):
+            if self.transition != "free":
+                raise ValueError(
+                    f'transition_covariates need transition="free", not {self.transition!r}'
+                )
+            moves = LogitTransitions(np.zeros((*table.shape, 1 + len(terms))), terms)
+        elif self.transition == "mtd" and order:
+            moves = MixtureTransitions(
+                np.full(order, 1 / order), np.full((states, states), 1 / states)
+            )
+        elif self.transition == "by_time":
+            if self.initial == "stationary":
+                raise ValueError(
+                    "a stationary start needs transitions that do not change over time"
+                )
+            ends = [np.max(b.offsets + b.lengths) for part in source.parts() for b in part._blocks]
+            moves = np.broadcast_to(table, (max(source.placement.collect(max(ends))), *table.shape))
+        if terms := schema.terms(self.initial_covariates):
+            if not order or self.initial != "free":
+                raise ValueError('initial_covariates need an order of 1 or more and initial="free"')
+            return Chain(LogitInitial(np.zeros((*history, 1 + len(terms))), terms), moves)
+        return Chain(
+            np.full(history, states**-order) if self.initial == "free" else "stationary", moves
+        )
+
+    def _emission(self, states: int, schema: Schema, source: Source) -> Emission:
+        if isinstance(self.emission, Emission):
+            return self.emission
+        columns = {c: partial(_distinct, source, j) for j, c in enumerate(schema.responses)}
+        options = dict(self.emission_options or {})
+        if terms := schema.terms(self.emission_covariates):
+            options["covariates"] = terms
+        families = self.emission
+        if not isinstance(families, Mapping):
+            family = _family(families)
+            if len(columns) == 1 or not family._single_column:
+                _check_options([family], options)
+                return _blank(family, states, columns, options)
+            families = {column.name: family for column in columns}
+
+        named, items = {column.name: column for column in columns}, {}
+        own = {name: options.pop(name) for name in named if isinstance(options.get(name), Mapping)}
+        _check_options([_family(f) for f in families.values()], options)
+        for name, family in families.items():
+            require(str(name), named, "response column")
+            column, family = named[str(name)], _family(family)
+            _check_options([family], own.get(name, {}))
+            items[column.name] = _blank(
+                family, states, {column: columns[column]}, {**options, **own.get(name, {})}
+            )
+        return Independent(items)
+
+
+def _family(name: Any) -> type[Emission]:
+    if isinstance(name, type) and issubclass(name, Emission):
+        return name
+    if not isinstance(name, str):
+        raise ValueError(f"emission must be a name, an Emission or a dict of them, not {name!r}")
+    require(name, FAMILIES, "emission")
+    return FAMILIES[name]
+
+
+def _option_names(family: type[Emission]) -> list[str]:
+    if family._blank.__func__ is Emission._blank.__func__:  # type: ignore[attr-defined]
+        return list(inspect.signature(family).parameters)
+    return list(inspect.signature(family._blank).parameters)[2:]
+
+
+def _check_options(families: list[type[Emission]], options: Mapping[str, Any]) -> None:
+    known = [name for family in families for name in _option_names(family)]
+    if "covariates" in options and "covariates" not in known:
+        raise ValueError("emission_covariates need the normal, Poisson or categorical family")
+    for name in options:
+        require(name, known, "emission option")
+
+
+def _blank(
+    family: type[Emission], states: int, columns: Mapping[Column, Callable], options: dict
+) -> Emission:
+    return family._blank(
+        states, columns, **{k: v for k, v in options.items() if k in _option_names(family)}
+    )
+
+
+def _distinct(source: Source, column: int) -> list[float]:
+    found = [
+        np.unique(b.y[..., column][b.observed()]) for part in source.parts() for b in part._slices()
+    ]
+    values = np.unique(np.concatenate(source.placement.collect(np.unique(np.concatenate(found)))))
+    if np.isnan(values).all():
+        raise ValueError("all values of a categorical response are missing")
+    return values[~np.isnan(values)].tolist()

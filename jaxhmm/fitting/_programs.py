@@ -1,0 +1,123 @@
+"""The compiled programs of a fit. Each is built once for a form of model and kept."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
+
+from jaxhmm.data._blocks import Block
+from jaxhmm.data._schema import Schema
+from jaxhmm.fitting._devices import compiled, sharded
+from jaxhmm.fitting._layout import Layout
+from jaxhmm.inference._lanes import tile_width
+from jaxhmm.models import _passes
+from jaxhmm.models._em import maximized
+
+_KEPT = 256
+_HESSIAN_ENTRIES = 2**21
+
+Sums = Callable[[Layout, Schema, str, Array, Block], Any]
+"""Anything that adds up over units, as a function of one point and a block of them."""
+
+
+def log_likelihood(
+    layout: Layout, schema: Schema, recursion: str, point: Array, block: Block
+) -> Array:
+    return _passes.log_likelihood(layout.model(point), schema, block, recursion)
+
+
+def expectations(layout: Layout, schema: Schema, recursion: str, point: Array, block: Block) -> Any:
+    return _passes.expectations(layout.model(point), schema, block, recursion)
+
+
+def gradient(layout: Layout, schema: Schema, recursion: str, point: Array, block: Block) -> Any:
+    return jax.value_and_grad(partial(log_likelihood, layout, schema, recursion))(point, block)
+
+
+def hessian(layout: Layout, schema: Schema, recursion: str, point: Array, block: Block) -> Array:
+    model = layout.template
+
+    def of_tile(tile: Block) -> Array:
+        slope = jax.grad(
+            lambda x: _passes.tile_log_likelihood(layout.model(x), schema, tile, recursion)
+        )
+        along = jax.linearize(slope, point)[1]
+        entries = tile.y[..., 0].size * model.states ** (model.order + 1)
+        at_once = len(point) if len(point) * entries <= _HESSIAN_ENTRIES else None
+        return lax.map(along, jnp.eye(len(point), dtype=point.dtype), batch_size=at_once)
+
+    return _passes.sum_over_tiles(of_tile, model, block)
+
+
+def score_products(
+    layout: Layout, schema: Schema, recursion: str, point: Array, block: Block
+) -> Array:
+    """The sum over units of the outer product of each one's score."""
+
+    def score(unit: Block) -> Array:
+        alone = jax.tree.map(lambda x: x[None], unit._replace(weights=jnp.sign(unit.weights)))
+        return gradient(layout, schema, recursion, point, alone)[1]
+
+    def of_tile(tile: Block) -> Array:
+        scores = jax.vmap(score)(tile)
+        return jnp.einsum("u,ui,uj->ij", tile.weights, scores, scores, precision="highest")
+
+    return _passes.sum_over_tiles(of_tile, layout.template, block)
+
+
+class Program:
+    """`sums` for a batch of points, flattened so that the host can add up chunks.
+
+    With `own_data`, the block has a leading axis too: each point has its own units.
+    """
+
+    def __init__(
+        self,
+        sums: Sums,
+        layout: Layout,
+        schema: Schema,
+        recursion: str,
+        mesh: Mesh | None,
+        own_data: bool,
+    ) -> None:
+        def one(point: Array, block: Block) -> Array:
+            flat, self.unravel = ravel_pytree(sums(layout, schema, recursion, point, block))
+            return flat
+
+        def batch(points: Array, block: Block) -> Array:
+            if own_data:
+                model, (members, units, rows) = layout.template, block.y.shape[:3]
+                width = max(
+                    tile_width(members * units, rows, model.states**model.order) // units, 1
+                )
+                return lax.map(lambda pair: one(*pair), (points, block), batch_size=width)
+            return (
+                one(points[0], block)[None]
+                if len(points) == 1
+                else jax.vmap(one, (0, None))(points, block)
+            )
+
+        self.run = compiled(sharded(batch, mesh))
+        self.m_step = compiled(jax.vmap(partial(self._m_step, layout)))
+
+    def _m_step(self, layout: Layout, point: Array, step: Array, sums: Array) -> Array:
+        model = layout.model(point)
+        leaves = eqx.filter(maximized(model, self.unravel(sums)[1], step), eqx.is_inexact_array)
+        return ravel_pytree(leaves)[0]
+
+
+program = lru_cache(_KEPT)(Program)
+
+
+@lru_cache(_KEPT)
+def log_prior(layout: Layout) -> Callable | None:
+    """The prior's value and gradient for a batch of points, if there is one."""
+    if not any(getattr(parameter, "pseudocount", 0) for parameter in layout.parameters):
+        return None
+    return compiled(jax.vmap(jax.value_and_grad(lambda point: layout.model(point).log_prior())))

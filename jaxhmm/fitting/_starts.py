@@ -1,0 +1,148 @@
+"""Starting points: ways to share a sample among the states, from the data and from chance."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import equinox as eqx
+import jax
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from jaxhmm.fitting._layout import Layout, Scales
+from jaxhmm.fitting._survey import Survey
+from jaxhmm.models._parameters import replace
+from jaxhmm.models._tile import Tile
+from jaxhmm.models.emissions import Emission
+
+_NEWTON_STEPS = 25
+
+
+def starts(
+    layout: Layout, survey: Survey, scales: Scales, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, str]]:
+    """An endless supply, each with its origin. The first few owe nothing to chance."""
+    template, sample = layout.template, survey.sample
+    states, order = template.states, template.order
+    z = np.nan_to_num((sample.y - survey.responses.mean) / survey.responses.spread)
+    level = z @ np.where(z.T @ z[:, 0] < 0, -1, 1)
+    size = abs(z - np.median(z, 0)).sum(1)
+    features = {
+        "level": level,
+        "size": size,
+        "local size": uniform_filter1d(size, 9),
+        "local level": uniform_filter1d(level, 5),
+    }
+    symmetric = is_symmetric(layout, survey)
+
+    def point(labels: np.ndarray, blur: float, table: np.ndarray) -> np.ndarray:
+        weights = ((1 - blur) * np.eye(states)[labels] + blur / states) * sample.allowed
+        weights = (weights / weights.sum(1, keepdims=True) + 1e-12) * sample.weights[:, None]
+        emission = template.emission._guess(sample.y, weights)
+        if emission is None:
+            terms = dict(zip(template._terms, survey.terms.mean, strict=True))
+            emission = _fitted_to_weights(template.emission, sample.y, terms, weights)
+        chain = template.chain._resembling(np.ones((states,) * order), table)
+        return layout.vector(replace(template, chain=chain, emission=emission))
+
+    persistent = _staying(states, order, 0.85) + np.full((states,) * (order + 1), 0.15 / states)
+    first = ["size", "local size"] if template.emission._ordered_by_spread else ["level"]
+    for name in first:
+        yield (
+            point(_bins(features[name], np.ones(states)), 0.02, persistent),
+            f"quantiles of {name}",
+        )
+    yield point(_clusters(z, states, rng), 1e-4, persistent), "clusters"
+    for name in (name for name in features if name not in first):
+        yield (
+            point(_bins(features[name], np.ones(states)), 0.02, persistent),
+            f"quantiles of {name}",
+        )
+
+    while True:
+        mixed = z.copy()
+        for j, labels in template.emission._categories.items():
+            if rng.random() < 0.5:  # Categories may have no order.
+                mixed[:, j] = rng.normal(size=len(labels))[
+                    np.nan_to_num(sample.y[:, j]).astype(int)
+                ]
+        kind = rng.choice(
+            ["clusters", "size", "level"],
+            p=[0.1, 0.8, 0.1] if len(first) > 1 else [0.35, 0.15, 0.5],
+        )
+        if kind == "clusters":
+            labels = _clusters(mixed, states, rng)
+        else:
+            feature = size if kind == "size" else mixed @ rng.normal(size=z.shape[1])
+            feature = uniform_filter1d(feature, rng.choice([1, 1, 3, 9, 25]))
+            labels = _bins(feature, rng.dirichlet(np.full(states, 2.0)))
+        if not symmetric:
+            labels = rng.permutation(states)[labels] if rng.random() < 0.5 else labels
+        stay = rng.choice([0, 0.5, 0.8, 0.95])
+        table = _staying(states, order, stay) + (1 - stay) * rng.dirichlet(
+            np.ones(states), (states,) * order
+        )
+        vector = point(labels, 10 ** rng.uniform(-3, -0.5), table)
+        slopes = layout.is_slope & layout.in_emission & layout.free
+        yield vector + slopes * scales.unit * rng.normal(0, 0.3, len(vector)), f"random {kind}"
+
+
+def is_symmetric(layout: Layout, survey: Survey) -> bool:
+    """Whether the states' numbers mean nothing, so that they may be sorted."""
+    model, states = layout.template, np.arange(layout.template.states)
+    swaps = [np.roll(states, 1), np.concatenate([states[:2][::-1], states[2:]])]
+    form = jax.tree.structure(model)
+    return not survey.has_known_states and all(
+        jax.tree.structure(model.relabel(s)) == form for s in swaps
+    )
+
+
+def _staying(states: int, order: int, share: float) -> np.ndarray:
+    return share * np.eye(states) if order else np.full(states, share / states)
+
+
+def _bins(feature: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    ranks = (np.argsort(np.argsort(feature, kind="stable")) + 0.5) / len(feature)
+    return np.searchsorted(np.cumsum(shares)[:-1] / shares.sum(), ranks)
+
+
+def _clusters(z: np.ndarray, states: int, rng: np.random.Generator) -> np.ndarray:
+    """k-means++, numbered by the first column."""
+
+    def distances(centres: np.ndarray) -> np.ndarray:
+        return np.maximum((z**2).sum(1)[:, None] - 2 * z @ centres.T + (centres**2).sum(1), 0)
+
+    centres = z[rng.integers(len(z), size=1)]
+    while len(centres) < states:
+        gaps = distances(centres).min(1) + 1e-12
+        centres = np.vstack([centres, z[rng.choice(len(z), p=gaps / gaps.sum())]])
+    for _ in range(4):
+        members = np.eye(states)[distances(centres).argmin(1)]
+        sizes = members.sum(0)[:, None]
+        centres = np.where(sizes > 0, members.T @ z / np.maximum(sizes, 1), centres)
+    return distances(centres[np.argsort(centres[:, 0])]).argmin(1)
+
+
+def _fitted_to_weights(
+    emission: Emission, y: np.ndarray, terms: dict, weights: np.ndarray
+) -> Emission:
+    """For a family with no guess of its own: numerical M-steps on the shared sample."""
+    tile = Tile(
+        y[..., None], {name: np.full((len(y), 1), x) for name, x in terms.items()}, np.zeros(1)
+    )
+    attempt = partial(_attempt, tile=tile, weights=weights[..., None])
+    step, (value, trial) = 1.0, attempt(emission, np.array(1.0))
+    for _ in range(_NEWTON_STEPS):
+        reached, onward = attempt(trial, np.array(step))
+        if reached >= value:
+            emission, value, trial, step = trial, reached, onward, min(1.0, 2 * step)
+        else:
+            step /= 8
+            trial = attempt(emission, np.array(step))[1]
+    return emission
+
+
+@eqx.filter_jit
+@jax.numpy_rank_promotion("allow")
+def _attempt(emission: Emission, step: np.ndarray, tile: Tile, weights: np.ndarray) -> tuple:
+    value = (weights * emission._log_densities(tile)).sum()
+    return value, emission._maximized(emission._statistics(tile, weights), step)

@@ -1,0 +1,162 @@
+"""What a fit needs to know about its data before it starts: sizes, scales and a sample."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhmm.data._blocks import Block
+from jaxhmm.data._schema import Schema
+from jaxhmm.fitting._layout import Layout, Scales
+from jaxhmm.fitting._source import Source
+from jaxhmm.models import _reading
+from jaxhmm.models._em import spread
+
+_SAMPLE_ROWS = 4096
+_RUN = 64
+
+
+class Moments(NamedTuple):
+    """For each column."""
+
+    total: np.ndarray
+    mean: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def of(cls, columns: np.ndarray, weights: np.ndarray) -> "Moments":
+        seen = ~np.isnan(columns)
+        weights, columns = seen * weights, np.where(seen, columns, 0)
+        total = weights.sum(1)
+        mean = (weights * columns).sum(1) / np.maximum(total, 1e-300)
+        with np.errstate(over="ignore"):
+            return cls(total, mean, (weights * (columns - mean[:, None]) ** 2).sum(1))
+
+    def merged(self, other: "Moments") -> "Moments":
+        total, gap = self.total + other.total, other.mean - self.mean
+        share = other.total / np.maximum(total, 1e-300)
+        return Moments(
+            total,
+            self.mean + share * gap,
+            self.squares + other.squares + self.total * share * gap**2,
+        )
+
+    @property
+    def spread(self) -> np.ndarray:
+        return spread(self.mean, self.squares / np.maximum(self.total, 1e-300))
+
+
+class Sample(NamedTuple):
+    """Runs of successive occasions from all over the data, in the model's coding."""
+
+    y: np.ndarray
+    weights: np.ndarray
+    allowed: np.ndarray
+
+    def thinned(self) -> "Sample":
+        if len(self.y) <= _SAMPLE_ROWS:
+            return self
+        firsts = np.linspace(0, len(self.y) - _RUN, _SAMPLE_ROWS // _RUN).astype(int)
+        return Sample(*(array[(firsts[:, None] + np.arange(_RUN)).ravel()] for array in self))
+
+
+@dataclass(frozen=True)
+class Survey:
+    occasions: float
+    """With anything observed, counted by weight."""
+    units: float
+    cells: int
+    lanes: int
+    """Units, not counted by weight."""
+    has_known_states: bool
+    responses: Moments
+    terms: Moments
+    sample: Sample
+
+    def scales(self, layout: Layout, *, centred: bool = False) -> Scales:
+        """A slope's unit goes by its covariate's size, or if `centred` by its spread alone."""
+        sizes = self.terms.spread if centred else np.hypot(self.terms.mean, self.terms.spread)
+        return layout.scales(
+            self.responses.spread, dict(zip(layout.template._terms, sizes, strict=True))
+        )
+
+    def checked(self, layout: Layout) -> "Survey":
+        if not self.occasions:
+            raise ValueError("all observations are missing")
+        scales = zip(
+            layout.template._response_labels,
+            self.responses.total,
+            self.responses.spread,
+            strict=False,
+        )
+        for name, total, scale in scales:
+            if not total:
+                raise ValueError(f"all values of response {name!r} are missing")
+            if not 1e-100 < scale < 1e100:
+                raise ValueError(f"response {name!r} has a spread of {scale:g}; rescale it")
+        return self
+
+
+def of_block(layout: Layout, schema: Schema, block: Block) -> Survey:
+    model = layout.template
+    live = (block.observed() & (block.weights > 0)[:, None]).ravel()
+    rows = slice(None) if live.all() else live
+
+    def flat(array: np.ndarray) -> np.ndarray:
+        return array.reshape(len(live), array.shape[-1])[rows]
+
+    weights = np.repeat(block.weights.astype(float), block.y.shape[1])[rows]
+    y = _reading.responses(model, schema, flat(block.y).astype(float))
+    terms = np.array(list(_reading.covariates(model, schema, flat(block.x).astype(float)).values()))
+    allowed = np.broadcast_to(True, (len(y), model.states))
+    if block.allowed is not None:
+        allowed = _reading.allowed_states(flat(block.allowed), model.states)
+    seen = ~np.isnan(y).all(1)
+    sample = Sample(y, weights, allowed)
+    return Survey(
+        float(weights[seen].sum()),
+        float(block.weights.sum(dtype=float)),
+        len(y),
+        len(block.y),
+        block.allowed is not None,
+        Moments.of(y.T, weights),
+        Moments.of(terms.reshape(len(terms), len(y)), weights),
+        (sample if seen.all() else Sample(*(array[seen] for array in sample))).thinned(),
+    )
+
+
+def merged(surveys: Iterable[Survey]) -> Survey:
+    parts = list(surveys)
+    if not parts:
+        raise ValueError("the data are empty: the source gave nothing")
+    # A part enters the sample in proportion to its size.
+    largest = max(part.cells for part in parts)
+    samples = [
+        [
+            a[: 1 + _SAMPLE_ROWS * part.cells // max(largest, 1)] if largest > _SAMPLE_ROWS else a
+            for a in part.sample
+        ]
+        for part in parts
+    ]
+    return Survey(
+        sum(part.occasions for part in parts),
+        sum(part.units for part in parts),
+        sum(part.cells for part in parts),
+        sum(part.lanes for part in parts),
+        any(part.has_known_states for part in parts),
+        reduce(Moments.merged, (part.responses for part in parts)),
+        reduce(Moments.merged, (part.terms for part in parts)),
+        Sample(*map(np.concatenate, zip(*samples, strict=True))).thinned(),
+    )
+
+
+def survey(layout: Layout, source: Source) -> Survey:
+    """Also checks that the model can read every part of the data."""
+    own = merged(
+        of_block(layout, part._schema, block)
+        for part in source.parts()
+        for block in _reading.checked(layout.template, part)._slices()
+    )
+    return merged(source.placement.collect(own)).checked(layout)
