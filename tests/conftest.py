@@ -1,9 +1,14 @@
 import os
 
+# Compiling is most of the suite's time, and these make it three times quicker.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+)
+os.environ.setdefault("MPLBACKEND", "Agg")
+
 import jax
 
 # Several devices for the sharding tests. This must come before the back end starts.
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-os.environ.setdefault("MPLBACKEND", "Agg")

@@ -18,15 +18,15 @@ def is_traced(*trees: Any) -> bool:
 def as_floats(values: Any, what: str) -> Any:
     """A floating-point array, with no copy of a memory map and no change of precision."""
     if is_traced(values):
-        array = jax.numpy.asarray(values)
-        return array if array.dtype.kind == "f" else array.astype(float)
+        traced = jax.numpy.asarray(values)
+        return traced if traced.dtype.kind == "f" else traced.astype(float)
     if isinstance(values, np.memmap):
         return values
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
             return values.to_numpy(float, na_value=np.nan)
         if np.ma.isMaskedArray(values):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
             raise TypeError(f"it has type {array.dtype}")

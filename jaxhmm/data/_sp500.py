@@ -11,7 +11,8 @@ def log_returns(prices: pd.Series) -> pd.Series:
     bad = prices[prices <= 0]
     if len(bad):
         raise ValueError(
-            f"log-returns need positive prices, but {prices.name!r} is {bad.iloc[0]} at {bad.index[0]}"
+            "log-returns need positive prices, "
+            f"but {prices.name!r} is {bad.iloc[0]} at {bad.index[0]}"
         )
     return 100 * prices.astype(float).transform(np.log).diff().iloc[1:]
 

@@ -69,7 +69,7 @@ def refitted(
 
 
 def estimates(model: HMM, data: Data, level: float, replicates: int, seed: int) -> pd.DataFrame:
-    """Percentile intervals. Each replicate's states are matched to the model's by their emissions."""
+    """Percentile intervals. Each replicate's states are matched to the model's by emission."""
     layout = Layout(model)
     with jax.enable_x64(True):
         found = survey(layout, Source(data, Placement()))

@@ -24,7 +24,7 @@ class LikelihoodRatioTest:
     """The statistic on each data set simulated from the null model."""
 
     def __repr__(self) -> str:
-        return f"LikelihoodRatioTest(statistic={self.statistic:.3f}, p_value={self.p_value:.4g}, {len(self.replicates)} replicates)"
+        return f"LikelihoodRatioTest(statistic={self.statistic:.3f}, p_value={self.p_value:.4g})"
 
 
 def likelihood_ratio_test(

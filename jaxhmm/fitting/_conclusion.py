@@ -58,7 +58,8 @@ def conclude(
     if passed_over:
         found.append(
             (
-                f"{passed_over} of {len(runs)} starts scored higher only by a collapsed variance, and were set aside",
+                f"{passed_over} of {len(runs)} starts scored higher only by a collapsed "
+                "variance, and were set aside",
                 False,
             )
         )

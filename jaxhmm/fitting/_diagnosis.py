@@ -92,20 +92,23 @@ def findings(model: HMM, survey: Survey, expected: np.ndarray | None) -> Iterato
         yield f"there are more states ({model.states}) than distinct values ({distinct})", True
     if model.n_parameters > survey.responses.total.sum():
         yield (
-            f"there are more parameters ({model.n_parameters}) than observed values ({survey.responses.total.sum():g})",
+            f"there are more parameters ({model.n_parameters}) than observed values "
+            f"({survey.responses.total.sum():g})",
             True,
         )
     if (at_floor := collapsed(layout, scales, point)).any():
         singular = any("covariance" in name for name in labels[at_floor])
         cause = (
-            "the covariance is singular: a column is constant or collinear with others, or rows are too few"
+            "the covariance is singular: a column is constant or collinear with others, or "
+            "rows are too few"
             if singular
             else "a state sits on one value"
         )
         yield (
             (
                 f"collapsed variance: {listed(list(labels[at_floor]))} regularised at the floor of "
-                f"{SCALE_FLOOR:g} x the data's standard deviation ({cause}), so the likelihood means little"
+                f"{SCALE_FLOOR:g} x the data's standard deviation ({cause}), so the "
+                "likelihood means little"
             ),
             True,
         )
@@ -122,7 +125,8 @@ def findings(model: HMM, survey: Survey, expected: np.ndarray | None) -> Iterato
         occupancy, departures = visits(layout, expected)
         for state in np.flatnonzero(occupancy < _NEXT_TO_NOTHING):
             yield (
-                f"state {state} is empty: no observation belongs to it, so its parameters are not estimated",
+                f"state {state} is empty: no observation belongs to it, so its parameters "
+                "are not estimated",
                 True,
             )
         unvisited = [tuple(h) for h in np.argwhere(departures < _NEXT_TO_NOTHING).tolist()]

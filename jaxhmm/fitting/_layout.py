@@ -81,9 +81,8 @@ class Layout:
                 return np.ones(())
             return units / _along(p, TERM, [term_sizes.get(t, 1.0) for t in p.labels], 1.0)
 
-        lower, upper = (
-            self.per_entry(lambda p, i=i: _catalogue.bounds(p, spread)[i]) for i in (0, 1)
-        )  # type: ignore[misc]
+        lower = self.per_entry(lambda p: _catalogue.bounds(p, spread)[0])
+        upper = self.per_entry(lambda p: _catalogue.bounds(p, spread)[1])
         return Scales(self.per_entry(unit), lower, upper)
 
 

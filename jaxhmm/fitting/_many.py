@@ -104,7 +104,8 @@ class Fits(Sequence):
         return Data((block,), data._schema, rows, False, None, times)
 
     def _tabulate(self) -> None:
-        layout, rows = self._objective.layout, []
+        layout = self._objective.layout
+        rows: list[tuple] = []
         count = layout.template.n_parameters
         for i in range(len(self)):
             runs = self._runs.get(i, [])

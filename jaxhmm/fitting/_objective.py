@@ -11,7 +11,7 @@ from jaxhmm.fitting import _programs
 from jaxhmm.fitting._devices import Placement, in_threads, workers
 from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._source import Chunk, Source
-from jaxhmm.inference._lanes import on_cpu
+from jaxhmm.inference._cpu import on_cpu
 from jaxhmm.inference._problem import UNGUARDED
 
 

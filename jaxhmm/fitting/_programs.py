@@ -15,7 +15,6 @@ from jaxhmm.data._blocks import Block
 from jaxhmm.data._schema import Schema
 from jaxhmm.fitting._devices import compiled, sharded
 from jaxhmm.fitting._layout import Layout
-from jaxhmm.inference._lanes import tile_width
 from jaxhmm.models import _passes
 from jaxhmm.models._em import maximized
 
@@ -93,9 +92,7 @@ class Program:
         def batch(points: Array, block: Block) -> Array:
             if own_data:
                 model, (members, units, rows) = layout.template, block.y.shape[:3]
-                width = max(
-                    tile_width(members * units, rows, model.states**model.order) // units, 1
-                )
+                width = max(_passes.lanes_for(model, members * units, rows) // units, 1)
                 return lax.map(lambda pair: one(*pair), (points, block), batch_size=width)
             return (
                 one(points[0], block)[None]

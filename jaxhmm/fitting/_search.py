@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -15,14 +16,14 @@ from jaxhmm.fitting._settings import Settings
 from jaxhmm.fitting._source import Source
 from jaxhmm.fitting._starts import starts
 from jaxhmm.fitting._survey import Survey
-from jaxhmm.inference._lanes import on_cpu
+from jaxhmm.inference._cpu import on_cpu
 from jaxhmm.models._hmm import HMM
 
 SAME_MAXIMUM = 0.01
 """Two scores this close count as one maximum."""
 
 _LANES = 16
-_HEATS = (15, 40, 120)
+_HEATS = (15, 40)
 """The iterations of accelerated EM at which the worse half of a race is dropped."""
 _ROUGH_TOLERANCE = 1e-3
 _MOST_ROUNDS = 30
@@ -98,7 +99,8 @@ class Search:
         layout, rng = self.layout, self._rng
         finished = [run for run in self.runs if self._is_done(run)]
         agreed = np.mean(
-            [abs(run.best.value - self.best.best.value) < SAME_MAXIMUM for run in finished] or [1]
+            [abs(run.best.value - self.best.best.value) < SAME_MAXIMUM for run in finished]
+            or [True]
         )
         patience = 0 if agreed > 0.75 else 1 if self.size < _LANES else 3
         examined, idle = -np.inf, 0
@@ -131,32 +133,15 @@ class Search:
         arguments = self.objective, self.settings, self.scales, self.survey.occasions
         field = [Run(*arguments, point, origin) for point, origin in points]
         self.runs += field
-        settings = self.settings
-        pace = (
-            (1 if settings.accelerate else 4)
-            if settings.optimizer == "em"
-            else 2
-            if settings.optimizer == "lbfgs"
-            else 6
-        )
-        for heat in (*_HEATS, settings.max_iterations):
-            limit = heat * pace
-            drive(
-                self.objective,
-                settings,
-                field,
-                self._progress,
-                lambda run: run.iterations >= limit or self._is_done(run),
-            )  # noqa: B023
-            # Lanes that would run empty are kept filled: they cost nothing.
-            kept = max(
-                len(field) // 2,
-                min(self.objective.width, 2 * len(field) // 3 + 1)
-                if heat == _HEATS[-1]
-                else self.objective.width,
-                2,
-            )
-            field = sorted(field, key=self._rank, reverse=True)[:kept]
+        optimizer, width = self.settings.optimizer, self.objective.width
+        pace = 6 if optimizer not in ("em", "lbfgs") else 1 if self.settings.accelerate else 4
+        for limit in (*(pace * heat for heat in _HEATS), np.inf):
+            drive(self.objective, self.settings, field, self._progress, partial(self._rests, limit))
+            # Dropping more than that would only leave lanes empty.
+            field = sorted(field, key=self._rank, reverse=True)[: max(len(field) // 2, width, 2)]
+
+    def _rests(self, limit: float, run: Run) -> bool:
+        return run.iterations >= limit or self._is_done(run)
 
     def _is_done(self, run: Run) -> bool:
         return run.status is not None or run.settled(_ROUGH_TOLERANCE)

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from jaxhmm.fitting._layout import Layout, Scales
 from jaxhmm.fitting._survey import Survey
@@ -29,8 +29,8 @@ def starts(
     features = {
         "level": level,
         "size": size,
-        "local size": uniform_filter1d(size, 9),
-        "local level": uniform_filter1d(level, 5),
+        "local size": _smoothed(size, 9),
+        "local level": _smoothed(level, 5),
     }
     symmetric = is_symmetric(layout, survey)
 
@@ -60,9 +60,9 @@ def starts(
 
     while True:
         mixed = z.copy()
-        for j, labels in template.emission._categories.items():
+        for j, categories in template.emission._categories.items():
             if rng.random() < 0.5:  # Categories may have no order.
-                mixed[:, j] = rng.normal(size=len(labels))[
+                mixed[:, j] = rng.normal(size=len(categories))[
                     np.nan_to_num(sample.y[:, j]).astype(int)
                 ]
         kind = rng.choice(
@@ -73,7 +73,7 @@ def starts(
             labels = _clusters(mixed, states, rng)
         else:
             feature = size if kind == "size" else mixed @ rng.normal(size=z.shape[1])
-            feature = uniform_filter1d(feature, rng.choice([1, 1, 3, 9, 25]))
+            feature = _smoothed(feature, rng.choice([1, 1, 3, 9, 25]))
             labels = _bins(feature, rng.dirichlet(np.full(states, 2.0)))
         if not symmetric:
             labels = rng.permutation(states)[labels] if rng.random() < 0.5 else labels
@@ -90,7 +90,7 @@ def is_symmetric(layout: Layout, survey: Survey) -> bool:
     """Whether the states' numbers mean nothing, so that they may be sorted."""
     model, states = layout.template, np.arange(layout.template.states)
     swaps = [np.roll(states, 1), np.concatenate([states[:2][::-1], states[2:]])]
-    form = jax.tree.structure(model)
+    form: Any = jax.tree.structure(model)
     return not survey.has_known_states and all(
         jax.tree.structure(model.relabel(s)) == form for s in swaps
     )
@@ -98,6 +98,10 @@ def is_symmetric(layout: Layout, survey: Survey) -> bool:
 
 def _staying(states: int, order: int, share: float) -> np.ndarray:
     return share * np.eye(states) if order else np.full(states, share / states)
+
+
+def _smoothed(feature: np.ndarray, width: int) -> np.ndarray:
+    return np.convolve(np.pad(feature, width // 2, "edge"), np.ones(width), "valid")
 
 
 def _bins(feature: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -143,6 +147,6 @@ def _fitted_to_weights(
 
 @eqx.filter_jit
 @jax.numpy_rank_promotion("allow")
-def _attempt(emission: Emission, step: np.ndarray, tile: Tile, weights: np.ndarray) -> tuple:
+def _attempt(emission: Emission, step: np.ndarray, tile: Tile, weights: Any) -> tuple:
     value = (weights * emission._log_densities(tile)).sum()
     return value, emission._maximized(emission._statistics(tile, weights), step)

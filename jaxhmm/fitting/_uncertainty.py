@@ -54,7 +54,8 @@ class Curvature:
         self._point = point = layout.vector(model)
         if len(point) > _MOST_PARAMETERS:
             raise ValueError(
-                f"standard errors are limited to {_MOST_PARAMETERS:,} parameters, not {len(point):,}"
+                f"standard errors are limited to {_MOST_PARAMETERS:,} parameters, not "
+                f"{len(point):,}"
             )
         source = source.in_float64()
         self._objective = Objective(layout, source, recursion)

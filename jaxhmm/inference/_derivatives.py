@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhmm.inference import _bartolucci, _factored, _lanes, _parallel
+from jaxhmm.inference._cpu import on_cpu
 from jaxhmm.inference._forward import from_conditionals
 from jaxhmm.inference._problem import UNGUARDED, Posterior, Problem
 from jaxhmm.inference._steps import Steps
@@ -22,7 +23,7 @@ def _resolve(recursion: str, problem: Problem) -> str:
         return recursion
     rows, states = problem.log_emissions.shape
     # An accelerator pays a kernel launch for each step of a scan.
-    launch_bound = not _lanes.on_cpu() and rows >= 4096 and 1 < states**problem.order <= 16
+    launch_bound = not on_cpu() and rows >= 4096 and 1 < states**problem.order <= 16
     return "parallel" if launch_bound else "factored"
 
 

@@ -21,7 +21,7 @@ def backward(steps: Steps, times: Array, last: Array) -> tuple[Array, Array, Arr
     log c_{t+1} for each time.
     """
 
-    def step(later: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
+    def step(later: Array, t: Array) -> tuple:
         log_c = logsumexp(steps.log_weight(t) + later[None], -1)
         log_c = jnp.where(steps.is_live(t), log_c, later)
         shift = peak(log_c).squeeze()

@@ -1,6 +1,5 @@
 """Turns any `vmap` over sequences into lanes for the fast path, and guards that path."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -10,32 +9,11 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxhmm.inference import _factored, _scaled
+from jaxhmm.inference._cpu import tile_width
 from jaxhmm.inference._lane_math import exponentiate
 from jaxhmm.inference._logspace import log, normalise
 from jaxhmm.inference._problem import Posterior, Problem
 from jaxhmm.inference._steps import Steps
-
-_CACHED_ENTRIES = 2**15
-_MOST_ENTRIES = 2**23
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def tile_width(lanes: int, rows: int, histories: int) -> int:
-    """How many sequences to run side by side.
-
-    On a CPU: enough to fill the vector registers and hide each operation's dispatch, and few
-    enough for their messages to stay in cache. An accelerator takes all that memory allows.
-    """
-    entries = max(rows * histories, 1)
-    if not on_cpu():
-        return min(lanes, max(16 * _MOST_ENTRIES // entries, 1))
-    if lanes < 8 and histories <= 4:
-        return 1  # XLA compiles a loop this small as one kernel, which beats a few lanes.
-    width = min(max(_CACHED_ENTRIES // entries, 32), 256, max(_MOST_ENTRIES // entries, 1))
-    return min(lanes, 2 ** int(math.log2(width)))
 
 
 def posterior(problem: Problem, guarded: bool) -> Posterior:
@@ -51,7 +29,7 @@ def _vectorised(guarded: bool) -> Callable[[Problem], Posterior]:
 
 def _smooth_lanes(guarded: bool, problem: Problem) -> Posterior:
     (rows, states, lanes), order = problem.log_emissions.shape, problem.order - 1
-    width = tile_width(lanes, rows, states**order)
+    width = tile_width(lanes, rows, states, max(order, 1))
     if width == lanes:
         return _smooth_tile(guarded, problem)
     tiles = -(-lanes // width)
@@ -77,7 +55,7 @@ def _smooth_lanes(guarded: bool, problem: Problem) -> Posterior:
     return jax.tree.map(join, lax.map(smooth, [split(x) for x in problem]))
 
 
-def _merge_into_lanes(guarded: bool, size: int, mapped: list[Problem], problem: Problem) -> tuple:
+def _merge_into_lanes(guarded: bool, size: int, mapped: list, problem: Problem) -> tuple:
     lanes = problem.log_emissions.shape[-1]
 
     def merge(x: Array, is_mapped: bool, may_share: bool) -> Array:

@@ -15,11 +15,13 @@ about T k^(2h+2) / GAIN. The caller redoes any other lane in log space.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxhmm.inference._cpu import on_cpu, scan_as_one_kernel
 from jaxhmm.inference._lane_math import (
     UNROLLED_STATES,
     exponent,
@@ -29,9 +31,10 @@ from jaxhmm.inference._lane_math import (
     sum_newest,
     sum_oldest,
 )
-from jaxhmm.inference._logspace import normalise
+from jaxhmm.inference._logspace import normalise, peak
 from jaxhmm.inference._problem import Posterior, Problem
 
+_LONG = 48
 _FLOAT32_RUN = 1024
 """The most terms that float32 adds up one after another."""
 
@@ -55,52 +58,54 @@ def posterior(problem: Problem) -> tuple[Posterior, Array]:
         log_transition = jnp.where(mask, log_transition[order:], 0)
     head, head_shift = exponentiate(log_head, history)
     transition, move_shift = exponentiate(log_transition, tuple(range(-order - 2, -1)))
-    emissions, emission_shift = exponentiate(log_emissions[order:], (1,))
-    emissions = jnp.where(live[:, None], emissions, 0)
-    tables = transition if varying else None
+    log_emissions = jnp.where(live[:, None], log_emissions[order:], -jnp.inf)
+    alone = lanes == 1 and states <= UNROLLED_STATES and len(live) >= _LONG and on_cpu()
+    emissions, emission_shift = (
+        _by_column(log_emissions) if alone else exponentiate(log_emissions, (1,))
+    )
+    factors = transition if varying else None, emissions
+    scan = scan_as_one_kernel if alone else lax.scan
 
-    def retreat(c: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
-        table, emission, is_live = row
+    def unpack(table: Array, emission: Any) -> tuple[Array, Array]:
+        return table if varying else transition, jnp.stack(emission) if alone else emission
+
+    def retreat(c: Array, row: tuple) -> tuple:
+        (table, emission), is_live = unpack(*row[0]), row[1]
         scale = inverse_power_of_two(sum_leading(c, order))
-        earlier = sum_newest(table if varying else transition, c * (emission * scale))
-        return jnp.where(is_live, earlier, 1), (c, scale)
+        return jnp.where(is_live, sum_newest(table, c * (emission * scale)), 1), (c, scale)
 
-    first, (cs, scales) = lax.scan(
-        retreat, jnp.ones_like(head), (tables, emissions, live), reverse=True
-    )
+    first, (cs, scales) = scan(retreat, jnp.ones_like(head), (factors, live), reverse=True)
     likelihood = sum_leading(head * first, order)
-    log_likelihood = (
-        jnp.log(likelihood)
-        + head_shift
-        + jnp.where(live, emission_shift + move_shift - exponent(scales) * math.log(2), 0).sum(0)
-    )
+    shifts = emission_shift + move_shift - exponent(scales) * math.log(2)
+    log_likelihood = jnp.log(likelihood) + head_shift + jnp.where(live, shifts, 0).sum(0)
 
     gain = 2.0 ** (3 * jnp.finfo(dtype).maxexp // 4)
     leak = 32.0 * states ** (order + 1)
-    # Summing inside the scan saves a pass over memory. A single lane is faster with a bare loop,
-    # which XLA compiles whole.
-    inside = lanes > 1 and states <= UNROLLED_STATES and not varying
-    inside = inside and not (narrow and rows > _FLOAT32_RUN)
+    # The moves are summed in the scan, or after it: by matrix products, or from a table each step.
+    by_products = states > UNROLLED_STATES and not varying
+    in_scan = not (by_products or varying or (narrow and rows > _FLOAT32_RUN))
 
-    def advance(carry: tuple, row: tuple) -> tuple[tuple, Array]:
-        (a, flows), (table, emission, scale, c) = carry, row
-        before = a * scale
-        after = sum_oldest(table if varying else transition, before) * emission + leak
-        if not inside:
-            return (after, None), before
-        flows = flows + before[..., None, :] * (emission * c)
-        return (after, flows), sum_leading(after * c, order - 1)
+    def advance(carry: tuple, row: tuple) -> tuple:
+        (a, flows), (table, emission), (scale, c) = carry, unpack(*row[0]), row[1:]
+        before, ahead = a * scale, emission * c
+        after = sum_oldest(table, before) * emission + leak
+        marginal = sum_leading(after * c, order - 1)
+        if in_scan:
+            return (after, flows + before[..., None, :] * ahead), (marginal, None)
+        if by_products:
+            return (after, None), (marginal, [jnp.moveaxis(x, -1, 0) for x in (before, ahead)])
+        return (after, None), (marginal, before[..., None, :] * table * ahead)
 
     a = head * (gain / likelihood) + leak
-    flows = jnp.zeros_like(a, shape=(states, *a.shape)) if inside else None
-    (last, flows), stacked = lax.scan(
-        advance, (a, flows), (tables, emissions, scales, cs if inside else None)
-    )
-    if inside:
-        marginals, counts = stacked, flows * transition
+    flows = jnp.zeros_like(a, shape=(states, *a.shape)) if in_scan else None
+    (last, flows), (marginals, counts) = scan(advance, (a, flows), (factors, scales, cs))
+    if in_scan or by_products:
+        counts = transition * (flows if in_scan else _summed_products(*counts))
     else:
-        ahead = cs * jnp.expand_dims(emissions, range(1, order))
-        marginals, counts = _sum_outside(transition, stacked, ahead, gain)
+        if narrow:  # Rounding lets the total drift from 1 along a long series.
+            total = jnp.expand_dims(marginals.sum(1), range(1, order + 2))
+            counts = counts * jnp.where(total > gain / 2, gain / total, 0)
+        counts = counts if varying else counts.sum(0)
     proved = jnp.isfinite(log_likelihood) & jnp.isfinite(last).all(history)
     if not varying:
         proved &= jnp.isfinite(counts).all(range(order + 1))
@@ -120,18 +125,19 @@ def posterior(problem: Problem) -> tuple[Posterior, Array]:
     return Posterior(log_likelihood, marginals, initial, counts), proved & exact_enough
 
 
-def _sum_outside(
-    transition: Array, before: Array, ahead: Array, gain: float
-) -> tuple[Array, Array]:
-    """The marginals and the counts, from each time's factors on either side of the move."""
-    order, varying = before.ndim - 2, transition.ndim > before.ndim
-    reach = jax.vmap(sum_oldest, (0 if varying else None, 0))(transition, before)
-    marginals = jax.vmap(lambda joint: sum_leading(joint, order - 1))(reach * ahead)
-    if not varying and before.dtype == jnp.float64:
-        flows = jnp.einsum("to...l,t...nl->o...nl", before, ahead, precision="highest")
-        return marginals, flows * transition
-    joint = before[..., None, :] * transition * ahead[:, None]
-    if before.dtype != jnp.float64:  # Rounding lets the total drift from 1 along a long series.
-        total = jnp.expand_dims(marginals.sum(1), range(1, order + 2))
-        joint = joint * jnp.where(total > gain / 2, gain / total, 0)
-    return marginals, joint if varying else joint.sum(0)
+def _by_column(log_emissions: Array) -> tuple[Any, Array]:
+    """For a single lane: an array for each state, so that time fills the vector registers."""
+    shift = peak(log_emissions, 1)[:, 0]
+    return [jnp.exp(column - shift) for column in log_emissions.swapaxes(0, 1)], shift
+
+
+def _summed_products(before: Array, ahead: Array) -> Array:
+    """Both are (T, L) + (k,)*h. On a CPU, a long lane goes alone so that it stays in cache."""
+    rows, lanes = before.shape[:2]
+
+    def of_lane(lane: Array) -> Array:
+        pair = before[:, lane], ahead[:, lane]
+        return jnp.einsum("to...,t...n->o...n", *pair, precision="highest")
+
+    at_once = None if on_cpu() and rows >= _LONG else lanes
+    return jnp.moveaxis(lax.map(of_lane, jnp.arange(lanes), batch_size=at_once), 0, -1)

@@ -76,7 +76,7 @@ def _spread_of(model: HMM, data: Data) -> Array:
         seen = ~jnp.isnan(y) & block.observed()[None]
         pairs.append((jnp.where(seen, y, 0), seen * block.weights[None, :, None]))
     total = sum(w.sum((1, 2)) for _, w in pairs)
-    mean = sum((w * y).sum((1, 2)) for y, w in pairs) / total
+    mean: Any = sum((w * y).sum((1, 2)) for y, w in pairs) / total
     return spread(
         mean, sum((w * (y - mean[:, None, None]) ** 2).sum((1, 2)) for y, w in pairs) / total
     )

@@ -118,7 +118,7 @@ class HMM(eqx.Module):
     def fix(self, *names: str) -> Self:
         """Hold parameters at their present values in every fit.
 
-        Names are those of `Fit.estimates()`: "mean", "mean[1]", "transition[0,1]", "transition[0,:]".
+        Names are as in `Fit.estimates()`: "mean", "mean[1]", "transition[0,1]", "transition[0,:]".
         """
         return _catalogue.fixed(self, names, self._response_labels)
 

@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxhmm import inference
 from jaxhmm.data._blocks import Block
 from jaxhmm.data._schema import Schema
-from jaxhmm.inference._lanes import tile_width
+from jaxhmm.inference._cpu import tile_width
 from jaxhmm.inference._problem import vary_together
 from jaxhmm.models._catalogue import parameters
 from jaxhmm.models._reading import allowed_states, tile_of
@@ -49,11 +49,15 @@ def _call(function: Callable, tables: tuple[Array, ...], **options: Any) -> Any:
     return over_lanes(lambda *a: function(*a[:3], length=a[3], **options), *tables)
 
 
+def lanes_for(model: "HMM", units: int, rows: int) -> int:
+    rank = model.order + (not model.chain._moves.homogeneous)
+    return tile_width(units, rows, model.states, max(rank, 1))
+
+
 def _tiles(model: "HMM", block: Block) -> Block:
     """The block with a leading axis of tiles. Units added to fill the last one weigh nothing."""
     units, rows = block.y.shape[:2]
-    tables = model.states ** (model.order + (not model.chain._moves.homogeneous))
-    width = tile_width(units, rows, max(tables, model.states))
+    width = lanes_for(model, units, rows)
     extra = -units % width
 
     def split(x: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxhmm.models.emissions._poisson import is_count
 if TYPE_CHECKING:
     from jaxhmm.models._hmm import HMM
 
-_SUPPORTS = {
+_SUPPORTS: dict[str, tuple[Any, str]] = {
     "count": (is_count, "counts (whole numbers from 0)"),
     "positive": (lambda y: y > 0, "positive values"),
 }

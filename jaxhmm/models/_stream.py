@@ -47,7 +47,7 @@ class Stream(eqx.Module):
             lambdas,
         )
 
-    def update(self, y: Any, covariates: Mapping[str, Any] | None = None) -> Self:
+    def update(self, y: Any, covariates: Mapping[str, Any] | None = None) -> "Stream":
         """The stream after one more observation, which may be NaN. Lags go among the covariates."""
         model = self._model
         y = _future.as_responses(model, y).reshape(1, 1, -1)

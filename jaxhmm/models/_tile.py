@@ -9,11 +9,11 @@ from jax import Array, lax
 
 
 class Tile(NamedTuple):
-    y: Array
+    y: Any
     """(T, d, L), NaN where missing and on padding. Categories are coded from 0."""
-    covariates: Mapping[str, Array]
+    covariates: Mapping[str, Any]
     """(T, L) for each regression term."""
-    offsets: Array
+    offsets: Any
     """(L,): the occasion at which each unit begins."""
 
     @classmethod
@@ -35,7 +35,9 @@ class Tile(NamedTuple):
 def totals(*arrays: Array) -> tuple[Array, ...]:
     """Sum arrays of one shape over time and lanes, in one pass that stores none of them."""
     operands = tuple(jnp.broadcast_arrays(*arrays))
-    if operands[0].dtype != jnp.float64:  # Adding one by one would lose too many digits.
+    # It adds one time after another: too coarse for float32, and slow if rows are far apart.
+    rows, size = len(operands[0]), operands[0].size
+    if operands[0].dtype != jnp.float64 or (rows > 64 and size > 256 * rows):
         return tuple(x.sum((0, -1)) for x in operands)
     sums = lax.reduce(
         operands, (0.0,) * len(operands), lambda a, b: jax.tree.map(jnp.add, a, b), (0,)

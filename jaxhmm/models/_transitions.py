@@ -130,7 +130,8 @@ class MixtureTransitions(Transitions):
         weights, table = as_values(weights, "weights"), as_values(table, "table")
         if weights.ndim != 1 or table.ndim != 2 or len(table) != table.shape[1]:
             raise ValueError(
-                f"weights and table must have shapes (h,) and (k, k), not {weights.shape} and {table.shape}"
+                "weights and table must have shapes (h,) and (k, k), "
+                f"not {weights.shape} and {table.shape}"
             )
         lags = tuple(range(1, len(weights) + 1))
         self._weights = Simplex.of(weights, "lag_weights", (LABEL,), labels=lags)

@@ -38,7 +38,7 @@ class Emission(eqx.Module):
 
     @abc.abstractmethod
     def log_density(self, y: Array, covariates: Covariates) -> Array:
-        """`(k,)`, for one observation `y` of shape `(d,)`. Some of its items may be NaN, not all."""
+        """`(k,)`, for one observation of shape `(d,)`. Some of its items may be NaN, not all."""
 
     def sample(self, key: Array, covariates: Covariates) -> Array:
         """`(k, d)`: one draw for each state."""

@@ -91,9 +91,9 @@ class Normal(Columnwise):
         return scipy.stats.norm(location, grid(self.scale)[:, column])
 
     @classmethod
-    def _blank(
+    def _blank(  # type: ignore[override]
         cls, states: int, columns: Mapping[Column, Any], covariates: Sequence[str] = ()
-    ) -> Self:  # type: ignore[override]
+    ) -> Self:
         return cls(np.zeros(columnwise.blank_shape(states, columns)), 1, None, covariates)
 
     def _guess(self, y: np.ndarray, weights: np.ndarray) -> Self:

@@ -63,9 +63,9 @@ class Poisson(Columnwise):
         return scipy.stats.poisson(np.exp(self._log_mean(covariates, lambda v: grid(v)[:, column])))
 
     @classmethod
-    def _blank(
+    def _blank(  # type: ignore[override]
         cls, states: int, columns: Mapping[Column, Any], covariates: Sequence[str] = ()
-    ) -> Self:  # type: ignore[override]
+    ) -> Self:
         return cls(np.ones(columnwise.blank_shape(states, columns)), None, covariates)
 
     def _guess(self, y: np.ndarray, weights: np.ndarray) -> Self:

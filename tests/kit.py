@@ -1,0 +1,95 @@
+"""The checks that every chain and family must pass. A new one needs a `Case` and nothing else."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
+
+import jaxhmm
+from jaxhmm.models._catalogue import parameters
+from tests.enumeration import enumerate_paths, log
+
+UNITS, ROWS = 512, 6
+
+
+@dataclass
+class Case:
+    model: jaxhmm.HMM
+    n_parameters: int
+    log_items: Callable
+    """From (T, 1, d) responses and (T, 1) covariate to (T, k) log-densities, without jaxhmm."""
+    tables: Callable | None = None
+    """From the (T,) covariate to the initial law and the transitions, without jaxhmm."""
+    options: dict = field(default_factory=dict)
+    """How to ask `fit` for this form of model."""
+
+
+def simulated(case):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(UNITS, ROWS))
+    y = np.array(case.model.simulate(jax.random.key(0), ROWS, UNITS, {"x": x}).observations)
+    y[rng.random(y.shape) < 0.05] = np.nan
+    lengths, weights = rng.integers(ROWS - 1, ROWS + 1, UNITS), np.ones(UNITS)
+    weights[:8] = 2
+    return y.reshape(UNITS, ROWS, -1), x, lengths, weights
+
+
+def values(model):
+    return np.concatenate([np.ravel(p.value)[p.free.ravel()] for p in parameters(model)])
+
+
+def check(case):
+    y, x, lengths, weights = simulated(case)
+    truth, data = case.model, jaxhmm.Data.panel(y, lengths, weights, {"x": x})
+    assert truth.n_parameters == case.n_parameters
+
+    flat, unravel = ravel_pytree(truth)
+    both = eqx.filter_jit(jax.value_and_grad(lambda p, data: unravel(p).log_likelihood(data)))
+
+    # Enumeration, on the units that are left when the rest weigh nothing.
+    few = np.where(np.arange(UNITS) < 24, weights, 0)
+    expected = 0.0
+    for unit in np.flatnonzero(few):
+        rows, covariate = lengths[unit], x[unit, : lengths[unit]]
+        chain = (
+            case.tables(covariate) if case.tables else (truth.chain.initial, truth.chain.transition)
+        )
+        emissions = case.log_items(y[unit, :rows, None], covariate[:, None])
+        expected += few[unit] * enumerate_paths(*map(log, chain), emissions).log_likelihood
+    assert both(flat, jaxhmm.Data.panel(y, lengths, few, {"x": x}))[0] == pytest.approx(
+        expected, abs=1e-9
+    )
+
+    # The gradient against finite differences.
+    at_truth, gradient = both(flat, data)
+    slopes = [
+        (both(flat + d, data)[0] - both(flat - d, data)[0]) / 2e-5 for d in 1e-5 * np.eye(len(flat))
+    ]
+    assert_allclose(gradient, slopes, atol=1e-4)
+
+    # EM is monotone, even from far away.
+    model, trace = unravel(flat + np.random.default_rng(1).normal(0, 0.7, len(flat))), []
+    for _ in range(12):
+        model, value = jaxhmm.em_step(model, data)
+        trace.append(value)
+    assert (np.diff(trace) > -1e-8).all() and trace[-1] > trace[0]
+
+    # From its own starts EM finds the maximum that L-BFGS finds from the truth.
+    by_em = jaxhmm.fit(data, truth.states, truth.order, starts=3, **case.options)
+    by_lbfgs = jaxhmm.fit(data, start=truth, optimizer="lbfgs")
+    assert by_em.converged and by_lbfgs.converged
+    assert by_em.n_parameters == case.n_parameters
+    assert by_em.log_likelihood == pytest.approx(by_lbfgs.log_likelihood, abs=2e-3)
+    assert both(ravel_pytree(by_em.model)[0], data)[0] == pytest.approx(
+        by_em.log_likelihood, abs=1e-7
+    )
+
+    # Recovery: twice the gain over the truth is about chi-squared, and the estimates are near it.
+    assert 0 < 2 * (by_em.log_likelihood - at_truth) < 3 * case.n_parameters + 10
+    error = abs(values(by_em.model) - values(truth)) / np.maximum(1, abs(values(truth)))
+    assert np.median(error) < 0.1

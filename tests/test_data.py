@@ -1,0 +1,118 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxhmm import Data
+from jaxhmm.data import log_returns, sp500_closes, sp500_returns
+
+
+def long_table():
+    return pd.DataFrame(
+        {
+            "who": ["b", "a", "b", "a", "a"],
+            "year": [2003, 2001, 2002, 2002, 2004],
+            "y": [5.0, 1.0, 4.0, np.nan, 3.0],
+            "mood": ["low", "high", None, "low", "low"],
+            "region": ["west", "east", "west", "east", "east"],
+            "age": [31, 20, 30, 21, 23],
+            "w": [2, 1, 2, 1, 1],
+        }
+    )
+
+
+def panel(frame=None, **options):
+    frame = long_table() if frame is None else frame
+    return Data.from_frame(frame, **{"response": "y", "unit": "who", "time": "year", **options})
+
+
+def test_rows_are_sorted_labelled_and_a_skipped_wave_is_missing():
+    data = panel(response=["y", "mood"], weight="w", covariates=["region"])
+    frame = data.to_frame()
+    assert list(frame.index) == [*(("a", y) for y in range(2001, 2005)), ("b", 2002), ("b", 2003)]
+    assert_array_equal(frame["y"], [1, np.nan, np.nan, 3, 4, 5])
+    assert list(frame["mood"].cat.codes) == [0, 1, -1, 1, -1, 1]
+    assert list(frame["region"]) == ["east"] * 4 + ["west"] * 2
+    assert list(data.weights) == [1, 2]
+
+
+def test_dates_only_order_the_rows():
+    frame = long_table().assign(year=lambda f: pd.to_datetime(f["year"], format="%Y"))
+    assert list(panel(frame).lengths) == [3, 2]
+
+
+def test_the_grid_follows_the_spacing_of_the_waves():
+    frame = long_table().assign(year=lambda f: 2 * f["year"])
+    assert list(panel(frame).lengths) == [4, 2]
+    assert list(panel(frame, time_step=1).lengths) == [7, 3]
+
+
+def test_gaps_in_a_changing_covariate_are_filled_only_when_asked():
+    with pytest.raises(ValueError, match="'age' is missing for unit 'a' at time 2003"):
+        panel(covariates=["age"])
+    assert list(panel(covariates=["age"], fill_gaps=True).to_frame()["age"][:4]) == [20, 21, 21, 23]
+
+
+def test_lags_condition_on_the_first_rows():
+    frame = Data.from_frame(pd.DataFrame({"y": [1.0, 2, 3, 4]}), "y", lags=2).to_frame()
+    assert_array_equal(frame[["y", "y_lag1", "y_lag2"]], [[3, 2, 1], [4, 3, 2]])
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"year": [2002, 1, 2002, 2, 3]}, {}, "duplicate rows for unit 'b' at time 2002"),
+        (
+            {"age": [1, 2, None, 4, 5]},
+            {"covariates": "age", "fill_gaps": True},
+            "'age' is missing for unit 'b'",
+        ),
+        ({"w": [1, 1, 2, 1, 1]}, {"weight": "w"}, "changes within its unit"),
+        ({"y": [1, 2, np.inf, 4, 5]}, {}, "'y' is infinite for unit 'b' at time 2002"),
+        ({"who": ["a", None, "b", "b", "c"]}, {}, "'who' is missing in row 1"),
+        ({"year": [1, 2, 3, 4, 10**9 + 1]}, {}, "convert it to dates or ranks"),
+        ({"year": list("vwxyz")}, {}, "order is unclear"),
+        ({}, {"response": "moode"}, "did you mean 'mood'"),
+    ],
+)
+def test_bad_tables_are_named(change, options, message):
+    with pytest.raises(ValueError, match=message):
+        panel(long_table().assign(**change), **options)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Data.series([]), "empty"),
+        (lambda: Data.series([1, np.inf]), "infinite for time 1"),
+        (lambda: Data.series(np.zeros((2, 2, 2))), "shape"),
+        (lambda: Data.series(["a", "b"]), "from_frame for text"),
+        (lambda: Data.series([1, 2], {"x": [1, 2, 3]}), "covariate 'x' has shape"),
+        (lambda: Data.panel(np.zeros((3, 2)), weights=[1, -1, 1]), "not negative"),
+        (lambda: Data.panel(np.zeros((3, 2)), weights=[1, 1]), "one entry for each of 3"),
+        (lambda: Data.panel(np.zeros((3, 2)), lengths=[1, 2, 3]), "from 1 to 2"),
+        (lambda: log_returns(pd.Series([1.0, 0.0])), "positive prices"),
+    ],
+)
+def test_bad_arrays_are_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+def test_uneven_lengths_are_not_padded_to_the_longest():
+    lengths = np.exp(np.random.default_rng(0).uniform(np.log(5), np.log(5000), 400)).astype(int)
+    series = [np.arange(n) + 0.5 * i for i, n in enumerate(lengths)]
+    data = Data.panel(series, covariates={"i": np.arange(400)})
+    assert sum(leaf.size for leaf in jax.tree.leaves(data)) < 2 * 1.7 * lengths.sum()
+    assert_array_equal(
+        data.to_frame(), np.c_[np.concatenate(series), np.repeat(range(400), lengths)]
+    )
+
+
+def test_the_bundled_series_is_the_papers():
+    returns = sp500_returns()
+    assert (len(sp500_closes()), len(returns), returns.iloc[0]) == (1008, 1007, 0)
+    assert -1007 / 2 * (np.log(2 * np.pi * (returns**2).mean()) + 1) == pytest.approx(
+        -2026.60, abs=0.005
+    )
