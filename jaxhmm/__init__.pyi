@@ -1,5 +1,6 @@
 from . import data as data
 from . import inference as inference
+from . import plots as plots
 from .data import Data as Data
 from .data import read_table as read_table
 from .fitting._comparison import likelihood_ratio_test as likelihood_ratio_test
@@ -29,3 +30,5 @@ from .models.emissions._normal_mixture import NormalMixture as NormalMixture
 from .models.emissions._poisson import Poisson as Poisson
 from .models.emissions._student_t import StudentT as StudentT
 from .models.emissions._volatility import Volatility as Volatility
+from .storage import load as load
+from .storage import save as save

@@ -1,11 +1,11 @@
 """Write a table as CSV."""
 
 import os
-import uuid
 from pathlib import Path
 
 import pandas as pd
 
+from .atomic import write_atomically
 from .labels import mark
 
 
@@ -18,6 +18,10 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """
     if Path(path).suffix.lower() in (".xlsx", ".xls", ".parquet", ".tsv"):
         raise ValueError(f"{path}: tables are written as CSV; use a name that ends in .csv")
+    write_atomically(path, as_csv(frame))
+
+
+def as_csv(frame: pd.DataFrame) -> bytes:
     if frame.index.name is not None or frame.index.dtype.kind not in "iu":
         frame = frame.reset_index(allow_duplicates=True)
     table = pd.DataFrame({i: _to_written(column) for i, (_, column) in enumerate(frame.items())})
@@ -28,11 +32,7 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     missing = "NaN" if table.isna().all(axis=1).any() else ""
     content = table.to_csv(index=False, header=header, na_rep=missing, lineterminator="\r\n")
     # Excel needs the byte-order mark to recognise UTF-8.
-    data = content.encode("utf-8" if content.isascii() else "utf-8-sig")
-    try:
-        _replace(Path(path), data)
-    except OSError as error:
-        raise ValueError(f"{path}: cannot be written ({error.strerror})") from None
+    return content.encode("utf-8" if content.isascii() else "utf-8-sig")
 
 
 def _to_written(column: pd.Series) -> pd.Series:
@@ -42,18 +42,3 @@ def _to_written(column: pd.Series) -> pd.Series:
         return column
     marked = {label: mark(label) for label in column.unique() if isinstance(label, str)}
     return pd.Series([marked.get(cell, cell) for cell in column], column.index, dtype=object)
-
-
-def _replace(path: Path, data: bytes) -> None:
-    if path.exists() and not path.is_file():  # A pipe or a device must not be replaced.
-        path.write_bytes(data)
-        return
-    path = path.resolve()
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        draft.write_bytes(data)
-        if path.exists():
-            draft.chmod(path.stat().st_mode)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -1,0 +1,153 @@
+"""`jaxhmm fit` and `jaxhmm select`."""
+
+import itertools
+import shlex
+import warnings
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, NoReturn
+
+import pandas as pd
+import typer
+
+import jaxhmm
+from jaxhmm import plots
+from jaxhmm.cli import _config, _figures, _input, _output
+from jaxhmm.cli._messages import say
+from jaxhmm.cli._options import Columns, Dialect, Form, Output, Search, given
+from jaxhmm.data._schema import require
+from jaxhmm.data.files import write_table
+from jaxhmm.fitting._driver import INTERRUPTED
+from jaxhmm.fitting._result import Fit
+from jaxhmm.fitting._summary import summary
+from jaxhmm.storage import _archive
+
+_MODEL = "model.jaxhmm"
+_FACTS = (
+    "log_likelihood", "n_parameters", "aic", "bic", "n_observations", "n_units",
+    "status", "converged", "iterations", "warnings",
+)  # fmt: skip
+
+
+def fit(
+    file: Path | None,
+    start: Path | None,
+    states: int | None,
+    order: int | None,
+    columns: Columns,
+    dialect: Dialect,
+    form: Form,
+    search: Search,
+    output: Output,
+    errors: str,
+) -> None:
+    model = None
+    if start is not None:
+        model, data, columns = _input.resume(start, file, columns, dialect)
+    elif file is not None:
+        form = _with_lags(form, columns)
+        data = _input.read_data(file, columns, dialect, form.covariates)
+    _prepare(output, file, errors)
+    result = jaxhmm.fit(data, states, order, start=model, **form.keywords(), **search.keywords())
+    if result.status == INTERRUPTED:
+        _stop(result, columns, search, output)
+    _report(result, columns, output, errors, {})
+
+
+def select(
+    file: Path,
+    held_out: Path | None,
+    choice: dict[str, Any],
+    columns: Columns,
+    dialect: Dialect,
+    form: Form,
+    search: Search,
+    output: Output,
+    errors: str,
+) -> None:
+    form = _with_lags(form, columns)
+    data = _input.read_data(file, columns, dialect, form.covariates)
+    others = held_out and _input.read_data(held_out, columns, dialect, form.covariates)
+    _prepare(output, file, errors)
+    grid = jaxhmm.select(data, held_out=others, **choice, **form.keywords(), **search.keywords())
+    best, table = grid.best, grid.to_frame(icl=grid.criterion == "icl")
+    if output.out:
+        write_table(table, output.out / "selection.csv")
+    if not output.json:
+        print(table.to_string(index=False, float_format="{:.2f}".format), end="\n\n")
+    if was_interrupted(grid, choice["states"], choice["order"]):
+        _stop(best, columns, search, output)
+    for message in best.warnings:
+        warnings.warn(message, jaxhmm.FitWarning, stacklevel=1)
+    facts = {"criterion": grid.criterion, "selection": table}
+    _report(best, columns, output, errors, facts, selection=_figures.single(plots.selection, grid))
+
+
+def was_interrupted(grid: jaxhmm.Selection, states: Iterable[int], orders: Iterable[int]) -> bool:
+    last = grid.fits.get((max(states), max(orders)))
+    return last is None or last.status == INTERRUPTED
+
+
+def _with_lags(form: Form, columns: Columns) -> Form:
+    """Lags enter the emission unless the user has placed them."""
+    lags = _input.lag_names(columns)
+    if set(lags) & set(form.covariates):
+        return form
+    return replace(form, emission_covariates=[*(form.emission_covariates or ()), *lags])
+
+
+def _prepare(output: Output, file: Path | None, errors: str) -> None:
+    require(errors, ("hessian", "sandwich", "bootstrap"), "kind of --errors")
+    _output.prepare(output.out, file)
+    warnings.filterwarnings("ignore", "the fit was interrupted")  # `_stop` says what to do.
+
+
+def _stop(fit: Fit, columns: Columns, search: Search, output: Output) -> NoReturn:
+    spare = (Path(f"interrupted{-n or ''}.jaxhmm") for n in itertools.count())
+    path = output.out / _MODEL if output.out else next(p for p in spare if not p.exists())
+    _archive.write(fit, path, asdict(columns))
+    options = given(replace(search, starts=None)) | ({"out": output.out} if output.out else {})
+    words = [w for item in ({"start": path} | options).items() for w in _config.words(*item)]
+    say("interrupted", f"saved the best model so far; resume with: jaxhmm fit {shlex.join(words)}")
+    if output.json:
+        _output.print_json(_facts(fit) | {"status": INTERRUPTED, "converged": False})
+    raise typer.Exit(130)
+
+
+def _report(
+    fit: Fit,
+    columns: Columns,
+    output: Output,
+    errors: str,
+    facts: dict[str, Any],
+    **drawings: _figures.Drawing,
+) -> None:
+    if output.out:  # First, as the rest can take long enough to be interrupted.
+        _archive.write(fit, output.out / _MODEL, asdict(columns))
+    estimates = _estimates(fit, errors)
+    if output.json:
+        _output.print_json(_facts(fit) | facts | {"estimates": estimates})
+    else:
+        print(repr(fit) if estimates is None else summary(fit, estimates, errors, 0.95))
+    if output.out:
+        if estimates is not None:
+            write_table(estimates, output.out / "estimates.csv")
+        write_table(_output.states_table(fit), output.out / "states.csv")
+        _figures.write(output.out, _figures.of_fit(fit, bool(columns.log_returns)) | drawings)
+        say("note", f"the results are in {output.out}")
+
+
+def _estimates(fit: Fit, errors: str) -> pd.DataFrame | None:
+    """A finished fit is not thrown away because its standard errors cannot be had."""
+    try:
+        return fit.estimates(errors)
+    except ValueError as error:
+        say("warning", f"no table of estimates: {error}")
+        return None
+
+
+def _facts(fit: Fit) -> dict[str, Any]:
+    names = (*_FACTS, "bic_units") if fit.n_units > 1 else _FACTS
+    shape = {"states": fit.model.states, "order": fit.model.order}
+    return shape | {name: getattr(fit, name) for name in names}

@@ -1,0 +1,128 @@
+"""From a file and the options to `Data`."""
+
+from dataclasses import fields, replace
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxhmm.cli._messages import say
+from jaxhmm.cli._options import BUNDLED, Columns, Dialect, given
+from jaxhmm.data import Data, log_returns
+from jaxhmm.data.files import date_columns, read_table
+from jaxhmm.fitting._result import Fit
+from jaxhmm.models._future import needed_columns
+from jaxhmm.models._hmm import HMM
+from jaxhmm.storage import _archive
+
+
+class Resumed(NamedTuple):
+    model: HMM
+    data: Data
+    columns: Columns
+
+
+def read_data(file: Path, columns: Columns, dialect: Dialect, covariates: list[str]) -> Data:
+    if not (responses := columns.response):
+        raise ValueError("name the column to model with --response")
+    if (columns.lags or 0) < 0:
+        raise ValueError(f"--lags must be a whole number from 0, not {columns.lags}")
+    if str(file) == BUNDLED:
+        file = Path(str(files("jaxhmm.data") / "sp500.csv"))
+    covariates = [name for name in dict.fromkeys(covariates) if name not in lag_names(columns)]
+    unit, time = columns.unit, columns.time
+    if unit is not None and unit in (*responses, time):
+        raise ValueError(f"column {unit!r} cannot be the unit and also the time or a response")
+    labels = [name for name in (unit, columns.known_states) if name is not None]
+    wanted = [name for name in (*responses, *covariates, *labels, time, columns.weight) if name]
+    options = given(dialect) | {"missing": columns.missing, "text": labels}
+
+    if time is None and not columns.keep_order:
+        dates = date_columns(file, columns=wanted, **options)
+    else:
+        dates = []
+    frame = read_table(file, columns=dict.fromkeys([*wanted, *dates]), **options)
+    frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
+    if time is None and (time := _date_column(frame, dates, unit)):
+        say("note", f"rows are put in time order by column {time!r}; see --time and --keep-order")
+        if pd.api.types.is_numeric_dtype(frame[time]):  # Serial dates only order, like any dates.
+            frame[time] = pd.Categorical(frame[time], ordered=True)
+    if columns.log_returns:
+        frame = _returns(frame, responses, unit, time)
+    data = Data.from_frame(
+        frame, responses, unit, time, columns.weight, covariates,
+        known_states=columns.known_states, lags=columns.lags or 0,
+        time_step=columns.time_step, fill_gaps=bool(columns.fill_gaps),
+    )  # fmt: skip
+    if (skipped := data.lengths.sum() + data.n_units * (columns.lags or 0) - len(frame)) > 0:
+        say("note", f"column {time!r} skips {skipped:,} occasions, which count as missing")
+    return data
+
+
+def lag_names(columns: Columns) -> list[str]:
+    lags = range(1, (columns.lags or 0) + 1)
+    return [f"{name}_lag{lag}" for lag in lags for name in columns.response or ()]
+
+
+def resume(
+    path: Path, file: Path | None, columns: Columns, dialect: Dialect, forget: tuple[str, ...] = ()
+) -> Resumed:
+    """A saved model, with `file` read as its own data were, or else with its own data."""
+    saved, notes = _archive.read(path)
+    model = saved.model if isinstance(saved, Fit) else saved
+    own = saved._source.data if isinstance(saved, Fit) and saved._source else None
+    known = {field.name: notes.get(field.name) for field in fields(Columns)}
+    before = Columns(**known) if notes else _implied(model, own)
+    if file is None:
+        if own is None:
+            raise ValueError(f"{path} was saved without data; give a FILE")
+        if options := given(columns) | given(dialect):
+            raise ValueError(f"--{next(iter(options)).replace('_', '-')} needs a FILE to apply to")
+        return Resumed(model, own, before)
+    dropped: dict[str, Any] = dict.fromkeys([*forget, *["time"] * bool(columns.keep_order)])
+    columns = replace(before, **dropped | given(columns))
+    schema = model._schema
+    covariates = [c.name for c in needed_columns(model, schema)] if schema else list(model._terms)
+    return Resumed(model, read_data(file, columns, dialect, covariates), columns)
+
+
+def _implied(model: HMM, data: Data | None) -> Columns:
+    """What a model fitted in Python shows of its columns."""
+    lags = [c.lag[1] for c in (model._schema.covariates if model._schema else ()) if c.lag]
+    unit, time = (None, None)
+    if data is not None and data._is_panel and data._units is not None:
+        unit, time = data.index.names
+    return Columns(list(model._response_names), unit, time, lags=max(lags, default=None))
+
+
+def _date_column(frame: pd.DataFrame, dates: list[str], unit: str | None) -> str | None:
+    """The one that orders the rows. Several will do if they agree."""
+    keys = [] if unit is None else [unit]
+    usable = [d for d in dates if frame[d].notna().all() and not frame.duplicated([*keys, d]).any()]
+    advice = "name the time with --time, or take the rows as they are with --keep-order"
+    if dates and not usable:
+        panel = "" if unit else "if this is a panel, name its units with --unit; otherwise "
+        raise ValueError(f"column {dates[0]!r} has missing or repeated dates: {panel}{advice}")
+    orders = [frame.sort_values([*keys, name]).index for name in usable]
+    if not all(order.equals(orders[0]) for order in orders):
+        raise ValueError(f"date columns {usable} give different orders: {advice}")
+    return next(iter(usable), None)
+
+
+def _returns(
+    frame: pd.DataFrame, responses: list[str], unit: str | None, time: str | None
+) -> pd.DataFrame:
+    """Each unit's first row is lost."""
+    Data.from_frame(frame, responses, unit, time)  # Checks the rows that are about to go too.
+    frame = frame.sort_values([name for name in (unit, time) if name], kind="stable")
+    first = ~frame[unit].duplicated() if unit else frame.index == frame.index[0]
+    later = frame.iloc[1:].copy()
+    for name in responses:
+        if not pd.api.types.is_numeric_dtype(frame[name]):
+            raise ValueError(f"--log-returns needs prices, but column {name!r} holds text")
+        later[name] = log_returns(frame[name].rename("row {}".format)).to_numpy()
+    later = later[~first[1:]]
+    if unit and (lost := frame[unit].nunique() - later[unit].nunique()):
+        say("note", f"{lost:,} units have only one price, so no return, and are left out")
+    return later

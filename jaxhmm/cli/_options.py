@@ -1,0 +1,142 @@
+"""The options that commands share, in groups. None stands for the library's own default."""
+
+import contextlib
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+BUNDLED = "bundled:sp500"
+
+Text = str | None
+Texts = list[str] | None
+Whole = int | None
+Switch = bool | None
+
+
+def option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(
+        *names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False
+    )
+
+
+def given(group: Any) -> dict[str, Any]:
+    return {name: value for name, value in asdict(group).items() if value not in (None, [])}
+
+
+def literal(text: str) -> Any:
+    """A number or a list if the text spells one, and otherwise the text."""
+    with contextlib.suppress(ValueError):
+        return json.loads(text)
+    with contextlib.suppress(ValueError):
+        return float(text)
+    return text
+
+
+def pairs(words: list[str], name: str) -> dict[str, str]:
+    for word in words:
+        if "=" not in word:
+            raise ValueError(f"--{name} needs KEY=VALUE, not {word!r}")
+    return dict(word.rsplit("=", 1) for word in words)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """How a table becomes data. A saved fit remembers these."""
+
+    response: Annotated[Texts, option("Data", "COL", "What to model. Repeat for several.")] = None
+    unit: Annotated[Text, option("Data", "COL", "The units of a panel.")] = None
+    time: Annotated[Text, option("Data", "COL", "Orders the rows. Default: a date column.")] = None
+    keep_order: Annotated[Switch, option("Data", None, "Ignore date columns.")] = None
+    log_returns: Annotated[Switch, option("Data", None, "Turn prices into % log-returns.")] = None
+    weight: Annotated[Text, option("Data", "COL", "The frequency of each unit.")] = None
+    known_states: Annotated[Text, option("Data", "COL", "Known states, such as 1 or 0|2.")] = None
+    lags: Annotated[Whole, option("Data", "P", "Regress on earlier responses.")] = None
+    time_step: Annotated[Whole, option("Data", "N", "The step of whole-number times.")] = None
+    fill_gaps: Annotated[Switch, option("Data", None, "Carry covariates over gaps.")] = None
+    missing: Annotated[Texts, option("File", "TEXT", "A missing value, such as -999.")] = None
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """Settles what a file leaves ambiguous."""
+
+    date_order: Annotated[Text, option("File", "ORDER", "dmy, mdy or ymd.")] = None
+    decimal: Annotated[Text, option("File", "MARK", "A point or a comma.")] = None
+    encoding: Annotated[Text, option("File", "NAME", "Such as cp1250.")] = None
+    sheet: Annotated[Text, option("File", "NAME", "A name, or a position from 1.")] = None
+    header_row: Annotated[Whole, option("File", "N", "Counted from 1; 0 for none.")] = None
+    delimiter: Annotated[Text, option("File", "CHAR", "One character, or tab.")] = None
+
+
+_FAMILIES = (
+    "normal (default), volatility, multivariate_normal, student_t, normal_mixture, categorical, "
+    "poisson, negative_binomial or gamma; or COL=NAME for each response."
+)
+_Covariates = Annotated[Texts, option("Model", "COL", "Repeat for several.")]
+
+
+@dataclass(frozen=True)
+class Form:
+    """The model, but for its numbers of states and its order."""
+
+    emission: Annotated[Texts, option("Model", "NAME", _FAMILIES)] = None
+    emission_options: Annotated[
+        Texts, option("Model", "KEY=VALUE", "Such as covariance=tied or COL.components=3.")
+    ] = None
+    transition: Annotated[Text, option("Model", "FORM", "free (default), by_time or mtd.")] = None
+    initial: Annotated[Text, option("Model", "FORM", "free (default) or stationary.")] = None
+    initial_covariates: _Covariates = None
+    transition_covariates: _Covariates = None
+    emission_covariates: _Covariates = None
+    pseudocounts: Annotated[Texts, option("Model", "COUNT", "A number, or TABLE=COUNT.")] = None
+
+    @property
+    def covariates(self) -> list[str]:
+        groups = self.initial_covariates, self.transition_covariates, self.emission_covariates
+        return [name for group in groups for name in group or ()]
+
+    def keywords(self) -> dict[str, Any]:
+        keywords = given(self)
+        for name in keywords.keys() & {"emission", "pseudocounts"}:
+            first, *others = words = keywords[name]
+            found = pairs(words, name) if others or "=" in first else {"": first}
+            values = {key: literal(value) for key, value in found.items()}
+            if name == "pseudocounts" and not all(type(v) in (int, float) for v in values.values()):
+                raise ValueError(f"--pseudocounts needs numbers, not {' '.join(words)!r}")
+            keywords[name] = values.get("", values)
+        options: dict[str, Any] = {}
+        for key, value in pairs(self.emission_options or [], "emission-options").items():
+            column, _, name = key.rpartition(".")
+            (options.setdefault(column, {}) if column else options)[name] = literal(value)
+        return keywords | {"emission_options": options or None}
+
+
+@dataclass(frozen=True)
+class Search:
+    """How to climb."""
+
+    optimizer: Annotated[Text, option("Search", "NAME", "em (default), lbfgs or adam.")] = None
+    starts: Annotated[Whole, option("Search", "N", "Default: 4 to 32, by size.")] = None
+    seed: Annotated[Whole, option("Search", "N", "Reproduces the search.")] = None
+    max_iterations: Annotated[Whole, option("Search", "N", "The cap for each start.")] = None
+    tolerance: Annotated[float | None, option("Search", "X", "The gain at which to stop.")] = None
+    accelerate: Annotated[Switch, option("Search", None, "Default: accelerated EM.")] = None
+    recursion: Annotated[
+        Text, option("Search", "NAME", "auto (default), bartolucci, factored or parallel.")
+    ] = None
+    devices: Annotated[Text, option("Search", "N", "How many to shard over, or all.")] = None
+    batch_size: Annotated[Whole, option("Search", "N", "Units read at a time.")] = None
+    dtype: Annotated[Text, option("Search", "NAME", "float64 (default) or float32.")] = None
+    progress: Annotated[Switch, option("Search", None, "Default: in a terminal.")] = None
+
+    def keywords(self) -> dict[str, Any]:
+        return given(self) | {"devices": self.devices and literal(self.devices)}
+
+
+@dataclass(frozen=True)
+class Output:
+    out: Annotated[Path | None, option("Output", "DIR", "A folder for results and plots.")] = None
+    json: Annotated[bool, option("Output", None, "Print one JSON object.", "--json")] = False

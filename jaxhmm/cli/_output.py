@@ -1,0 +1,64 @@
+"""What commands print, and what they leave in --out."""
+
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.cli._messages import say
+from jaxhmm.cli._options import Output
+from jaxhmm.data.files.writer import as_csv, write_table
+from jaxhmm.fitting._result import Fit
+
+_TABLES = ("estimates", "states", "selection", "forecast", "simulation")
+
+
+def prepare(folder: Path | None, file: Path | None = None) -> None:
+    """Make the folder before the work, so that a bad name wastes none."""
+    if folder is None:
+        return
+    if file and file.resolve() in [(folder / f"{name}.csv").resolve() for name in _TABLES]:
+        raise ValueError(f"results in {folder} could replace {file}; choose another --out")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(f"{folder}: cannot be made a folder ({error.strerror})") from None
+
+
+def print_json(facts: dict[str, Any]) -> None:
+    print(json.dumps(_plain(facts), allow_nan=False, default=str))
+
+
+def deliver(table: pd.DataFrame, name: str, facts: dict[str, Any], output: Output) -> None:
+    """A command's one table: as CSV in --out or else on stdout, and as JSON if asked."""
+    if output.out:
+        write_table(table, path := output.out / f"{name}.csv")
+        say("note", f"wrote {path}")
+    if output.json:
+        print_json(facts | {"rows": table.reset_index(allow_duplicates=True)})
+    elif not output.out:
+        sys.stdout.buffer.write(as_csv(table))
+        sys.stdout.flush()
+
+
+def states_table(fit: Fit, method: str = "viterbi") -> pd.DataFrame:
+    return pd.concat([fit.decode(method=method), fit.smooth().add_prefix("state_")], axis=1)
+
+
+def _plain(value: Any) -> Any:
+    match value:
+        case pd.DataFrame():
+            return _plain(value.to_dict("records"))
+        case dict():
+            return {key: _plain(item) for key, item in value.items()}
+        case list():
+            return [_plain(item) for item in value]
+        case np.generic():
+            return _plain(value.item())
+        case float() if not math.isfinite(value):
+            return None
+    return value

@@ -1,0 +1,104 @@
+"""`jaxhmm decode`, `forecast` and `simulate`: a saved model put to use."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxhmm import plots
+from jaxhmm.cli import _figures, _input, _output
+from jaxhmm.cli._options import Columns, Dialect, Output, literal, pairs
+from jaxhmm.data._data import _decoded
+from jaxhmm.data._schema import require
+from jaxhmm.fitting._devices import Placement
+from jaxhmm.fitting._result import Fit
+from jaxhmm.fitting._source import Source
+from jaxhmm.models._future import needed_columns, own_schema
+from jaxhmm.models._hmm import HMM
+from jaxhmm.storage import load
+
+
+def decode(
+    path: Path, file: Path | None, method: str, columns: Columns, dialect: Dialect, output: Output
+) -> None:
+    fit, columns = _applied(path, file, columns, dialect, output)
+    _output.deliver(_output.states_table(fit, method), "states", _facts(fit), output)
+    if output.out:
+        drawing = _figures.regimes(fit, bool(columns.log_returns), method)
+        _figures.write(output.out, {"regimes": drawing})
+
+
+def forecast(
+    path: Path,
+    file: Path | None,
+    steps: int,
+    covariates: list[str],
+    plug_in: bool,
+    columns: Columns,
+    dialect: Dialect,
+    output: Output,
+) -> None:
+    fit, _ = _applied(path, file, columns, dialect, output)
+    future = _future(fit.model, covariates)
+    table = fit.forecast(steps, future, plug_in=plug_in).to_frame()
+    _output.deliver(table, "forecast", _facts(fit), output)
+    if output.out and not fit.data._is_panel:
+        drawing = _figures.single(plots.forecast, fit, steps, future, plug_in=plug_in)
+        _figures.write(output.out, {"forecast": drawing})
+
+
+def simulate(
+    path: Path, steps: int, units: int | None, seed: int, covariates: list[str], output: Output
+) -> None:
+    saved = load(path)
+    model = saved.model if isinstance(saved, Fit) else saved
+    if not 0 <= seed < 2**63:
+        raise ValueError(f"--seed must be a whole number from 0, not {seed}")
+    _output.prepare(output.out)
+    with jax.enable_x64(True):
+        drawn = model.simulate(jax.random.key(seed), steps, units, _future(model, covariates))
+        states, y = jax.device_get(drawn)
+    y = y.reshape(states.size, -1)
+    index = pd.MultiIndex.from_product([range(units or 1), range(steps)], names=["unit", "time"])
+    responses = own_schema(model, y.shape[1]).responses
+    table = pd.DataFrame(
+        {column.name: _decoded(y[:, j], column) for j, column in enumerate(responses)},
+        index if units else index.droplevel("unit"),
+    )
+    table.insert(0, "state", states.ravel(), allow_duplicates=True)
+    _output.deliver(table, "simulation", {"n_parameters": model.n_parameters}, output)
+
+
+def _applied(
+    path: Path, file: Path | None, columns: Columns, dialect: Dialect, output: Output
+) -> tuple[Fit, Columns]:
+    """The saved model on the data, as a `Fit` that took no step."""
+    model, data, columns = _input.resume(path, file, columns, dialect, ("weight", "known_states"))
+    _output.prepare(output.out, file)
+    fit = Fit(
+        model, np.nan, np.nan, np.nan, "", 0, np.empty(0), pd.DataFrame(), (),
+        Source(data, Placement()),
+    )  # fmt: skip
+    if not np.isfinite(value := fit.score(data)):
+        raise ValueError(f"the data are impossible under {path}: their log-likelihood is {value}")
+    return replace(fit, log_likelihood=value), columns
+
+
+def _facts(fit: Fit) -> dict[str, Any]:
+    return {"log_likelihood": fit.log_likelihood, "n_parameters": fit.n_parameters}
+
+
+def _future(model: HMM, words: list[str]) -> dict[str, Any]:
+    columns = {c.name: c for c in needed_columns(model, own_schema(model, 1))}
+    future = {}
+    for name, text in pairs(words, "covariates").items():
+        require(name, columns, "covariate")
+        levels = {str(level): level for level in columns[name].levels or ()}
+        value = levels.get(text, literal(text))
+        if isinstance(value, str) and text not in levels:
+            value = [levels.get(item, literal(item)) for item in text.split(",")]
+        future[name] = value
+    return future

@@ -1,0 +1,16 @@
+"""Plots. Each draws on `ax`, or on a new figure, and returns the axes. They need matplotlib."""
+
+from jaxhmm.plots._checks import convergence, residuals
+from jaxhmm.plots._grids import selection, transitions
+from jaxhmm.plots._over_time import forecast, probabilities, regimes, shares
+
+__all__ = [
+    "convergence",
+    "forecast",
+    "probabilities",
+    "regimes",
+    "residuals",
+    "selection",
+    "shares",
+    "transitions",
+]

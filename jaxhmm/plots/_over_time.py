@@ -1,0 +1,156 @@
+"""Plots with time on the x axis.
+
+`data` defaults to the fitted data, `unit` to a panel's first and `response` to the first.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.data._data import Data
+from jaxhmm.data._schema import require
+from jaxhmm.fitting._result import Fit
+from jaxhmm.models._reading import response_columns
+from jaxhmm.plots import _style
+from jaxhmm.plots._style import ACCENT, INK, Axes, plain
+
+
+def regimes(
+    fit: Fit,
+    data: Any = None,
+    *,
+    unit: Any = None,
+    response: str | None = None,
+    method: str = "viterbi",
+    ax: Axes | None = None,
+) -> Axes:
+    """The series, shaded by decoded state."""
+    data = fit._or_own(data)
+    states = _of_unit(fit.decode(data, method), data, unit).to_numpy()
+    values = _style.column(_of_unit(_responses(fit, data), data, unit), response)
+    ax = _style.axes(ax)
+    x = _style.time_axis(ax, values.index)
+    edges, changes = _edges(x), np.flatnonzero(np.diff(states, prepend=-2, append=-2))
+    spans = np.column_stack([edges[changes[:-1]], np.diff(edges[changes])])
+    for state, colour in enumerate(_style.state_colours(fit.model.states)):
+        ax.broken_barh(
+            spans[states[changes[:-1]] == state].tolist(), (0, 1), facecolor=colour, alpha=0.35,
+            transform=ax.get_xaxis_transform(), label=f"state {state}",
+        )  # fmt: skip
+    ax.ignore_existing_data_limits = True  # The shading has no height in the data's units.
+    _draw_series(ax, x, values)
+    ax.set_xlim(edges[0], edges[-1])
+    _finish(ax, _title(data, unit))
+    return ax
+
+
+def probabilities(
+    fit: Fit, data: Any = None, *, unit: Any = None, filtered: bool = False, ax: Axes | None = None
+) -> Axes:
+    """The probability of each state, stacked. With `filtered`, given no later data."""
+    data = fit._or_own(data)
+    table = _of_unit(fit.filter(data) if filtered else fit.smooth(data), data, unit)
+    label = "filtered probability" if filtered else "probability"
+    return _stack(_style.axes(ax), table, label, _title(data, unit))
+
+
+def shares(fit: Fit, data: Any = None, *, ax: Axes | None = None) -> Axes:
+    """For a panel: the expected share of the units in each state at each time, by weight."""
+    data = fit._or_own(data)
+    if not data._is_panel:
+        raise ValueError("state shares need a panel; for one series, plot the probabilities")
+    counts = fit.smooth(data).mul(data.weights.repeat(data.lengths), axis=0)
+    counts = counts.groupby(level=1, observed=True).sum()
+    return _stack(_style.axes(ax), counts.div(counts.sum(axis=1), axis=0), "share of units", "")
+
+
+def forecast(
+    fit: Fit,
+    steps: int = 20,
+    covariates: Any = None,
+    *,
+    data: Any = None,
+    unit: Any = None,
+    response: str | None = None,
+    history: int = 60,
+    plug_in: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """The last `history` observations, then the median and a fan of predictive intervals."""
+    data = fit._or_own(data)
+    responses = _of_unit(_responses(fit, data), data, unit)
+    past = _style.column(responses, response).tail(history)
+    levels = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
+    ahead = fit.forecast(steps, covariates, data=data, plug_in=plug_in)
+    shape = len(levels), data.n_units, steps, -1
+    j = responses.columns.get_loc(past.name)
+    fan = ahead.quantile(levels).reshape(shape)[:, _position(data, unit), :, j]
+    if isinstance(past.dtype, pd.CategoricalDtype):  # Quantiles count in the model's own order.
+        past = past.cat.set_categories(fit.model.emission._categories[j])
+    ax, x = _style.axes(ax), np.arange(1.0, steps + 1)
+    _draw_series(ax, np.arange(1 - len(past), 1), past)
+    if steps == 1:  # A single step has no width of its own.
+        x, fan = _edges(x), fan.repeat(2, 1)
+    for i, shade in enumerate(["#cfe4f1", "#9cc8e1", "#62a8d0"]):
+        label = f"{1 - 2 * levels[i]:.0%}"
+        ax.fill_between(x, fan[i], fan[-1 - i], color=shade, linewidth=0, label=label)
+    ax.plot(x, fan[3], color=ACCENT, label="median")
+    ax.set_xlabel("steps after the last observation")
+    ax.locator_params("x", integer=True)
+    ax.margins(x=0)
+    _finish(ax, _title(data, unit))
+    return ax
+
+
+def _responses(fit: Fit, data: Data) -> pd.DataFrame:
+    return data.to_frame().iloc[:, response_columns(fit.model, data._schema)]
+
+
+def _position(data: Data, unit: Any) -> int:
+    if unit is None:
+        return 0
+    require(unit, data.units, "unit")
+    return data.units.get_loc(unit)
+
+
+def _of_unit(table: Any, data: Data, unit: Any) -> Any:
+    position = _position(data, unit)
+    rows = table.iloc[data.lengths[:position].sum() :].head(data.lengths[position])
+    return rows.droplevel(0) if data._is_panel else rows
+
+
+def _title(data: Data, unit: Any) -> str:
+    return f"{data.units.name} {data.units[_position(data, unit)]}" if data._is_panel else ""
+
+
+def _edges(x: np.ndarray) -> np.ndarray:
+    """Half-way between the occasions, and as far beyond the ends."""
+    gaps = np.diff(x) if len(x) > 1 else np.ones(1)
+    return np.concatenate([x[:1] - gaps[0] / 2, (x[1:] + x[:-1]) / 2, x[-1:] + gaps[-1] / 2])
+
+
+def _draw_series(ax: Axes, x: np.ndarray, values: pd.Series) -> None:
+    ax.set_ylabel(plain(values.name))
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        labels = values.cat.categories
+        ax.set_yticks(range(len(labels)), [plain(label) for label in labels])
+        ax.plot(x, values.cat.codes.where(values.notna()), "o", color=INK, markersize=3)
+    else:
+        ax.plot(x, values, color=INK, linewidth=0.7, marker="." if len(x) <= 100 else "")
+
+
+def _stack(ax: Axes, table: pd.DataFrame, label: str, title: str) -> Axes:
+    edges = _edges(_style.time_axis(ax, table.index))
+    ax.stackplot(
+        edges, np.vstack([table, table.tail(1)]).T, step="post", linewidth=0, alpha=0.8,
+        colors=_style.state_colours(table.shape[1]), labels=[f"state {i}" for i in table],
+    )  # fmt: skip
+    ax.set(ylim=(0, 1), ylabel=label)
+    _finish(ax, title)
+    return ax
+
+
+def _finish(ax: Axes, title: str) -> None:
+    ax.set_title(plain(title), loc="left", fontsize="medium")
+    _style.legend_above(ax)

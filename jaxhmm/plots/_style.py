@@ -1,0 +1,87 @@
+"""What the plots share. matplotlib is optional, so it is imported only to draw."""
+
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.data._schema import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
+
+UNSIZED = "jaxhmm.unsized"
+"""The label of axes whose figure the plot may size."""
+
+INK, ACCENT = "#222222", "#0072b2"
+# Cool to warm, as states are numbered in ascending order. Okabe and Ito's colour-blind-safe set.
+_PALETTE = (ACCENT, "#56b4e9", "#009e73", "#f0e442", "#e69f00", "#d55e00", "#cc79a7")
+_CHOICES = ((0,), (0, 5), (0, 4, 6), (0, 2, 4, 6), (0, 2, 4, 5, 6), (0, 1, 2, 4, 5, 6), range(7))
+
+
+def require_matplotlib() -> None:
+    if find_spec("matplotlib") is None:
+        raise ModuleNotFoundError('plots need matplotlib: pip install "jaxhmm[plot]"')
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (9, 3.2)) -> Axes:
+    if ax is None:
+        require_matplotlib()
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(layout="constrained").add_subplot(label=UNSIZED)
+    if ax.get_label() == UNSIZED:
+        ax.set_label("")
+        ax.figure.set_size_inches(size)  # type: ignore[union-attr]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def state_colours(states: int) -> list[Any]:
+    from matplotlib import colormaps
+
+    if states <= len(_CHOICES):
+        return [_PALETTE[i] for i in _CHOICES[states - 1]]
+    return list(colormaps["turbo"](np.linspace(0.05, 0.95, states)))
+
+
+def legend_above(ax: Axes) -> None:
+    ax.legend(
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0,
+        fontsize="small", handlelength=1.2, columnspacing=1.2,
+    )  # fmt: skip
+
+
+def plain(label: Any) -> str:
+    """A user's label, safe from being read as mathtext."""
+    return str(label).replace("$", r"\$")
+
+
+def column(frame: pd.DataFrame, name: str | None) -> pd.Series:
+    """One response, by default the first."""
+    name = frame.columns[0] if name is None else name
+    require(name, frame.columns, "response")
+    return frame[name]
+
+
+def time_axis(ax: Axes, times: pd.Index) -> np.ndarray:
+    """Label the x axis, and return the position of each time on it."""
+    from matplotlib import dates
+
+    ax.set_xlabel(plain(times.name or "time"))
+    ax.margins(x=0)
+    if isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    if isinstance(times, pd.DatetimeIndex):
+        ax.xaxis_date()
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        return dates.date2num(times.tz_localize(None).to_numpy())
+    numeric = pd.api.types.is_numeric_dtype(times)
+    ax.locator_params("x", integer=not pd.api.types.is_float_dtype(times))
+    if numeric:
+        return times.to_numpy(float)
+    ax.xaxis.set_major_formatter(lambda x, _: plain(times[int(x)]) if 0 <= x < len(times) else "")
+    return np.arange(len(times), dtype=float)

@@ -1,0 +1,84 @@
+"""The words of the saved format, and the classes and fields that they stand for today.
+
+The words are permanent. When a class or field is renamed, only its side of the table changes.
+"""
+
+from jaxhmm.data._schema import Column, Schema
+from jaxhmm.fitting._result import Fit
+from jaxhmm.models import _transitions, emissions
+from jaxhmm.models._chain import Chain
+from jaxhmm.models._covariance import Covariance
+from jaxhmm.models._hmm import HMM
+from jaxhmm.models._initial import LogitInitial
+from jaxhmm.models._logit import Logit
+from jaxhmm.models._parameters import Positive, Real, Simplex
+
+
+def _record(cls: type, **fields: str) -> tuple[type, dict[str, str]]:
+    return cls, fields
+
+
+def _parameter(cls: type, **fields: str) -> tuple[type, dict[str, str]]:
+    return _record(
+        cls,
+        unconstrained="raw",
+        held="held",
+        name="name",
+        axes="axes",
+        labels="labels",
+        in_response_units="in_response_units",
+        response="column",
+        **fields,
+    )
+
+
+RECORDS = {
+    "fit": _record(
+        Fit,
+        model="model",
+        log_likelihood="log_likelihood",
+        n_observations="n_observations",
+        n_units="n_units",
+        status="status",
+        iterations="iterations",
+        trace="trace",
+        starts="starts",
+        warnings="warnings",
+        recursion="_recursion",
+        data="_source",
+    ),
+    "model": _record(HMM, chain="chain", emission="emission", columns="_schema"),
+    "columns": _record(Schema, responses="responses", covariates="covariates", named="named"),
+    "column": _record(Column, name="name", levels="levels", lag="lag"),
+    # Chains.
+    "chain": _record(Chain, initial="_start", transition="_moves"),
+    "initial_logit": _record(LogitInitial, coefficients="_logit"),
+    "transition_table": _record(_transitions.TableTransitions, probabilities="probabilities"),
+    "transition_by_time": _record(_transitions.TransitionsByTime, probabilities="probabilities"),
+    "transition_mtd": _record(
+        _transitions.MixtureTransitions, lag_weights="_weights", lag_transition="_table"
+    ),
+    "transition_logit": _record(_transitions.LogitTransitions, coefficients="_logit"),
+    # Emissions.
+    "volatility": _record(emissions.Volatility, scale="_scale"),
+    "normal": _record(emissions.Normal, mean="_mean", scale="_scale", coefficients="_slopes"),
+    "multivariate_normal": _record(
+        emissions.MultivariateNormal, mean="_mean", covariance="_covariance"
+    ),
+    "student_t": _record(emissions.StudentT, mean="_mean", scale="_scale", df="_df"),
+    "normal_mixture": _record(
+        emissions.NormalMixture, weights="_weights", mean="_mean", scale="_scale"
+    ),
+    "categorical": _record(emissions.Categorical, table="_table", categories="categories"),
+    "poisson": _record(emissions.Poisson, rate="_rate", coefficients="_slopes"),
+    "negative_binomial": _record(emissions.NegativeBinomial, mean="_mean", size="_size"),
+    "gamma": _record(emissions.Gamma, shape="_alpha", scale="_scale"),
+    "independent": _record(emissions.Independent, columns="columns", emissions="_items"),
+    # Parameters.
+    "real": _parameter(Real),
+    "positive": _parameter(Positive, limit="limit", may_vanish="may_vanish"),
+    "simplex": _parameter(Simplex, joint="joint", pseudocount="pseudocount"),
+    "logit": _parameter(Logit, outcome_axes="outcome_axes"),
+    "covariance": _parameter(Covariance, diagonal="diagonal"),
+}
+"""For each word: its class, and the field that each of its keys is kept in."""
