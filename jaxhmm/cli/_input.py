@@ -120,7 +120,7 @@ def _returns(
     later = frame.iloc[1:].copy()
     for name in responses:
         if not pd.api.types.is_numeric_dtype(frame[name]):
-            raise ValueError(f"--log-returns needs prices, but column {name!r} holds text")
+            raise ValueError(f"--log-returns needs prices, but column {name!r} does not hold numbers")
         later[name] = log_returns(frame[name].rename("row {}".format)).to_numpy()
     later = later[~first[1:]]
     if unit and (lost := frame[unit].nunique() - later[unit].nunique()):

@@ -41,8 +41,6 @@ def transitions(
 
 def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """The criterion for each number of states and order. Darker is better; the best is boxed."""
-    from matplotlib.patches import Rectangle
-
     name, ax = selection.criterion, _style.axes(ax, (6, 3.4))
     frame = selection.to_frame(icl=name == "icl")
     grid = frame.pivot(index="order", columns="states", values=name)
@@ -50,8 +48,8 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     texts = np.where(grid.isna(), "", np.char.mod("%.1f", grid.to_numpy()))
     _heat_map(ax, ranks**2, texts, grid.index, grid.columns)
     best = selection.best.model
-    corner = grid.columns.get_loc(best.states) - 0.5, grid.index.get_loc(best.order) - 0.5
-    ax.add_patch(Rectangle(corner, 1, 1, fill=False, color="#e69f00", linewidth=3, clip_on=False))
+    x, y = grid.columns.get_loc(best.states), grid.index.get_loc(best.order)
+    ax.bar(x, 1, 1, y - 0.5, fill=False, edgecolor="#e69f00", linewidth=3, clip_on=False, zorder=3)
     titles = {"held_out": "Held-out log-likelihood", "bic_units": "BIC by units"}
     ax.set(xlabel="states", ylabel="order", title=titles.get(name, name.upper()))
     return ax

@@ -62,7 +62,8 @@ def _label_parts(index: pd.Index) -> Parts:
             return parts("periods", index.asi8, index.freqstr)
         case pd.DatetimeIndex():
             nameable = index.freq is not None and to_offset(index.freqstr) == index.freq
-            return parts("dates", index.values, (_zone(index), index.freqstr if nameable else None))
+            utc = (index if index.tz is None else index.tz_convert(None)).to_numpy()
+            return parts("dates", utc, (_zone(index), index.freqstr if nameable else None))
     if isinstance(index.dtype, np.dtype) and index.dtype != object:
         return parts("numbers", index.to_numpy())
     return parts("objects", tuple(index.to_numpy(object, na_value=None)), str(index.dtype))

@@ -1,0 +1,1 @@
+"""Files as released versions saved them. Never write them again."""

@@ -1,0 +1,215 @@
+"""Saved models and fits come back exactly, and files that cannot are refused clearly."""
+
+import dataclasses
+import datetime
+import json
+import zipfile
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxhmm
+from jaxhmm import HMM, Chain, Data
+from jaxhmm.fitting._devices import Placement
+from jaxhmm.fitting._source import Source
+from jaxhmm.models.emissions import FAMILIES
+from jaxhmm.storage._vocabulary import RECORDS
+from tests.saved import cases
+
+SAVED = Path(__file__).parent / "saved"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "saved.jaxhmm"
+
+
+def assert_same(a, b):
+    """To the bit, with the same classes and static fields."""
+    (left, form), (right, other) = jax.tree.flatten(a), jax.tree.flatten(b)
+    assert form == other
+    for x, y in zip(map(np.asarray, left), map(np.asarray, right), strict=True):
+        assert (x.dtype, x.shape, x.tobytes()) == (y.dtype, y.shape, y.tobytes())
+
+
+def rewrite(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    manifest = json.loads(members["manifest.json"])
+    change(manifest)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in (members | {"manifest.json": json.dumps(manifest)}).items():
+            archive.writestr(name, content)
+
+
+def test_a_hard_model_keeps_its_values_masks_labels_and_likelihood(path):
+    model, data = cases.hard_model(), Data.from_frame(cases.FRAME, ["y", "mood"])
+    jaxhmm.save(model, path)
+    loaded = jaxhmm.load(path)
+    assert_same(loaded, model)
+    assert loaded.chain.transition[0, 0, 1] == 0
+    assert loaded.chain.transition[1, 1, 0] == pytest.approx(1e-300, rel=1e-12, abs=0)
+    assert loaded.emission["mood"].categories == cases.MOODS
+    assert loaded.n_parameters == model.n_parameters == 13
+    assert loaded.log_likelihood(data) == model.log_likelihood(data)
+
+
+@pytest.mark.parametrize("name", cases.MODELS)
+def test_every_form_of_model_round_trips_and_opens_from_version_1(path, name):
+    model = cases.MODELS[name]
+    jaxhmm.save(path, model)
+    assert_same(jaxhmm.load(path), model)
+    old = jaxhmm.load(SAVED / "version_1" / f"{name}.jaxhmm")
+    assert eqx.tree_equal(old, model, rtol=1e-12, atol=1e-14)
+
+
+def test_the_vocabulary_covers_every_family_and_field():
+    assert all(RECORDS[name][0] is family for name, family in FAMILIES.items())
+    for cls, names in RECORDS.values():
+        assert set(names.values()) == {field.name for field in dataclasses.fields(cls)}
+
+
+def test_a_fit_of_version_1_opens_and_goes_on():
+    fit = jaxhmm.load(SAVED / "version_1" / "fit.jaxhmm")
+    assert (fit.status, fit.n_parameters, len(fit.trace)) == ("max_iterations", 7, 3)
+    assert fit.score(fit.data) == pytest.approx(fit.log_likelihood, abs=1e-9)
+    pd.testing.assert_index_equal(fit.smooth().index, cases.panel().index, exact=False)
+    assert "did not converge" in fit.summary()
+    assert jaxhmm.fit(fit.data, start=fit).log_likelihood > fit.log_likelihood
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jaxhmm.fit(cases.panel(), 2, starts=1)
+
+
+def test_a_fit_round_trips(path, fit):
+    jaxhmm.save(fit, path)
+    loaded = jaxhmm.load(path)
+    assert_same((loaded.model, loaded.trace, loaded.data), (fit.model, fit.trace, fit.data))
+    pd.testing.assert_frame_equal(loaded.starts, fit.starts, check_exact=True)
+    pd.testing.assert_frame_equal(loaded.smooth(), fit.smooth(), check_exact=True)
+    assert (loaded.summary(), loaded.bic) == (fit.summary(), fit.bic)
+
+
+def test_data_can_be_left_out_and_data_in_parts_are(path, fit):
+    in_parts = dataclasses.replace(fit, _source=Source([fit.data], Placement()))
+    for saved, options in [(fit, {"data": False}), (in_parts, {})]:
+        jaxhmm.save(saved, path, **options)
+        with pytest.raises(ValueError, match="saved without its data"):
+            jaxhmm.load(path).smooth()
+        assert jaxhmm.load(path).smooth(fit.data).equals(fit.smooth())
+
+
+def holding(fit, data):
+    return dataclasses.replace(fit, _source=Source(data, Placement()))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(5, 11, 2),
+        pd.Index([0.5, np.nan, 2], name=3),
+        pd.Index(["007", "7", None], name="code"),
+        pd.Index([1, "1", (2, "b")]),
+        pd.Index([1, None, 3], dtype="Int64"),
+        pd.Index([datetime.date(2024, 1, day) for day in (1, 2, 3)]),
+        pd.date_range("2024-03-30", periods=3, tz="Europe/Rome"),
+        pd.bdate_range("2024-01-05", periods=3, unit="s"),
+        pd.period_range("2024Q1", periods=3, freq="Q"),
+        pd.to_timedelta([1, 2, 5], unit="s"),
+        pd.CategoricalIndex(["pre", "mid", "post"], ["pre", "mid", "post"], ordered=True),
+        pd.MultiIndex.from_product([["a"], [1, 2, 3]], names=["x", "y"]),
+    ],
+    ids=lambda index: str(index.dtype),
+)
+def test_labels_of_every_kind(path, fit, index):
+    data = Data.series(pd.Series([1.0, np.nan, 3.0], index))
+    jaxhmm.save(holding(fit, data), path)
+    pd.testing.assert_frame_equal(jaxhmm.load(path).data.to_frame(), data.to_frame())
+
+
+def test_ragged_weighted_data_with_covariates_and_known_states(path, fit):
+    lengths = [3] * 40 + [900]
+    series = [np.arange(n, dtype=np.float32) for n in lengths]
+    known = [np.where(y == 1, 1, -1) for y in series]
+    data = Data.panel(series, None, np.arange(41.0), {"x": series}, known_states=known)
+    jaxhmm.save(holding(fit, data), path)
+    assert len(data._blocks) == 2
+    assert_same(jaxhmm.load(path).data, data)
+
+
+class Laplace(jaxhmm.Emission):
+    location: jax.Array
+    extra: object = None
+    covariates: tuple = eqx.field(static=True, default=("age",))
+
+    def log_density(self, y, covariates):
+        return -abs(y[0] - self.location) - np.log(2)
+
+
+def test_a_family_of_ones_own_must_be_supplied(path):
+    extra = {"layer": eqx.nn.Linear(1, 2, key=jax.random.key(0)), "sizes": [1, np.int8(2)]}
+    model = HMM(cases.CHAIN, Laplace(jax.numpy.array([0.1, 2], "float32"), extra))
+    jaxhmm.save(model, path)
+    assert_same(jaxhmm.load(path, families=[Laplace, eqx.nn.Linear]), model)
+    with pytest.raises(ValueError, match=r"'Laplace'.*families="):
+        jaxhmm.load(path, families=[eqx.nn.Linear])
+    changed = dataclasses.make_dataclass("Laplace", ["centre"])
+    with pytest.raises(ValueError, match="saved with fields"):
+        jaxhmm.load(path, families=[changed, eqx.nn.Linear])
+
+
+def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+    jaxhmm.save(cases.hard_model(), path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="type function cannot be saved"):
+        jaxhmm.save(HMM(cases.CHAIN, Laplace(np.zeros(2), lambda: 0)), path)
+    with pytest.raises(TypeError, match="an HMM or a Fit"):
+        jaxhmm.save(Chain(1.0, [0.5, 0.5]), path)
+
+    def fill_the_disk(draft, data):
+        with draft.open("wb") as file:
+            file.write(data[:10])
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
+    with pytest.raises(ValueError, match="No space left"):
+        jaxhmm.save(cases.MODELS["gamma"], path)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_damage_is_never_read_as_another_model(path):
+    model = cases.MODELS["gamma"]
+    jaxhmm.save(model, path)
+    sound = path.read_bytes()
+    for at in range(0, len(sound), 7):
+        path.write_bytes(sound[:at])
+        with pytest.raises(ValueError, match="damaged"):
+            jaxhmm.load(path)
+        path.write_bytes(sound[:at] + bytes([sound[at] ^ 0x55]) + sound[at + 1 :])
+        try:
+            assert_same(jaxhmm.load(path), model)  # A date or a padding bit does not matter.
+        except ValueError as error:
+            assert "damaged" in str(error)
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        (lambda manifest: manifest.update(version=2), "version 2.*upgrade"),
+        (lambda manifest: manifest.update(format="other"), "not a model saved by jaxhmm"),
+        (lambda manifest: manifest["content"].pop("chain"), "damaged"),
+        (lambda manifest: manifest["content"].update(chain=3), "damaged"),
+        (lambda manifest: manifest["content"].update(type="pathlib.Path"), "damaged"),
+    ],
+)
+def test_a_newer_or_altered_file_is_refused(path, change, message):
+    jaxhmm.save(cases.hard_model(), path)
+    rewrite(path, change)
+    with pytest.raises(ValueError, match=message):
+        jaxhmm.load(path)
