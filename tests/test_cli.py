@@ -105,6 +105,14 @@ def test_out_holds_everything_and_the_model_is_reused(cli):
     assert facts["log_likelihood"] == pytest.approx(fit.log_likelihood)
 
 
+def test_a_fit_saved_from_python_implies_its_columns(cli):
+    cases.panel().to_frame().iloc[::-1].to_csv("panel.csv")
+    jaxhmm.save(fit := jaxhmm.load(cases.FOLDER / "fit.jaxhmm"), "m.jaxhmm")
+    facts, (note,) = cli("decode m.jaxhmm panel.csv --json")
+    assert facts["log_likelihood"] == pytest.approx(fit.log_likelihood)
+    assert note.endswith("--response=y --unit=firm --time=date")
+
+
 def test_without_matplotlib_a_fit_says_how_to_get_the_plots(cli, no_plots):
     _, notes = cli(f"fit prices.csv {PRICES} --out out")
     assert 'note: plots need matplotlib: pip install "jaxhmm[plot]"' in notes
@@ -191,7 +199,7 @@ def test_an_empty_missing_value_keeps_empty_rows_and_warnings_take_one_line(cli)
         (f"fit prices.csv {PRICES} --out prices.csv", 1, "cannot be made a folder"),
         (f"fit states.csv {PRICES} --unit Firm --out .", 1, "could replace states.csv"),
         (f"fit states.csv {PRICES}", 1, "--unit"),
-        ("fit prices.csv --response Date --log-returns --states 2", 1, "needs prices"),
+        ("fit words.csv --response y --log-returns --states 2", 1, "needs prices"),
         ("fit bundled:sp500 --response close --states 0", 1, "states must be"),
         ("select prices.csv --response Volume --states 4-1", 2, "such as 1-4"),
         ("decode prices.csv", 1, "not a model saved by jaxhmm"),
@@ -201,6 +209,7 @@ def test_an_empty_missing_value_keeps_empty_rows_and_warnings_take_one_line(cli)
 )
 def test_a_mistake_gets_one_line(cli, line, status, message):
     make_table("panel").to_csv("states.csv", index=False)
+    Path("words.csv").write_text("y\nup\ndown\n")
     out, notes = cli(line, status)
     (error,) = (note for note in notes if not note.startswith("note: "))
     assert error.startswith("error: ") and message in error and not out
@@ -225,7 +234,7 @@ def test_a_mistake_in_a_config_gets_one_line(cli, text, message):
 
 def test_the_demo_sets_our_figures_beside_the_papers(cli, monkeypatch, no_plots):
     """The grid itself is fitted in test_paper.py."""
-    saved = jaxhmm.load(Path(cases.__file__).parent / "version_1" / "fit.jaxhmm")
+    saved = jaxhmm.load(cases.FOLDER / "fit.jaxhmm")
 
     def fit(k, h, value):
         table = np.array(_paper.TRANSITION[1]) if k == 3 else np.full((k,) * (h + 1), 1 / k)

@@ -79,8 +79,16 @@ def test_convergence_on_new_axes(fit):
 def test_the_fan_is_centred_on_the_units_median(fit, ax):
     plots.forecast(fit, 3, unit="7", ax=ax)
     quantiles = fit.forecast(3).quantile([0.025, 0.5, 0.975])[:, 1]
-    np.testing.assert_allclose(ax.lines[-1].get_ydata(), quantiles[1])
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), quantiles[1])
     assert heights(ax.collections[0], 3) == pytest.approx(np.ptp(quantiles[:, 2]))
+
+
+def test_text_categories_are_forecast_by_their_probabilities(fit, ax):
+    fit = dataclasses.replace(fit, model=cases.hard_model())
+    data = jaxhmm.Data.from_frame(cases.FRAME, ["y", "mood"])
+    plots.forecast(fit, 1, data=data, response="mood", ax=ax)
+    areas, chances = ax.collections[0].get_sizes(), fit.forecast(data=data).to_frame()
+    np.testing.assert_allclose(areas / areas.sum(), chances.filter(like="mood_P").iloc[0])
 
 
 def test_residual_checks(fit):

@@ -20,8 +20,6 @@ from jaxhmm.models.emissions import FAMILIES
 from jaxhmm.storage._vocabulary import RECORDS
 from tests.saved import cases
 
-SAVED = Path(__file__).parent / "saved"
-
 
 @pytest.fixture
 def path(tmp_path):
@@ -63,7 +61,7 @@ def test_every_form_of_model_round_trips_and_opens_from_version_1(path, name):
     model = cases.MODELS[name]
     jaxhmm.save(path, model)
     assert_same(jaxhmm.load(path), model)
-    old = jaxhmm.load(SAVED / "version_1" / f"{name}.jaxhmm")
+    old = jaxhmm.load(cases.FOLDER / f"{name}.jaxhmm")
     assert eqx.tree_equal(old, model, rtol=1e-12, atol=1e-14)
 
 
@@ -74,7 +72,7 @@ def test_the_vocabulary_covers_every_family_and_field():
 
 
 def test_a_fit_of_version_1_opens_and_goes_on():
-    fit = jaxhmm.load(SAVED / "version_1" / "fit.jaxhmm")
+    fit = jaxhmm.load(cases.FOLDER / "fit.jaxhmm")
     assert (fit.status, fit.n_parameters, len(fit.trace)) == ("max_iterations", 7, 3)
     assert fit.score(fit.data) == pytest.approx(fit.log_likelihood, abs=1e-9)
     pd.testing.assert_index_equal(fit.smooth().index, cases.panel().index, exact=False)

@@ -1,6 +1,7 @@
 """A config file, as the command line that it stands for."""
 
 import json
+import shlex
 import tomllib
 from collections.abc import Mapping
 from inspect import Parameter
@@ -21,6 +22,11 @@ def arguments(path: Path, commands: Mapping[str, Mapping[str, Parameter]]) -> li
         raise ValueError(f"{path}: cannot be read ({error.strerror})") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def typed(options: Mapping[str, Any]) -> str:
+    """Options as a line for the shell."""
+    return shlex.join(word for key, value in options.items() for word in words(key, value))
 
 
 def words(key: str, value: Any) -> list[str]:

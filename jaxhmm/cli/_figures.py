@@ -41,13 +41,16 @@ def regimes(fit: Fit, returns: bool, method: str = "viterbi") -> Drawing:
 
     def draw(figure: Any) -> None:
         above, below = _axes(figure, (9, 4.8), nrows=2, sharex=True, height_ratios=[2, 1])
-        plots.regimes(fit, method=method, ax=above).set_xlabel("")
-        if returns:
-            above.set_ylabel(f"log-return of {above.get_ylabel()} (%)")
-        plots.probabilities(fit, ax=below).get_legend().remove()
+        _label(plots.regimes(fit, method=method, ax=above), returns).set_xlabel("")
+        plots.probabilities(fit, ax=below)
+        below.get_legend().remove()
         below.set_title("", loc="left")
 
     return draw
+
+
+def forecast(fit: Fit, returns: bool, **options: Any) -> Drawing:
+    return lambda figure: _label(single(plots.forecast, fit, **options)(figure), returns)
 
 
 def of_fit(fit: Fit, returns: bool) -> dict[str, Drawing]:
@@ -65,6 +68,12 @@ def of_fit(fit: Fit, returns: bool) -> dict[str, Drawing]:
     if fit.data._is_panel:
         drawings["shares"] = single(plots.shares, fit)
     return drawings
+
+
+def _label(ax: Any, returns: bool) -> Any:
+    if returns:
+        ax.set_ylabel(f"log-return of {ax.get_ylabel()} (%)")
+    return ax
 
 
 def _axes(figure: Any, size: tuple[float, float], **grid: Any) -> Any:

@@ -1,7 +1,6 @@
 """`jaxhmm fit` and `jaxhmm select`."""
 
 import itertools
-import shlex
 import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, replace
@@ -45,6 +44,8 @@ def fit(
     model = None
     if start is not None:
         model, data, columns = _input.resume(start, file, columns, dialect)
+        if form.emission or form.emission_options:
+            say("note", f"the emission is that of {start}; options for another are ignored")
     elif file is not None:
         form = _with_lags(form, columns)
         data = _input.read_data(file, columns, dialect, form.covariates)
@@ -108,8 +109,8 @@ def _stop(fit: Fit, columns: Columns, search: Search, output: Output) -> NoRetur
     path = output.out / _MODEL if output.out else next(p for p in spare if not p.exists())
     _archive.write(fit, path, asdict(columns))
     options = given(replace(search, starts=None)) | ({"out": output.out} if output.out else {})
-    words = [w for item in ({"start": path} | options).items() for w in _config.words(*item)]
-    say("interrupted", f"saved the best model so far; resume with: jaxhmm fit {shlex.join(words)}")
+    line = _config.typed({"start": path} | options)
+    say("interrupted", f"saved the best model so far; resume with: jaxhmm fit {line}")
     if output.json:
         _output.print_json(_facts(fit) | {"status": INTERRUPTED, "converged": False})
     raise typer.Exit(130)

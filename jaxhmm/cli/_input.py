@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxhmm.cli._config import typed
 from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import BUNDLED, Columns, Dialect, given
 from jaxhmm.data import Data, log_returns
@@ -36,12 +37,9 @@ def read_data(file: Path, columns: Columns, dialect: Dialect, covariates: list[s
         raise ValueError(f"column {unit!r} cannot be the unit and also the time or a response")
     labels = [name for name in (unit, columns.known_states) if name is not None]
     wanted = [name for name in (*responses, *covariates, *labels, time, columns.weight) if name]
-    options = given(dialect) | {"missing": columns.missing, "text": labels}
+    options: dict[str, Any] = given(dialect) | {"missing": columns.missing, "text": labels}
 
-    if time is None and not columns.keep_order:
-        dates = date_columns(file, columns=wanted, **options)
-    else:
-        dates = []
+    dates = [] if time or columns.keep_order else date_columns(file, columns=wanted, **options)
     frame = read_table(file, columns=dict.fromkeys([*wanted, *dates]), **options)
     frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
     if time is None and (time := _date_column(frame, dates, unit)):
@@ -81,6 +79,8 @@ def resume(
             raise ValueError(f"--{next(iter(options)).replace('_', '-')} needs a FILE to apply to")
         return Resumed(model, own, before)
     dropped: dict[str, Any] = dict.fromkeys([*forget, *["time"] * bool(columns.keep_order)])
+    if reused := given(replace(before, **dropped | dict.fromkeys(given(columns)))):
+        say("note", f"reading {file} as for the fit, with {typed(reused)}")
     columns = replace(before, **dropped | given(columns))
     schema = model._schema
     covariates = [c.name for c in needed_columns(model, schema)] if schema else list(model._terms)
@@ -120,7 +120,7 @@ def _returns(
     later = frame.iloc[1:].copy()
     for name in responses:
         if not pd.api.types.is_numeric_dtype(frame[name]):
-            raise ValueError(f"--log-returns needs prices, but column {name!r} does not hold numbers")
+            raise ValueError(f"--log-returns needs prices, but column {name!r} holds text")
         later[name] = log_returns(frame[name].rename("row {}".format)).to_numpy()
     later = later[~first[1:]]
     if unit and (lost := frame[unit].nunique() - later[unit].nunique()):

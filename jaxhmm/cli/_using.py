@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxhmm import plots
 from jaxhmm.cli import _figures, _input, _output
 from jaxhmm.cli._options import Columns, Dialect, Output, literal, pairs
 from jaxhmm.data._data import _decoded
@@ -41,12 +40,14 @@ def forecast(
     dialect: Dialect,
     output: Output,
 ) -> None:
-    fit, _ = _applied(path, file, columns, dialect, output)
+    fit, columns = _applied(path, file, columns, dialect, output)
     future = _future(fit.model, covariates)
     table = fit.forecast(steps, future, plug_in=plug_in).to_frame()
     _output.deliver(table, "forecast", _facts(fit), output)
     if output.out and not fit.data._is_panel:
-        drawing = _figures.single(plots.forecast, fit, steps, future, plug_in=plug_in)
+        drawing = _figures.forecast(
+            fit, bool(columns.log_returns), steps=steps, covariates=future, plug_in=plug_in
+        )
         _figures.write(output.out, {"forecast": drawing})
 
 

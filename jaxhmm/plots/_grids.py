@@ -33,7 +33,8 @@ def transitions(
     table, states = table.reshape(-1, chain.states), [str(i) for i in range(chain.states)]
     histories = [" → ".join(path) for path in itertools.product(states, repeat=chain.order)]
     ax = _style.axes(ax, (5.5, float(np.clip(1.5 + 0.3 * len(table), 3.2, 8))))
-    _heat_map(ax, table, np.char.mod("%.3f", table), histories, states)
+    legible = len(table) <= _MOST_ROWS and chain.states <= _MOST_COLUMNS
+    _heat_map(ax, table, np.char.mod("%.3f", table) if legible else None, histories, states)
     history = ("", "previous state", "previous states, oldest first")[min(chain.order, 2)]
     ax.set(xlabel="next state", ylabel=history, title=title)
     return ax
@@ -56,16 +57,20 @@ def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
 
 
 def _heat_map(
-    ax: Axes, shades: np.ndarray, texts: np.ndarray, rows: Sequence[Any], columns: Sequence[Any]
+    ax: Axes,
+    shades: np.ndarray,
+    texts: np.ndarray | None,
+    rows: Sequence[Any],
+    columns: Sequence[Any],
 ) -> None:
-    """`shades` run from 0 to 1."""
+    """`shades` run from 0 to 1. Without `texts` for the cells, a colour bar explains them."""
     image = ax.imshow(shades, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     for axis, labels in ((ax.yaxis, rows), (ax.xaxis, columns)):
         every = -(-len(labels) // _MOST_ROWS)
         axis.set_ticks(range(0, len(labels), every), map(str, labels[::every]))
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
-    if len(rows) > _MOST_ROWS or len(columns) > _MOST_COLUMNS:
+    if texts is None:
         ax.figure.colorbar(image, ax=ax)
         return
     for (i, j), text in np.ndenumerate(texts):

@@ -3,6 +3,7 @@
 `data` defaults to the fitted data, `unit` to a panel's first and `response` to the first.
 """
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from jaxhmm.fitting._result import Fit
 from jaxhmm.models._reading import response_columns
 from jaxhmm.plots import _style
 from jaxhmm.plots._style import ACCENT, INK, Axes, plain
+
+_LEVELS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 
 
 def regimes(
@@ -77,28 +80,31 @@ def forecast(
     plug_in: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """The last `history` observations, then the median and a fan of predictive intervals."""
+    """The last `history` observations, then the median and a fan of predictive intervals.
+
+    Text categories get their probabilities instead.
+    """
     data = fit._or_own(data)
     responses = _of_unit(_responses(fit, data), data, unit)
     past = _style.column(responses, response).tail(history)
-    levels = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
-    ahead = fit.forecast(steps, covariates, data=data, plug_in=plug_in)
-    shape = len(levels), data.n_units, steps, -1
-    j = responses.columns.get_loc(past.name)
-    fan = ahead.quantile(levels).reshape(shape)[:, _position(data, unit), :, j]
-    if isinstance(past.dtype, pd.CategoricalDtype):  # Quantiles count in the model's own order.
-        past = past.cat.set_categories(fit.model.emission._categories[j])
+    j, position = responses.columns.get_loc(past.name), _position(data, unit)
+    law = fit.forecast(steps, covariates, data=data, plug_in=plug_in)._law(j)
+
+    def of_unit(function: Callable, points: Iterable[float]) -> np.ndarray:
+        return np.array([function(point).reshape(-1, steps)[position] for point in points])
+
     ax, x = _style.axes(ax), np.arange(1.0, steps + 1)
+    if isinstance(past.dtype, pd.CategoricalDtype):
+        past = past.cat.set_categories(fit.model.emission._categories[j])
+        chances = np.diff(of_unit(law.cdf, range(-1, len(past.cat.categories))), axis=0)
+        when, which = np.meshgrid(x, range(len(chances)))
+        ax.scatter(when, which, s=200 * chances, color=ACCENT, label="probability, by area")
+    else:
+        _fan(ax, x, of_unit(law.ppf, np.array(_LEVELS)))
     _draw_series(ax, np.arange(1 - len(past), 1), past)
-    if steps == 1:  # A single step has no width of its own.
-        x, fan = _edges(x), fan.repeat(2, 1)
-    for i, shade in enumerate(["#cfe4f1", "#9cc8e1", "#62a8d0"]):
-        label = f"{1 - 2 * levels[i]:.0%}"
-        ax.fill_between(x, fan[i], fan[-1 - i], color=shade, linewidth=0, label=label)
-    ax.plot(x, fan[3], color=ACCENT, label="median")
     ax.set_xlabel("steps after the last observation")
     ax.locator_params("x", integer=True)
-    ax.margins(x=0)
+    ax.set_xlim(0.5 - len(past), steps + 0.5)
     _finish(ax, _title(data, unit))
     return ax
 
@@ -135,9 +141,19 @@ def _draw_series(ax: Axes, x: np.ndarray, values: pd.Series) -> None:
     if isinstance(values.dtype, pd.CategoricalDtype):
         labels = values.cat.categories
         ax.set_yticks(range(len(labels)), [plain(label) for label in labels])
+        ax.set_ylim(-0.5, len(labels) - 0.5)
         ax.plot(x, values.cat.codes.where(values.notna()), "o", color=INK, markersize=3)
     else:
         ax.plot(x, values, color=INK, linewidth=0.7, marker="." if len(x) <= 100 else "")
+
+
+def _fan(ax: Axes, x: np.ndarray, quantiles: np.ndarray) -> None:
+    if len(x) == 1:  # A single step has no width of its own.
+        x, quantiles = _edges(x), quantiles.repeat(2, 1)
+    for i, shade in enumerate(["#cfe4f1", "#9cc8e1", "#62a8d0"]):
+        label = f"{1 - 2 * _LEVELS[i]:.0%}"
+        ax.fill_between(x, quantiles[i], quantiles[-1 - i], color=shade, linewidth=0, label=label)
+    ax.plot(x, quantiles[3], color=ACCENT, label="median")
 
 
 def _stack(ax: Axes, table: pd.DataFrame, label: str, title: str) -> Axes:

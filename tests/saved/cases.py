@@ -1,11 +1,14 @@
 """What the files in version_1/ hold: a model of every form, and two EM steps on `panel()`."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
 import jaxhmm
 from jaxhmm import HMM, Chain
 
+FOLDER = Path(__file__).parent / "version_1"
 MOODS = ("=low", "$so-so$", "très bien")
 FRAME = pd.DataFrame({"y": [0.1, 2.5, np.nan, 3.0], "mood": [*MOODS, "=low"]})
 TABLE = np.array([[0.9, 0.1], [0.3, 0.7]])
