@@ -142,7 +142,7 @@ def test_optax_updates_a_model_inside_a_larger_one_and_keeps_its_constraints():
 
     once, state, first, slope = step(whole, optimizer.init(whole))
     ends = [step((inner, whole[1] + d), state)[2] for d in (1e-6, -1e-6)]
-    assert slope == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-6)
+    assert slope == pytest.approx(float(ends[0] - ends[1]) / 2e-6, rel=1e-6)
     (model, _), _, second, _ = step(once, state)
     assert second < first
     assert (model.emission.mean[1], model.chain.transition[0, 0], model.chain.transition[2, 0]) == (

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhmm
-from experiments import paper
+from experiments import paper, search
 from jaxhmm.data import sp500_returns
 
 BEST_KNOWN = [
@@ -30,10 +30,9 @@ def test_table_1_and_table_2():
 
 
 def test_table_3_on_theorem_1():
-    fit = paper.table_3(sp500_returns(), recursion="bartolucci")
+    fit, table = paper.table_3(paper.CONFIG)
     assert fit.log_likelihood == pytest.approx(-1768.97, abs=0.02)
-    assert_allclose(fit.model.emission.scale, paper.TABLE_3_SCALE, atol=0.002)
-    assert_allclose(fit.model.chain.transition, paper.TABLE_3_TRANSITION, atol=0.002)
+    assert_allclose(table["ours"], table["paper"], atol=0.002)
 
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
@@ -46,7 +45,7 @@ def test_gradient_methods_reach_the_maximum_of_em(optimizer):
 
 @pytest.mark.parametrize(("states", "order"), [(3, 0), (4, 0), (4, 2)])
 def test_acceleration_needs_under_a_third_of_the_steps(states, order):
-    fast, plain = paper.with_and_without_acceleration(sp500_returns(), states, order)
+    fast, plain = search.with_and_without_acceleration(sp500_returns(), states, order)
     assert fast.converged and fast.log_likelihood > plain.log_likelihood - 1e-4
     assert 3 * fast.iterations <= plain.iterations
 

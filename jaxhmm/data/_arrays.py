@@ -32,10 +32,8 @@ def as_floats(values: Any, what: str) -> Any:
             raise TypeError(f"it has type {array.dtype}")
         return array if array.dtype == np.float32 else array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{what} must be a rectangular array of numbers ({error}); "
-            "use Data.from_frame for text, and Data.panel for a list of series"
-        ) from None
+        hint = "; use Data.from_frame for text, and Data.panel for a list of series" * (what == "y")
+        raise ValueError(f"{what} must be a rectangular array of numbers ({error}){hint}") from None
 
 
 def _with_columns(values: Any, rank: int, what: str) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data._arrays import allowed_states, checked_weights
+from jaxhmm.data._arrays import allowed_states, as_floats, checked_weights
 from jaxhmm.data._blocks import Block, from_rows
 from jaxhmm.data._schema import Column, Schema, as_names, require
 
@@ -172,7 +172,7 @@ def from_frame(
 
     weights = None
     if weight is not None:
-        each = frame[weight].to_numpy(float, na_value=np.nan)
+        each = as_floats(frame[weight], f"weight column {weight!r}")
         weights = each[first]
         for row in np.flatnonzero(each != weights[units])[:1]:
             place = where(units[row], times.iloc[row])

@@ -20,7 +20,9 @@ from jaxhmm.fitting._settings import Settings, check_whole
 from jaxhmm.fitting._source import Source
 from jaxhmm.fitting._starts import is_symmetric
 from jaxhmm.fitting._survey import Survey, survey
+from jaxhmm.models._catalogue import natural
 from jaxhmm.models._hmm import HMM
+from jaxhmm.models._parameters import Simplex
 
 _SETTINGS = Settings(tolerance=1e-4, max_iterations=2000)
 _MOST_CELLS = 2**28
@@ -86,10 +88,8 @@ def estimates(model: HMM, data: Data, level: float, replicates: int, seed: int) 
         )
         return layout.model(point).relabel(scipy.optimize.linear_sum_assignment(distances)[1])
 
-    draws = np.array(
-        [_uncertainty.natural(aligned(run.best.point)) for run in runs if run.status != FAILED]
-    )
-    values, is_share = _uncertainty.natural(model), layout.per_entry(lambda p: hasattr(p, "joint"))
+    draws = np.array([natural(aligned(run.best.point)) for run in runs if run.status != FAILED])
+    values, is_share = natural(model), layout.per_entry(lambda p: isinstance(p, Simplex))
     at_edge = is_share & (np.minimum(values, 1 - values) < 1e-6)
     flags = np.select([~layout.free, at_edge], [_uncertainty.FIXED, _uncertainty.BOUNDARY], "")
     interval = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxhmm.data._data import Data
 from jaxhmm.fitting import _diagnosis
-from jaxhmm.fitting._driver import CAPPED, CONVERGED, FAILED, INTERRUPTED, STALLED, Run
+from jaxhmm.fitting._driver import CAPPED, CONVERGED, FAILED, GIVEN, INTERRUPTED, STALLED, Run
 from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._objective import Objective, Request
 from jaxhmm.fitting._result import Fit
@@ -32,7 +32,6 @@ def conclude(
     settings: Settings,
     runs: Sequence[Run],
     *,
-    keep_labels: bool,
     data: Data | None = None,
 ) -> tuple[Fit, list[str]]:
     """The fit, and those of its warnings that are grave."""
@@ -46,7 +45,7 @@ def conclude(
         )
     status, expected = verified(objective, settings, winner)
     model = layout.model(winner.best.point)
-    if not keep_labels and is_symmetric(layout, survey):
+    if winner.origin != GIVEN and is_symmetric(layout, survey):
         order = _state_order(objective, survey, winner)
         model = model.relabel(order)
         expected = None if expected is None else _relabelled(layout, expected, order)

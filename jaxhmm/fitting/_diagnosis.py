@@ -7,14 +7,14 @@ import numpy as np
 from jaxhmm.fitting._layout import Layout, Scales
 from jaxhmm.fitting._objective import Evaluation
 from jaxhmm.fitting._survey import Survey
-from jaxhmm.models._catalogue import SCALE_FLOOR, entry_names
+from jaxhmm.models._catalogue import SCALE_FLOOR, entry_names, natural
 from jaxhmm.models._hmm import HMM
 from jaxhmm.models._logit import Logit
 
 _NEXT_TO_NOTHING = 0.01
 """An expected count below this is none."""
 _SEPARATED = 10.0
-"""The change in log-odds over one standard deviation of a covariate, or two for a rare one."""
+"""A change in log-odds: between the values of an indicator, or over two standard deviations."""
 _POINT_MASS_SHARE, _POINT_MASS_COUNT = 0.1, 10
 
 
@@ -70,17 +70,11 @@ def twins(layout: Layout, scales: Scales, point: np.ndarray) -> list[tuple[int, 
 
 def emission_profiles(layout: Layout, scales: Scales, point: np.ndarray) -> np.ndarray:
     """Each state's emission parameters, as a row of numbers without units."""
-    plain = point / scales.unit
-    for parameter, part in zip(_of(layout, point), layout.split(plain), strict=True):
-        if hasattr(parameter, "joint") or getattr(parameter, "may_vanish", False):
-            part[...] = np.sqrt(parameter.value)
+    values = np.where(layout.may_vanish, natural(layout.model(point)), 0)
+    plain = np.where(layout.may_vanish, np.sqrt(values), point / scales.unit)
     return np.array(
         [plain[layout.in_emission & (layout.state == i)] for i in range(layout.template.states)]
     )
-
-
-def _of(layout: Layout, point: np.ndarray) -> list:
-    return Layout(layout.model(point)).parameters
 
 
 def findings(model: HMM, survey: Survey, expected: np.ndarray | None) -> Iterator[tuple[str, bool]]:
@@ -115,7 +109,10 @@ def findings(model: HMM, survey: Survey, expected: np.ndarray | None) -> Iterato
     for a, b in twins(layout, scales, point):
         yield f"states {a} and {b} have identical emissions", False
     logit_slopes = layout.is_slope & layout.free & layout.per_entry(lambda p: isinstance(p, Logit))
-    separated = logit_slopes & (abs(point) > _SEPARATED * scales.unit / 2)
+    mean, spread = survey.terms.mean, survey.terms.spread
+    spans = np.where(np.isclose(spread**2, mean * (1 - mean)), 1, 2 * spread)
+    unit = layout.scales(survey.responses.spread, dict(zip(model._terms, spans, strict=True))).unit
+    separated = logit_slopes & (abs(point) > _SEPARATED * unit)
     if separated.any():
         yield (
             f"possible separation: {listed(list(labels[separated]))} may be drifting to infinity",

@@ -14,6 +14,8 @@ from jaxhmm.models._em import ROUNDING
 
 CONVERGED, CAPPED, STALLED, FAILED = "converged", "max_iterations", "stalled", "failed"
 INTERRUPTED, DROPPED = "interrupted", "dropped"
+GIVEN = "given"
+"""The origin of the user's own start, whose states keep their numbers."""
 
 
 class Run:

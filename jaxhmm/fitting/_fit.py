@@ -172,4 +172,4 @@ def fit_model(
     layout = Layout(model)
     search = Search(layout, source, survey(layout, source), settings, progress, given)
     search.run(model if given or seeded else None, contained)
-    return conclude(search.objective, search.survey, settings, search.runs, keep_labels=given)
+    return conclude(search.objective, search.survey, settings, search.runs)

@@ -33,6 +33,7 @@ class Layout:
         self._key = self._tree, tuple(map(_description, self._leaves))
         self._hash = hash(self._key)
         self.histories = template.states**template.order
+        self.count = template.n_parameters
         self.closed_form = template._closed_form
         self.free = self.per_entry(lambda p: p.free)
         self.is_slope = self.per_entry(

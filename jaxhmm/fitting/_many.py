@@ -16,7 +16,7 @@ from jaxhmm.fitting._batch import BatchObjective
 from jaxhmm.fitting._conclusion import conclude, verified
 from jaxhmm.fitting._devices import Placement
 from jaxhmm.fitting._diagnosis import collapsed, rank
-from jaxhmm.fitting._driver import CONVERGED, FAILED, INTERRUPTED, Run, drive
+from jaxhmm.fitting._driver import CONVERGED, FAILED, GIVEN, INTERRUPTED, Run, drive
 from jaxhmm.fitting._fit import split_options, template
 from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._progress import Progress
@@ -33,10 +33,8 @@ _STARTS = 4
 class Fits(Sequence):
     """What `fit_many` returns. `fits[i]` is the `Fit` of series i, or raises why it has none."""
 
-    def __init__(
-        self, data: Data, objective: BatchObjective, settings: Settings, given: bool
-    ) -> None:
-        self._data, self._objective, self._settings, self._given = data, objective, settings, given
+    def __init__(self, data: Data, objective: BatchObjective, settings: Settings) -> None:
+        self._data, self._objective, self._settings = data, objective, settings
         self._runs: dict[int, list[Run]] = {}
         self._surveys: dict[int, _survey.Survey] = {}
         self._errors: dict[int, str] = {}
@@ -55,7 +53,7 @@ class Fits(Sequence):
             )
         arguments = self._objective, self._surveys[i], self._settings, self._runs[i]
         with jax.enable_x64(self._settings.wide):
-            return conclude(*arguments, keep_labels=self._given, data=self._series(i))[0]
+            return conclude(*arguments, data=self._series(i))[0]
 
     def __iter__(self) -> Any:
         """Every fit in order, with None for a series that failed."""
@@ -106,7 +104,6 @@ class Fits(Sequence):
     def _tabulate(self) -> None:
         layout = self._objective.layout
         rows: list[tuple] = []
-        count = layout.template.n_parameters
         for i in range(len(self)):
             runs = self._runs.get(i, [])
             run = (
@@ -124,7 +121,7 @@ class Fits(Sequence):
                 run.best.log_likelihood,
                 verified(self._objective, self._settings, run)[0],
             )
-            bic = count * np.log(self._surveys[i].occasions) - 2 * value
+            bic = layout.count * np.log(self._surveys[i].occasions) - 2 * value
             rows.append(
                 (
                     value,
@@ -165,14 +162,13 @@ def fit_many(
             data,
             BatchObjective.of_units(layout, data, settings, count),
             settings,
-            start is not None,
         )
         fits._errors = errors
         try:
             readable = bool(_reading.checked(model, data))
         except ValueError:
             readable = False
-        given = [] if start is None else [(layout.vector(model), "given")]
+        given = [] if start is None else [(layout.vector(model), GIVEN)]
         for i in (i for i in range(len(fits)) if i not in errors):
             try:
                 if not readable:

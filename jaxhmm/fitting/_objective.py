@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxhmm.data._blocks import Block
@@ -13,6 +14,8 @@ from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._source import Chunk, Source
 from jaxhmm.inference._cpu import on_cpu
 from jaxhmm.inference._problem import UNGUARDED
+from jaxhmm.models._hmm import HMM
+from jaxhmm.models._reading import checked
 
 
 class Request(NamedTuple):
@@ -81,9 +84,9 @@ class Objective:
             )
         )
 
-    def total(self, kind: _programs.Sums, point: np.ndarray) -> np.ndarray:
+    def total(self, kind: _programs.Sums, point: np.ndarray, guarded: bool = True) -> np.ndarray:
         """Any sum over the data, flat, at one point."""
-        return self._total(kind, point[None].astype(self.source.dtype), [0], True)[0][0]
+        return self._total(kind, point[None].astype(self.source.dtype), [0], guarded)[0][0]
 
     def minibatch_gradient(self, point: np.ndarray, chunk: Chunk, share: float) -> np.ndarray:
         """An estimate of the gradient from a chunk that holds `share` of the data."""
@@ -133,6 +136,17 @@ class Objective:
             function(*(filled(a[i : i + self.width], self.width) for a in arrays)) for i in groups
         ]
         return np.concatenate(results, dtype=float)[: len(arrays[0])]
+
+
+def measure(kind: _programs.Sums, model: HMM, source: Source) -> float:
+    """One number that adds up over the data, in float64."""
+    for part in source.parts():
+        checked(model, part)
+    layout = Layout(model)
+    with jax.enable_x64(True):
+        objective, point = Objective(layout, source.in_float64(), "auto"), layout.vector(model)
+        value = objective.total(kind, point, guarded=not on_cpu())[0]
+        return float(objective.total(kind, point)[0] if np.isnan(value) else value)
 
 
 def filled(rows: np.ndarray, width: int) -> np.ndarray:

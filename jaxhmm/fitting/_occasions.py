@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy
@@ -13,7 +12,7 @@ from jax import Array
 
 from jaxhmm import inference
 from jaxhmm.data._data import Data
-from jaxhmm.fitting._source import Source, bucket_rows, in_precision
+from jaxhmm.fitting._source import bucket_rows, in_precision
 from jaxhmm.models import _passes, _reading
 from jaxhmm.models._forecast import Forecast
 from jaxhmm.models._hmm import HMM
@@ -50,32 +49,6 @@ def rows(
     function: Callable, model: HMM, data: Data, part: str | None = None, **options: Any
 ) -> np.ndarray:
     return data._by_occasion(_by_block(function, model, data, part, **options))
-
-
-def _total(function: Callable, model: HMM, source: Source) -> float:
-    total = 0.0
-    for data in source.parts():
-        values = data._by_unit(_by_block(function, model, data, None))
-        total += data.weights @ np.where(data.weights > 0, values, 0)
-    with jax.enable_x64(True):
-        return float(source.placement.total(np.array([total]))[0])
-
-
-def score(model: HMM, source: Source) -> float:
-    return _total(inference.log_likelihood, model, source)
-
-
-def _entropy(*tables: Array, length: Array) -> Array:
-    """log f(y) - E[log f(u, y)], since q(u | y) = f(u, y) / f(y)."""
-    result = inference.smooth(*tables, length=length)
-    shares = result.initial, result.transition_counts, result.marginals
-    return result.log_likelihood - sum(
-        (q * jnp.where(q > 0, t, 0)).sum() for q, t in zip(shares, tables, strict=True)
-    )
-
-
-def path_entropy(model: HMM, source: Source) -> float:
-    return _total(_entropy, model, source)
 
 
 def one_step_forecasts(model: HMM, data: Data) -> Forecast:

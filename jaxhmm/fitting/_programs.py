@@ -31,6 +31,10 @@ def log_likelihood(
     return _passes.log_likelihood(layout.model(point), schema, block, recursion)
 
 
+def entropy(layout: Layout, schema: Schema, recursion: str, point: Array, block: Block) -> Array:
+    return _passes.path_entropy(layout.model(point), schema, block, recursion)
+
+
 def expectations(layout: Layout, schema: Schema, recursion: str, point: Array, block: Block) -> Any:
     return _passes.expectations(layout.model(point), schema, block, recursion)
 

@@ -12,9 +12,10 @@ import pandas as pd
 from jaxhmm import inference
 from jaxhmm.data._data import Data, as_data
 from jaxhmm.data._schema import require
-from jaxhmm.fitting import _bootstrap, _occasions, _summary, _uncertainty
+from jaxhmm.fitting import _bootstrap, _occasions, _programs, _summary, _uncertainty
 from jaxhmm.fitting._devices import Placement
 from jaxhmm.fitting._driver import CONVERGED
+from jaxhmm.fitting._objective import measure
 from jaxhmm.fitting._source import Source
 from jaxhmm.models._forecast import Forecast
 from jaxhmm.models._hmm import HMM, decoder
@@ -66,7 +67,7 @@ class Fit:
     @cached_property
     def icl(self) -> float:
         """BIC plus twice the entropy of the posterior over whole paths."""
-        return self.bic + 2 * _occasions.path_entropy(self.model, self._training)
+        return self.bic + 2 * measure(_programs.entropy, self.model, self._training)
 
     @property
     def data(self) -> Data:
@@ -76,7 +77,7 @@ class Fit:
 
     def score(self, data: Any) -> float:
         """The log-likelihood of other data."""
-        return _occasions.score(self.model, Source(data, Placement()))
+        return measure(_programs.log_likelihood, self.model, Source(data, Placement()))
 
     def smooth(self, data: Any = None) -> pd.DataFrame:
         """P(state | all the unit's data): a row for each occasion and a column for each state."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhmm.fitting import _neighbours
 from jaxhmm.fitting._diagnosis import rank
-from jaxhmm.fitting._driver import DROPPED, FAILED, INTERRUPTED, Run, drive
+from jaxhmm.fitting._driver import DROPPED, FAILED, GIVEN, INTERRUPTED, Run, drive
 from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._objective import Objective
 from jaxhmm.fitting._progress import Progress
@@ -76,7 +76,7 @@ class Search:
 
     def _climb(self, given: HMM | None, contained: Sequence[tuple[HMM, int | None]]) -> None:
         layout = self.layout
-        points = [] if given is None else [(layout.vector(given), "given")]
+        points = [] if given is None else [(layout.vector(given), GIVEN)]
         supply = starts(layout, self.survey, self.scales, self._rng)
         points += itertools.islice(supply, self.size - len(points))
         for smaller, split in contained:

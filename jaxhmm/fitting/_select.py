@@ -45,7 +45,7 @@ class Selection:
         return self.fits[min(self.fits, key=cost)]
 
     def to_frame(self, *, icl: bool = True) -> pd.DataFrame:
-        """A row for each fit. ICL takes one more pass over the data for each."""
+        """A row for each fit. `icl=False` saves a pass over the data for each."""
         names = ["log_likelihood", "n_parameters", "aic", "bic", *["icl"] * icl]
         best, rows = self.best, []
         for (states, order), fit in self.fits.items():

@@ -16,6 +16,8 @@ from jaxhmm.models._em import spread
 
 _SAMPLE_ROWS = 4096
 _RUN = 64
+_MOST_UNSUPPORTED = 100_000
+"""With more parameters than data, a fit warns up to this many, and beyond it is refused."""
 
 
 class Moments(NamedTuple):
@@ -85,6 +87,12 @@ class Survey:
     def checked(self, layout: Layout) -> "Survey":
         if not self.occasions:
             raise ValueError("all observations are missing")
+        count, values = layout.count, self.responses.total.sum()
+        if count > max(values, _MOST_UNSUPPORTED):
+            raise ValueError(
+                f"a model of {count:,} parameters is infeasible for {values:,.0f} observed values; "
+                "use fewer states or a lower order"
+            )
         scales = zip(
             layout.template._response_labels,
             self.responses.total,

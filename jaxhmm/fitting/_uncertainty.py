@@ -15,11 +15,11 @@ from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._objective import Objective
 from jaxhmm.fitting._source import Source
 from jaxhmm.fitting._survey import survey
-from jaxhmm.models._catalogue import parameters
+from jaxhmm.models._catalogue import natural
 from jaxhmm.models._covariance import Covariance
 from jaxhmm.models._hmm import HMM
 from jaxhmm.models._logit import Logit
-from jaxhmm.models._parameters import Parameter, Positive, Simplex, namespace
+from jaxhmm.models._parameters import Parameter, Positive, Simplex
 
 FIXED, BOUNDARY, SEPARATED, UNIDENTIFIED = "fixed", "boundary", "separated", "unidentified"
 
@@ -28,10 +28,6 @@ _NO_INFORMATION = 1e-3
 _FLAT = 1e-10
 """An eigenvalue of the information's correlation matrix."""
 _MOST_PARAMETERS = 5000
-
-
-def natural(model: HMM) -> np.ndarray:
-    return namespace(model).concatenate([p.value.ravel() for p in parameters(model)])
 
 
 @lru_cache(64)

@@ -60,6 +60,11 @@ def parameters(tree: Any, states: int | None = None) -> list[Parameter]:
     return found
 
 
+def natural(tree: Any) -> Any:
+    """All natural values as one vector."""
+    return namespace(tree).concatenate([p.value.ravel() for p in parameters(tree)])
+
+
 def has_plain_arrays(tree: Any) -> bool:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Parameter))
     return any(map(eqx.is_inexact_array, nodes))

@@ -44,6 +44,10 @@ class HMM(eqx.Module):
                 f"the chain has {chain.states} states, but the emission {self.emission._shape[0]}"
             )
 
+    def __hash__(self) -> int:
+        """So that `jax.jit(model.log_likelihood)` works, which hashes the bound method."""
+        return id(self)
+
     @property
     def states(self) -> int:
         return self.chain.states

@@ -96,7 +96,10 @@ class Parameter(eqx.Module):
         return replace(self, held=None if np.isnan(values).all() else values.tobytes())
 
     def hold(self, mask: np.ndarray) -> Self:
-        return self.with_held(np.where(mask & self.free, self.value, self.held_values))
+        value = np.asarray(self.value, float)
+        if not isinstance(self, Real):  # Undo the rounding of exp(log(x)), so that .3 stays .3.
+            value = np.char.mod("%.15g", value).astype(float)
+        return self.with_held(np.where(mask & self.free, value, self.held_values))
 
     def set(self, value: Any, where: Any = True) -> Self:
         """New natural values for the free entries that `where` selects."""

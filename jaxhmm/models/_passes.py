@@ -122,6 +122,20 @@ def expectations(model: "HMM", schema: Schema, block: Block, recursion: str) -> 
     return sum_over_tiles(run, model, block)
 
 
+def path_entropy(model: "HMM", schema: Schema, block: Block, recursion: str) -> Array:
+    """The entropy of q(u | y) = f(u, y) / f(y), summed over units."""
+
+    def unit(*tables: Array, length: Array) -> Array:
+        found = inference.smooth(*tables, length=length, recursion=recursion)
+        pairs = zip((found.initial, found.transition_counts, found.marginals), tables, strict=True)
+        return found.log_likelihood - sum((q * jnp.where(q > 0, t, 0)).sum() for q, t in pairs)
+
+    def run(tile: Block) -> Array:
+        return _weighted_total(_call(unit, log_tables(model, schema, tile)[1]), tile.weights)
+
+    return sum_over_tiles(run, model, block)
+
+
 def tile_log_likelihood(model: "HMM", schema: Schema, tile: Block, recursion: str) -> Array:
     values = _call(
         inference.log_likelihood, log_tables(model, schema, tile)[1], recursion=recursion

@@ -68,6 +68,8 @@ class NormalMixture(Family):
 
     @classmethod
     def _blank(cls, states: int, columns: Mapping[Column, Any], components: int = 2) -> Self:  # type: ignore[override]
+        if not isinstance(components, int | np.integer) or components < 1:
+            raise ValueError(f"components must be a whole number from 1, not {components!r}")
         return cls(np.full((states, components), 1 / components), 0, 1)
 
     def _guess(self, y: np.ndarray, weights: np.ndarray) -> Self:

@@ -1,0 +1,1 @@
+"""Speed and memory beside hmmlearn and dynamax: `python -m experiments.benchmark [PART ...]`."""
