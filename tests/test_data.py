@@ -38,7 +38,7 @@ def test_rows_are_sorted_labelled_and_a_skipped_wave_is_missing():
 
 
 def test_dates_only_order_the_rows():
-    frame = long_table().assign(year=lambda f: pd.to_datetime(f["year"], format="%Y"))
+    frame = long_table().assign(year=lambda f: pd.to_datetime(f["year"].astype(str), format="%Y"))
     assert list(panel(frame).lengths) == [3, 2]
 
 

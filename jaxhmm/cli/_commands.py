@@ -70,11 +70,14 @@ def _command(function: Callable) -> Callable:
 @_command
 def demo(
     out: Annotated[Path, option("Options", "DIR", "Where the plot goes. Default: here.")] = Path(),
+    recursion: Annotated[
+        str, option("Options", "NAME", "bartolucci is Theorem 1 itself, and slower.")
+    ] = "auto",
 ) -> None:
     """Reproduce the paper's study of the S&P 500."""
     from jaxhmm.cli import _demo
 
-    _demo.demo(out)
+    _demo.demo(out, recursion)
 
 
 @_command

@@ -11,11 +11,13 @@ from jaxhmm.cli._messages import say
 from jaxhmm.data import sp500_returns
 
 
-def demo(folder: Path) -> None:
+def demo(folder: Path, recursion: str) -> None:
     _output.prepare(folder)
     say("note", "fitting 12 models to the daily returns of the S&P 500, 2008 to 2011")
     returns = sp500_returns().rename("the S&P 500")
-    grid = jaxhmm.select(returns, _paper.STATES, _paper.ORDERS, emission="volatility")
+    grid = jaxhmm.select(
+        returns, _paper.STATES, _paper.ORDERS, emission="volatility", recursion=recursion
+    )
     if was_interrupted(grid, _paper.STATES, _paper.ORDERS):
         raise typer.Exit(130)
     print(_paper.grid_table(grid), _paper.estimates_table(grid.fits[_paper.CHOICE]), sep="\n\n")

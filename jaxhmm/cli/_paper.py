@@ -24,16 +24,9 @@ BIC = (
 CHOICE = (3, 1)
 """The states and order that BIC picks."""
 
-# Tables 2 and 3, by order, for three states.
-SCALE = {1: (0.865, 1.609, 3.770), 2: (0.842, 1.725, 4.047)}
-TRANSITION = {
-    1: ((0.988, 0.010, 0.002), (0.013, 0.981, 0.006), (0.000, 0.025, 0.975)),
-    2: (
-        ((0.979, 0.021, 0.000), (0.909, 0.091, 0.000), (0.585, 0.000, 0.415)),
-        ((0.113, 0.873, 0.014), (0.027, 0.966, 0.007), (1.000, 0.000, 0.000)),
-        ((0.000, 0.000, 1.000), (0.000, 1.000, 0.000), (0.000, 0.035, 0.965)),
-    ),
-}
+# Table 2.
+SCALE = (0.865, 1.609, 3.770)
+TRANSITION = ((0.988, 0.010, 0.002), (0.013, 0.981, 0.006), (0.000, 0.025, 0.975))
 
 _SAME = 0.02
 """Log-likelihoods this close differ only by rounding and by when EM was stopped."""
@@ -66,22 +59,18 @@ def grid_table(selection: Selection) -> str:
 
 
 def estimates_table(fit: Fit) -> str:
-    """Table 2 for a three-state volatility fit of order 1, or Table 3 for one of order 2."""
-    model, h = fit.model, fit.model.order
-    if model.states != 3 or h not in SCALE:
-        raise ValueError("the paper gives estimates for three states, at orders 1 and 2 only")
+    """Table 2, for the volatility fit with three states at order 1."""
+    model = fit.model
     scale, table = model.emission.scale, model.chain.transition  # type: ignore[attr-defined]
-    published = np.array(TRANSITION[h])
+    published = np.array(TRANSITION)
     scales = [["state", "sigma", "paper"]]
-    scales += [[str(i), f"{scale[i]:.3f}", f"{SCALE[h][i]:.3f}"] for i in range(3)]
+    scales += [[str(i), f"{scale[i]:.3f}", f"{SCALE[i]:.3f}"] for i in range(3)]
     moves = [["from", *(head for i in range(3) for head in (f"to {i}", "paper"))]]
-    for history in np.ndindex(*table.shape[:-1]):
-        both = np.column_stack([table[history], published[history]]).ravel()
-        moves.append([",".join(map(str, history)), *(f"{p:.3f}" for p in both)])
-    gap = max(abs(scale - np.array(SCALE[h])).max(), abs(table - published).max())
-    title = (
-        f"Table {h + 1}. Estimates for h={h}, k=3 (states count from 0 here, from 1 in the paper)"
-    )
+    for state in range(3):
+        both = np.column_stack([table[state], published[state]]).ravel()
+        moves.append([str(state), *(f"{p:.3f}" for p in both)])
+    gap = max(abs(scale - np.array(SCALE)).max(), abs(table - published).max())
+    title = "Table 2. Estimates for h=1, k=3 (states count from 0 here, from 1 in the paper)"
     closing = f"The largest difference from the paper is {gap:.4f}."
     return f"{title}\n{_aligned(scales)}\n\n{_aligned(moves)}\n\n{closing}"
 

@@ -3,6 +3,8 @@
 The words are permanent. When a class or field is renamed, only its side of the table changes.
 """
 
+import dataclasses
+
 from jaxhmm.data._schema import Column, Schema
 from jaxhmm.fitting._result import Fit
 from jaxhmm.models import _transitions, emissions
@@ -30,6 +32,12 @@ def _parameter(cls: type, **fields: str) -> tuple[type, dict[str, str]]:
         response="column",
         **fields,
     )
+
+
+def _family(cls: type) -> tuple[type, dict[str, str]]:
+    """A family's words are its fields' names, so a new one needs no entry here."""
+    renamed = {"_slopes": "coefficients", "_alpha": "shape"}
+    return cls, {renamed.get(f.name, f.name.lstrip("_")): f.name for f in dataclasses.fields(cls)}
 
 
 RECORDS = {
@@ -60,19 +68,7 @@ RECORDS = {
     ),
     "transition_logit": _record(_transitions.LogitTransitions, coefficients="_logit"),
     # Emissions.
-    "volatility": _record(emissions.Volatility, scale="_scale"),
-    "normal": _record(emissions.Normal, mean="_mean", scale="_scale", coefficients="_slopes"),
-    "multivariate_normal": _record(
-        emissions.MultivariateNormal, mean="_mean", covariance="_covariance"
-    ),
-    "student_t": _record(emissions.StudentT, mean="_mean", scale="_scale", df="_df"),
-    "normal_mixture": _record(
-        emissions.NormalMixture, weights="_weights", mean="_mean", scale="_scale"
-    ),
-    "categorical": _record(emissions.Categorical, table="_table", categories="categories"),
-    "poisson": _record(emissions.Poisson, rate="_rate", coefficients="_slopes"),
-    "negative_binomial": _record(emissions.NegativeBinomial, mean="_mean", size="_size"),
-    "gamma": _record(emissions.Gamma, shape="_alpha", scale="_scale"),
+    **{name: _family(family) for name, family in emissions.FAMILIES.items()},
     "independent": _record(emissions.Independent, columns="columns", emissions="_items"),
     # Parameters.
     "real": _parameter(Real),
