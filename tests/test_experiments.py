@@ -36,6 +36,7 @@ def test_the_nuts_posterior_holds_the_truth_and_agrees_with_maximum_likelihood()
     np.testing.assert_allclose(table.posterior_sd, table.standard_error, rtol=0.3)
 
 
+@jax.numpy_rank_promotion("allow")  # As above, so that the two share their compiled fit.
 def test_intervals_cover_on_a_few_panels():
     config = tomllib.loads((Path(__file__).parents[1] / "configs/coverage.toml").read_text())
     experiment = config["experiment"] | {"panels": 10, "units": 64, "steps": 10}

@@ -3,6 +3,7 @@
 python -m experiments.embedding.nuts
 """
 
+import equinox as eqx
 import jax
 import numpy as np
 import numpyro
@@ -36,13 +37,18 @@ def model(data: jaxhmm.Data) -> None:
     numpyro.factor("y", hmm(initial, transition, mean, scale).log_likelihood(data))
 
 
+@eqx.filter_jit
+def sample(key: jax.Array, data: jaxhmm.Data, draws: int) -> tuple[dict, jax.Array]:
+    sampler = MCMC(NUTS(model), num_warmup=draws // 2, num_samples=draws, progress_bar=False)
+    sampler.run(key, data)
+    return sampler.get_samples(), sampler.get_extra_fields()["diverging"].sum()
+
+
 def compare(units: int = 200, length: int = 10, draws: int = 1000) -> tuple[pd.DataFrame, int]:
     """The posterior beside the truth and the maximum likelihood fit; the divergent draws."""
     data_key, key = jax.random.split(jax.random.key(0))
     data = jaxhmm.Data.panel(hmm(**TRUTH).simulate(data_key, length, units).observations)
-    sampler = MCMC(NUTS(model), num_warmup=draws // 2, num_samples=draws, progress_bar=False)
-    sampler.run(key, data)
-    samples = jax.device_get(sampler.get_samples())
+    samples, divergences = sample(key, data, draws)
     values = np.hstack([samples[name].reshape(draws, -1) for name in TRUTH])
     estimates = jaxhmm.fit(data, start=hmm(**TRUTH)).estimates().set_index("parameter")
     table = estimates[["estimate", "standard_error"]].assign(
@@ -53,7 +59,7 @@ def compare(units: int = 200, length: int = 10, draws: int = 1000) -> tuple[pd.D
         upper=np.quantile(values, 0.975, 0),
         effective_draws=numpyro.diagnostics.effective_sample_size(values[None]),
     )
-    return table, int(sampler.get_extra_fields()["diverging"].sum())
+    return table, int(divergences)
 
 
 if __name__ == "__main__":
