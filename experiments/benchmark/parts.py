@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxhmm
@@ -18,15 +17,11 @@ Rows = Iterator[dict]
 
 
 def _unit_costs() -> tuple[float, float]:
-    """Seconds for a multiply-add in a large matrix product, and for an exponential."""
-    matrix, vector = jnp.ones((1024, 1024)), jnp.zeros(2**17)
-    costs = per_iteration(
-        {
-            "product": peers.repeated(jax.jit(jnp.matmul), matrix, matrix),
-            "exp": peers.repeated(jax.jit(jnp.exp), vector),
-        }
-    )
-    return costs["product"] / 1024**3, costs["exp"] / vector.size
+    """NumPy's seconds for a multiply-add in a large matrix product, and for an exponential."""
+    matrix, vector = np.ones((1024, 1024)), np.ones(2**14)
+    product = min(seconds(lambda: matrix @ matrix) for _ in range(10))
+    exponential = min(seconds(lambda: np.exp(vector)) for _ in range(1000))
+    return product / 1024**3, exponential / vector.size
 
 
 def speed() -> Rows:

@@ -65,13 +65,12 @@ def per_iteration(
     counts, times = {}, {name: [] for name in contenders}
     for name, run in contenders.items():
         run(1)
-        each = (seconds(lambda run=run: run(3)) - seconds(lambda run=run: run(1))) / 2
-        counts[name] = int(np.clip(0.5 / max(each, 1e-4), 2, 200))
-    for _ in range(rounds):
+        counts[name] = int(np.clip(0.8 / seconds(lambda run=run: run(1)), 1, 200))
+    for turn in range(rounds):
         for name, run in contenders.items():
-            times[name].append(
-                [seconds(lambda run=run, n=n: run(n)) for n in (1, 1 + counts[name])]
-            )
+            if turn < 2 or counts[name] > 1:  # Two rounds will do for a very slow one.
+                lengths = (1, 1 + counts[name])
+                times[name].append([seconds(lambda run=run, n=n: run(n)) for n in lengths])
     return {name: float(np.diff(np.min(times[name], 0))[0]) / counts[name] for name in contenders}
 
 

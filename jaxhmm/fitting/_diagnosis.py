@@ -23,7 +23,7 @@ class FitWarning(UserWarning):
 
 
 def names(layout: Layout) -> np.ndarray:
-    return layout.per_entry(lambda p: entry_names(p, layout.template._response_labels))
+    return layout.per_entry(lambda p: entry_names(p, layout.responses))
 
 
 def listed(items: list, most: int = 6) -> str:
@@ -34,7 +34,7 @@ def listed(items: list, most: int = 6) -> str:
 
 def collapsed(layout: Layout, scales: Scales, point: np.ndarray) -> np.ndarray:
     """Entries at the floor of a scale, or for the gamma family at the cap on its shape."""
-    spike = layout.per_entry(lambda p: p.name.endswith("shape")) & (point >= scales.upper - 0.1)
+    spike = layout.is_gamma_shape & (point >= scales.upper - 0.1)
     return layout.free & ((point <= scales.lower + 0.1) | spike)
 
 
@@ -111,7 +111,7 @@ def findings(model: HMM, survey: Survey, expected: np.ndarray | None) -> Iterato
     logit_slopes = layout.is_slope & layout.free & layout.per_entry(lambda p: isinstance(p, Logit))
     mean, spread = survey.terms.mean, survey.terms.spread
     spans = np.where(np.isclose(spread**2, mean * (1 - mean)), 1, 2 * spread)
-    unit = layout.scales(survey.responses.spread, dict(zip(model._terms, spans, strict=True))).unit
+    unit = layout.scales(survey.responses.spread, spans).unit
     separated = logit_slopes & (abs(point) > _SEPARATED * unit)
     if separated.any():
         yield (

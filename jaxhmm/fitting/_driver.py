@@ -8,7 +8,7 @@ import numpy as np
 from jaxhmm.fitting._em_walk import em_walk
 from jaxhmm.fitting._gradient_walks import ADAM, lbfgs_walk, optax_walk
 from jaxhmm.fitting._layout import Scales
-from jaxhmm.fitting._objective import Evaluation, Objective
+from jaxhmm.fitting._objective import Evaluation, Objective, Request
 from jaxhmm.fitting._settings import Settings
 from jaxhmm.models._em import ROUNDING
 
@@ -41,9 +41,7 @@ class Run:
         optimizer = settings.optimizer
         if optimizer == "em":
             self._window = 9 if settings.accelerate else 3
-            self._walk = em_walk(
-                objective.layout, scales, start, settings.accelerate, self._rounding
-            )
+            self._walk = em_walk(objective, scales, start, settings.accelerate, self._rounding)
         elif optimizer == "lbfgs":
             self._window, self._walk = 15, lbfgs_walk(scales, start, size)
         else:
@@ -52,7 +50,7 @@ class Run:
             self._walk = optax_walk(
                 ADAM if optimizer == "adam" else optimizer, objective, scales, start, size, rng
             )
-        self.request = next(self._walk)
+        self._ask(next(self._walk))
 
     @property
     def iterations(self) -> int:
@@ -73,10 +71,14 @@ class Run:
             self.status = CAPPED
         else:
             try:
-                self.request = self._walk.send(evaluation)
+                self._ask(self._walk.send(evaluation))
             except StopIteration:
                 is_noise = self._fall <= max(self._settings.tolerance, 100 * self._rounding(best))
                 self.status = CONVERGED if is_noise else STALLED
+
+    def _ask(self, request: Request) -> None:
+        left = self._settings.max_iterations + 1 - len(self.trace)
+        self.request = request if request.ahead <= left else request._replace(ahead=left)
 
     def settled(self, tolerance: float) -> bool:
         """Whether the recent gain, and all gains to come at their rate of decay, are negligible.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator
 import numpy as np
 
 from jaxhmm.fitting._layout import Layout, Scales
-from jaxhmm.fitting._objective import Evaluation, Request
+from jaxhmm.fitting._objective import Evaluation, Objective, Request
 from jaxhmm.models._em import SHRINK, SMALLEST_STEP
 from jaxhmm.models._parameters import finite_log
 
@@ -17,7 +17,7 @@ _SMALLEST_SHARE = 0.1
 
 
 def em_walk(
-    layout: Layout, scales: Scales, start: np.ndarray, accelerate: bool, rounding: Callable
+    objective: Objective, scales: Scales, start: np.ndarray, accelerate: bool, rounding: Callable
 ) -> Walk:
     """Ends only if no step can raise the objective.
 
@@ -25,14 +25,20 @@ def em_walk(
     after it, is no worse than the point it left.
     """
     lower, upper = np.minimum(scales.lower, start), np.maximum(scales.upper, start)
+    layout, run = (
+        objective.layout,
+        min(objective.most_ahead, 2) if accelerate else objective.most_ahead,
+    )
     closed_form, step, reach = layout.closed_form, 1.0, _GROWTH
 
     def bounded(point: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(point, lower), upper)
 
-    here = yield Request(start)
+    here = yield Request(start, ahead=run)
     while True:
-        after = yield Request(bounded(here.onward), step, speculative=not closed_form and step == 1)
+        point = bounded(here.onward)
+        ahead = run if run > 2 and (point == here.onward).all() else 1
+        after = yield Request(point, step, not closed_form and step == 1, ahead)
         if not after.value >= here.value - rounding(here.value):
             step *= SHRINK
             if closed_form or step < SMALLEST_STEP:
@@ -45,7 +51,7 @@ def em_walk(
         point, length = _jump(layout, scales, reach, before.point, here.point, bounded(here.onward))
         if length <= 1:
             continue
-        landed = yield Request(bounded(point), step, speculative=True)
+        landed = yield Request(bounded(point), step, speculative=True, ahead=run)
         if np.isfinite(landed.value):
             settled = yield Request(bounded(landed.onward), step, speculative=True)
             landed = settled if settled.value >= landed.value else landed

@@ -1,6 +1,7 @@
 """A model's leaves as one flat vector, which is what the driver works on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -33,6 +34,8 @@ class Layout:
         self._key = self._tree, tuple(map(_description, self._leaves))
         self._hash = hash(self._key)
         self.histories = template.states**template.order
+        self.n_visits = self.histories * (1 + template.states)
+        self.terms, self.responses = template._terms, template._response_labels
         self.count = template.n_parameters
         self.closed_form = template._closed_form
         self.free = self.per_entry(lambda p: p.free)
@@ -42,6 +45,8 @@ class Layout:
         self.may_vanish = self.per_entry(
             lambda p: isinstance(p, Simplex) or (isinstance(p, Positive) and p.may_vanish)
         )
+        self.is_gamma_shape = self.per_entry(lambda p: p.name.split(".")[-1] == "shape")
+        self._dimensions = cache(self._find_dimensions)
         self.state = self.per_entry(lambda p: _along(p, STATE, range(template.states), -1))
         """The state that each entry is about, or -1 if it is shared."""
         in_chain = sum(p.raw.size for p in _catalogue.parameters(template.chain))
@@ -73,18 +78,30 @@ class Layout:
             leaves[i] = part
         return jax.tree.unflatten(self._tree, leaves)
 
-    def scales(self, spread: np.ndarray, term_sizes: Mapping[str, float]) -> Scales:
-        def unit(p: Parameter) -> np.ndarray:
-            units = _catalogue.response_units(p, spread)
-            if isinstance(p, Covariance):
-                return units / units.swapaxes(-1, -2)
-            if not isinstance(p, Real):
-                return np.ones(())
-            return units / _along(p, TERM, [term_sizes.get(t, 1.0) for t in p.labels], 1.0)
+    def scales(self, spread: np.ndarray, term_sizes: np.ndarray) -> Scales:
+        """From the spread of each response and the size of each of `terms`."""
+        sizes = np.concatenate([[1], spread, term_sizes])
+        over, under, lower, upper = self._dimensions(len(spread))
+        return Scales(
+            sizes[over] / sizes[under], lower + np.log(sizes[over * (over == under)]), upper
+        )
 
-        lower = self.per_entry(lambda p: _catalogue.bounds(p, spread)[0])
-        upper = self.per_entry(lambda p: _catalogue.bounds(p, spread)[1])
-        return Scales(self.per_entry(unit), lower, upper)
+    def _find_dimensions(self, responses: int) -> tuple[np.ndarray, ...]:
+        """Each entry's unit as one size over another, and its bounds when all sizes are 1."""
+
+        def places(p: Parameter) -> tuple[Any, Any]:
+            own = _catalogue.response_units(p, np.arange(2, 2 + responses)) - 1
+            if not isinstance(p, Real):
+                return own, own.swapaxes(-1, -2) if isinstance(p, Covariance) else own
+            terms = {term: 1 + responses + i for i, term in enumerate(self.terms)}
+            return own, _along(p, TERM, [terms.get(label, 0) for label in p.labels], 0)
+
+        return (
+            self.per_entry(lambda p: places(p)[0]).astype(int),
+            self.per_entry(lambda p: places(p)[1]).astype(int),
+            self.per_entry(lambda p: _catalogue.bounds(p, np.ones(responses))[0]),
+            self.per_entry(lambda p: _catalogue.bounds(p, np.ones(responses))[1]),
+        )
 
 
 def _along(parameter: Parameter, role: str, values: Any, otherwise: Any) -> np.ndarray:

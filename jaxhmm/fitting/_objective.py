@@ -24,6 +24,8 @@ class Request(NamedTuple):
     """The length of a numerical M-step."""
     speculative: bool = False
     """Whether the point may be given up if it is hard to evaluate."""
+    ahead: int = 1
+    """How many plain EM iterations in a row are likely to be wanted from here."""
 
 
 class Evaluation(NamedTuple):
@@ -41,6 +43,7 @@ class Objective:
     """One data set, shared by all points. `width` of them run side by side as lanes."""
 
     own_data = False
+    most_ahead = 1
 
     def __init__(self, layout: Layout, source: Source, recursion: str, width: int = 1) -> None:
         self.layout, self.source, self.recursion, self.width = layout, source, recursion, width
@@ -71,8 +74,7 @@ class Objective:
             onward = self._in_groups(
                 program.m_step, points, steps, sums.astype(points.dtype, copy=False)
             )
-            model = self.layout.template
-            visits = sums[:, 1 : 1 + self.layout.histories * (1 + model.states)]
+            visits = sums[:, 1 : 1 + self.layout.n_visits]
         else:
             onward = (
                 sums[:, 1:] + np.reshape(slope, (-1, points.shape[1]) if self._prior else ())
@@ -101,10 +103,13 @@ class Objective:
             for first in range(0, len(members), self.width):
                 yield np.arange(first, min(first + self.width, len(members))), *chunk
 
+    def _recursion(self, guarded: bool) -> str:
+        return self.recursion if guarded else UNGUARDED
+
     def _program(self, kind: _programs.Sums, schema: Schema, guarded: bool) -> _programs.Program:
         key = kind, schema, guarded
         if key not in self._programs:
-            recursion = self.recursion if guarded else UNGUARDED
+            recursion = self._recursion(guarded)
             self._programs[key] = _programs.program(
                 kind, self.layout, schema, recursion, self.placement.mesh, self.own_data
             )

@@ -18,7 +18,7 @@ from jaxhmm.fitting._layout import Layout
 from jaxhmm.models import _passes
 from jaxhmm.models._em import maximized
 
-_KEPT = 256
+KEPT = 256
 _HESSIAN_ENTRIES = 2**21
 
 Sums = Callable[[Layout, Schema, str, Array, Block], Any]
@@ -74,6 +74,11 @@ def score_products(
     return _passes.sum_over_tiles(of_tile, layout.template, block)
 
 
+def m_step(layout: Layout, point: Array, statistics: Any, step: Any) -> Array:
+    model = maximized(layout.model(point), statistics, step)
+    return ravel_pytree(eqx.filter(model, eqx.is_inexact_array))[0]
+
+
 class Program:
     """`sums` for a batch of points, flattened so that the host can add up chunks.
 
@@ -104,19 +109,17 @@ class Program:
                 else jax.vmap(one, (0, None))(points, block)
             )
 
+        def update(point: Array, step: Array, flat: Array) -> Array:
+            return m_step(layout, point, self.unravel(flat)[1], step)
+
         self.run = compiled(sharded(batch, mesh))
-        self.m_step = compiled(jax.vmap(partial(self._m_step, layout)))
-
-    def _m_step(self, layout: Layout, point: Array, step: Array, sums: Array) -> Array:
-        model = layout.model(point)
-        leaves = eqx.filter(maximized(model, self.unravel(sums)[1], step), eqx.is_inexact_array)
-        return ravel_pytree(leaves)[0]
+        self.m_step = compiled(jax.vmap(update))
 
 
-program = lru_cache(_KEPT)(Program)
+program = lru_cache(KEPT)(Program)
 
 
-@lru_cache(_KEPT)
+@lru_cache(KEPT)
 def log_prior(layout: Layout) -> Callable | None:
     """The prior's value and gradient for a batch of points, if there is one."""
     if not any(getattr(parameter, "pseudocount", 0) for parameter in layout.parameters):

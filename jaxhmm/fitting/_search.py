@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from jaxhmm.fitting import _neighbours
+from jaxhmm.fitting._ahead import AheadObjective
 from jaxhmm.fitting._diagnosis import rank
 from jaxhmm.fitting._driver import DROPPED, FAILED, GIVEN, INTERRUPTED, Run, drive
 from jaxhmm.fitting._layout import Layout
-from jaxhmm.fitting._objective import Objective
 from jaxhmm.fitting._progress import Progress
 from jaxhmm.fitting._settings import Settings
 from jaxhmm.fitting._source import Source
@@ -55,7 +55,7 @@ class Search:
             and not settings.batch_size
             and (few_lanes or survey.cells <= 2**11 or not on_cpu())
         )
-        self.objective = Objective(
+        self.objective = AheadObjective(
             layout, source, settings.recursion, _LANES if side_by_side else 1
         )
 

@@ -80,9 +80,7 @@ class Survey:
     def scales(self, layout: Layout, *, centred: bool = False) -> Scales:
         """A slope's unit goes by its covariate's size, or if `centred` by its spread alone."""
         sizes = self.terms.spread if centred else np.hypot(self.terms.mean, self.terms.spread)
-        return layout.scales(
-            self.responses.spread, dict(zip(layout.template._terms, sizes, strict=True))
-        )
+        return layout.scales(self.responses.spread, sizes)
 
     def checked(self, layout: Layout) -> "Survey":
         if not self.occasions:
@@ -93,13 +91,9 @@ class Survey:
                 f"a model of {count:,} parameters is infeasible for {values:,.0f} observed values; "
                 "use fewer states or a lower order"
             )
-        scales = zip(
-            layout.template._response_labels,
-            self.responses.total,
-            self.responses.spread,
-            strict=False,
-        )
-        for name, total, scale in scales:
+        for name, total, scale in zip(
+            layout.responses, self.responses.total, self.responses.spread, strict=False
+        ):
             if not total:
                 raise ValueError(f"all values of response {name!r} are missing")
             if not 1e-100 < scale < 1e100:
@@ -117,7 +111,8 @@ def of_block(layout: Layout, schema: Schema, block: Block) -> Survey:
 
     weights = np.repeat(block.weights.astype(float), block.y.shape[1])[rows]
     y = _reading.responses(model, schema, flat(block.y).astype(float))
-    terms = np.array(list(_reading.covariates(model, schema, flat(block.x).astype(float)).values()))
+    x = _reading.covariates(model, schema, flat(block.x).astype(float)) if layout.terms else {}
+    terms = np.array(list(x.values()))
     allowed = np.broadcast_to(True, (len(y), model.states))
     if block.allowed is not None:
         allowed = _reading.allowed_states(flat(block.allowed), model.states)

@@ -31,7 +31,7 @@ def tile_width(lanes: int, rows: int, states: int, rank: int) -> int:
     least = 32 if states <= UNROLLED_STATES else 8
     width = min(lanes, max(_CACHED_ENTRIES // entries, least), 256, _MOST_ENTRIES // entries)
     if width < 2 or (width < 8 and states <= UNROLLED_STATES):
-        return 1  # One lane compiles as one kernel, which beats a few lanes.
+        return 1  # A single lane has a path of its own, which beats a few lanes.
     return lanes if width == lanes else 2 ** int(math.log2(width))
 
 
@@ -56,7 +56,7 @@ def one_kernel_compiles() -> bool:
 
 
 def scan_as_one_kernel(step: Callable, carry: Any, rows: Any, reverse: bool = False) -> Any:
-    """XLA would dispatch each operation of each step, which dwarfs the arithmetic of one lane.
+    """XLA would dispatch each operation of each step, at more cost than the arithmetic.
 
     `rows` must not be empty: XLA aborts on an empty array in a marked call.
     """

@@ -34,7 +34,6 @@ from jaxhmm.inference._lane_math import (
 from jaxhmm.inference._logspace import normalise, peak
 from jaxhmm.inference._problem import Posterior, Problem
 
-_LONG = 48
 _FLOAT32_RUN = 1024
 """The most terms that float32 adds up one after another."""
 
@@ -59,12 +58,13 @@ def posterior(problem: Problem) -> tuple[Posterior, Array]:
     head, head_shift = exponentiate(log_head, history)
     transition, move_shift = exponentiate(log_transition, tuple(range(-order - 2, -1)))
     log_emissions = jnp.where(live[:, None], log_emissions[order:], -jnp.inf)
-    alone = lanes == 1 and states <= UNROLLED_STATES and len(live) >= _LONG and on_cpu()
+    one_kernel = states <= UNROLLED_STATES and len(live) >= 8 and on_cpu()
+    alone = one_kernel and lanes == 1
     emissions, emission_shift = (
         _by_column(log_emissions) if alone else exponentiate(log_emissions, (1,))
     )
     factors = transition if varying else None, emissions
-    scan = scan_as_one_kernel if alone else lax.scan
+    scan = scan_as_one_kernel if one_kernel else lax.scan
 
     def unpack(table: Array, emission: Any) -> tuple[Array, Array]:
         return table if varying else transition, jnp.stack(emission) if alone else emission
@@ -139,5 +139,5 @@ def _summed_products(before: Array, ahead: Array) -> Array:
         pair = before[:, lane], ahead[:, lane]
         return jnp.einsum("to...,t...n->o...n", *pair, precision="highest")
 
-    at_once = None if on_cpu() and rows >= _LONG else lanes
+    at_once = None if on_cpu() and rows >= 64 else lanes
     return jnp.moveaxis(lax.map(of_lane, jnp.arange(lanes), batch_size=at_once), 0, -1)

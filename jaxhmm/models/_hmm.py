@@ -166,7 +166,8 @@ class HMM(eqx.Module):
 
     @property
     def _response_labels(self) -> tuple[str, ...]:
-        return self._response_names or tuple(map(str, range(self.emission._shape[1] or 1)))
+        width = len(self._schema.responses) if self._schema else self.emission._shape[1] or 1
+        return self._response_names or tuple(map(str, range(width)))
 
 
 def _decode_locally(*tables: Array, length: Array) -> Array:

@@ -1,6 +1,7 @@
 """What the families share that treat each response column alike and independently."""
 
 import abc
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,6 @@ from jax import Array
 
 from jaxhmm.data._schema import Column, as_names
 from jaxhmm.inference._lane_math import sum_leading
-from jaxhmm.models._catalogue import parameters
 from jaxhmm.models._parameters import RESPONSE, STATE, TERM, Parameter, Real, as_values, namespace
 from jaxhmm.models._tile import Tile
 from jaxhmm.models.emissions._base import Covariates, Family
@@ -25,7 +25,7 @@ class Columnwise(Family):
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return grid(parameters(self)[0].raw).shape
+        return grid(getattr(self, dataclasses.fields(self)[0].name).raw).shape
 
     def _log_densities(self, tile: Tile) -> Array:
         y = tile.y[:, None]

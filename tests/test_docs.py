@@ -1,0 +1,40 @@
+"""The manual's snippets run, its links lead somewhere, and its reference is complete."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxhmm
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+
+
+def snippets(name):
+    return re.findall(r"```python\n(.*?)```", PAGES[name].read_text(), re.DOTALL)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", filter(snippets, PAGES))
+def test_snippets_run_without_warnings(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for snippet in snippets(name):
+        exec(snippet, namespace)
+    assert "jaxhmm" in namespace
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_to_files(name):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", PAGES[name].read_text())
+    assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
+
+
+def test_the_reference_names_everything_public():
+    text = PAGES["api.md"].read_text()
+    owners = [jaxhmm.HMM, jaxhmm.Chain, jaxhmm.Data, jaxhmm.Fit, jaxhmm.Forecast, jaxhmm.Fits]
+    names = [name for owner in owners for name in vars(owner) if not name.startswith("_")]
+    for module in [jaxhmm, jaxhmm.inference, jaxhmm.data, jaxhmm.plots]:
+        names += module.__all__
+    assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
