@@ -237,8 +237,8 @@ def test_the_demo_sets_our_figures_beside_the_papers(cli, monkeypatch, no_plots)
     saved = jaxhmm.load(cases.FOLDER / "fit.jaxhmm")
 
     def fit(k, h, value):
-        table = np.array(_paper.TRANSITION[1]) if k == 3 else np.full((k,) * (h + 1), 1 / k)
-        emission = jaxhmm.Volatility(_paper.SCALE[1] if k == 3 else np.ones(k))
+        table = np.array(_paper.TRANSITION) if k == 3 else np.full((k,) * (h + 1), 1 / k)
+        emission = jaxhmm.Volatility(_paper.SCALE if k == 3 else np.ones(k))
         model = jaxhmm.HMM(jaxhmm.Chain(np.full((k,) * h, k**-h), table), emission)
         return dataclasses.replace(saved, model=model, log_likelihood=value, n_observations=1007)
 

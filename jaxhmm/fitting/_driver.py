@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxhmm.fitting._em_walk import em_walk
-from jaxhmm.fitting._gradient_walks import ADAM, lbfgs_walk, optax_walk
 from jaxhmm.fitting._layout import Scales
 from jaxhmm.fitting._objective import Evaluation, Objective, Request
 from jaxhmm.fitting._settings import Settings
@@ -42,14 +41,15 @@ class Run:
         if optimizer == "em":
             self._window = 9 if settings.accelerate else 3
             self._walk = em_walk(objective, scales, start, settings.accelerate, self._rounding)
-        elif optimizer == "lbfgs":
-            self._window, self._walk = 15, lbfgs_walk(scales, start, size)
         else:
-            self._window = 10 if settings.batch_size else 100
-            rng = np.random.default_rng(settings.seed)
-            self._walk = optax_walk(
-                ADAM if optimizer == "adam" else optimizer, objective, scales, start, size, rng
-            )
+            # Importing Optax is a noticeable part of a first fit, which EM need not pay.
+            from jaxhmm.fitting._gradient_walks import lbfgs_walk, optax_walk
+
+            if optimizer == "lbfgs":
+                self._window, self._walk = 15, lbfgs_walk(scales, start, size)
+            else:
+                self._window = 10 if settings.batch_size else 100
+                self._walk = optax_walk(optimizer, objective, scales, start, size, settings.seed)
         self._ask(next(self._walk))
 
     @property

@@ -16,7 +16,7 @@ from jaxhmm.fitting._em_walk import Walk
 from jaxhmm.fitting._layout import Layout, Scales
 from jaxhmm.fitting._objective import Objective, Request
 
-ADAM = optax.adam(optax.exponential_decay(0.1, 1000, 0.1, end_value=1e-3), b2=0.99)
+_ADAM = optax.adam(optax.exponential_decay(0.1, 1000, 0.1, end_value=1e-3), b2=0.99)
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=30)
 _lbfgs_init, _lbfgs_update = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
@@ -62,10 +62,11 @@ def optax_walk(
     scales: Scales,
     start: np.ndarray,
     size: float,
-    rng: np.random.Generator,
+    seed: int,
 ) -> Walk:
     """With a `batch_size`, one step of the walk is a pass over the minibatches."""
-    source, layout = objective.source, objective.layout
+    source, layout, rng = objective.source, objective.layout, np.random.default_rng(seed)
+    optimizer = _ADAM if optimizer == "adam" else optimizer
     minibatches = source.batch_size is not None
     whole = source.resident and not (
         minibatches or objective.own_data or source.placement.distributed
