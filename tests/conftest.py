@@ -7,8 +7,18 @@ os.environ.setdefault(
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
+import pytest
 
 # Several devices for the sharding tests. This must come before the back end starts.
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a test that runs for longer than it compiles."""
+    from jaxhmm.fitting import _devices
+
+    options = _devices._cpu_options() | {"xla_backend_optimization_level": 3}
+    monkeypatch.setattr(_devices, "_cpu_options", lambda: options)

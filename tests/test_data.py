@@ -48,6 +48,32 @@ def test_the_grid_follows_the_spacing_of_the_waves():
     assert list(panel(frame, time_step=1).lengths) == [7, 3]
 
 
+def test_the_grid_is_shared_by_all_units():
+    frame = pd.DataFrame({"who": list("aabb"), "year": [1, 3, 2, 4], "y": 0.0})
+    assert list(panel(frame).lengths) == [3, 3]
+    assert list(panel(frame.astype({"year": "int64[pyarrow]"})).lengths) == [3, 3]
+
+
+@pytest.mark.parametrize("times", [[202311, 202312, 202401], [20240105, 20240108, 20240109]])
+def test_numbers_that_spell_dates_are_dates(times):
+    assert list(panel(pd.DataFrame({"who": "a", "year": times, "y": 0.0})).lengths) == [3]
+
+
+def test_pandas_objects_are_matched_by_their_labels():
+    y = pd.Series([1.0, 2, 3], list("abc"))
+    assert list(Data.series(y, {"x": 10 * y[::-1]}).to_frame()["x"]) == [10, 20, 30]
+    one = pd.DataFrame({"u": [1.0, 2], "v": [3.0, 4]})
+    frame = Data.panel([one, one[["v", "u"]]], covariates=one.set_axis([7, 8])).to_frame()
+    assert_array_equal(frame, [[1, 3, 1, 3], [2, 4, 1, 3], [1, 3, 2, 4], [2, 4, 2, 4]])
+
+
+def test_blank_text_is_missing_and_declared_categories_are_kept():
+    frame = pd.DataFrame({"word": ["a", " "], "score": pd.Categorical([2, 5], [2, 3, 5])})
+    decoded = Data.series(frame).to_frame()
+    assert list(decoded["word"].isna()) == [False, True]
+    assert list(decoded["score"].cat.categories) == [2, 3, 5]
+
+
 def test_gaps_in_a_changing_covariate_are_filled_only_when_asked():
     with pytest.raises(ValueError, match="'age' is missing for unit 'a' at time 2003"):
         panel(covariates=["age"])
@@ -73,6 +99,11 @@ def test_lags_condition_on_the_first_rows():
         ({"who": ["a", None, "b", "b", "c"]}, {}, "'who' is missing in row 1"),
         ({"year": [1, 2, 3, 4, 10**9 + 1]}, {}, "convert it to dates or ranks"),
         ({"year": list("vwxyz")}, {}, "order is unclear"),
+        ({"year": pd.Categorical(["w10", "w9", "w8", "w1", "w2"])}, {}, "order is unclear"),
+        ({"year": [1, 2, "late", 4, 5]}, {}, "such as 'late'"),
+        ({"year": ["1", "2", "", "4", "5"]}, {}, "order is unclear"),
+        ({}, {"lags": -1}, "lags must be a whole number"),
+        ({}, {"lags": 1}, "cannot serve as a lag"),
         ({}, {"response": "moode"}, "did you mean 'mood'"),
     ],
 )
@@ -92,6 +123,9 @@ def test_bad_tables_are_named(change, options, message):
         (lambda: Data.panel(np.zeros((3, 2)), weights=[1, -1, 1]), "not negative"),
         (lambda: Data.panel(np.zeros((3, 2)), weights=[1, 1]), "one entry for each of 3"),
         (lambda: Data.panel(np.zeros((3, 2)), lengths=[1, 2, 3]), "from 1 to 2"),
+        (lambda: Data.series(pd.Series([*range(30), "n/a"])), "also text such as 'n/a'"),
+        (lambda: Data.series(pd.Series([1], [5]), {"x": pd.Series([1])}), "not labelled like"),
+        (lambda: Data.panel([[1, 2], [3]], known_states=[[0], [1, 1]]), "same lengths"),
         (lambda: log_returns(pd.Series([1.0, 0.0])), "positive prices"),
     ],
 )

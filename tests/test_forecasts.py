@@ -96,3 +96,25 @@ def test_long_run_shares_and_durations_match_a_long_simulation():
     assert_allclose(model.chain.durations(), np.bincount(states) / visits, rtol=0.02)
     draws = model.sample_paths(jax.random.key(0), [0, 1, 1, 0, 1], 5000)
     assert_allclose(draws.mean(0), [0.084701, 0.917399, 0.909970, 0.048444, 0.822633], atol=0.02)
+
+
+def test_responses_in_another_order_than_the_data_keep_their_lags_and_labels():
+    frame = pd.DataFrame({"a": [1.0, 2, 3], "b": [10.0, 20, 30]})
+    own = {name: jaxhmm.Normal([0.0], 1e-6, [[1.0]], [f"{name}_lag1"]) for name in "ba"}
+    data, start = (
+        jaxhmm.Data.from_frame(frame, ["a", "b"], lags=1),
+        jaxhmm.HMM(jaxhmm.Chain(1.0, [1.0]), own),
+    )
+    with pytest.warns(jaxhmm.FitWarning):
+        model = jaxhmm.fit(data, start=start, max_iterations=0).model
+    lags = {"a_lag1": 3, "b_lag1": 30}
+    drawn = model.simulate(jax.random.key(0), 3, covariates=lags).observations
+    assert_allclose(drawn, [[30, 3]] * 3, atol=1e-3)
+    by_label, by_place = (model.stream().update(y, lags) for y in (frame.iloc[-1], [30, 3]))
+    assert by_label.log_likelihood == by_place.log_likelihood > 0
+
+
+def test_there_is_no_forecast_from_impossible_data():
+    model = jaxhmm.HMM(jaxhmm.Chain([1.0], [[1.0]]), jaxhmm.Poisson([0.0]))
+    forecast = model.forecast([0, 1])
+    assert np.isnan([forecast.mean, forecast.quantile(0.5)]).all()

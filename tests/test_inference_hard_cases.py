@@ -140,3 +140,14 @@ def test_a_million_steps_in_float32(recursion):
     assert_allclose(narrow.marginals.sum(1), 1, atol=1e-6)
     assert_allclose(narrow.log_likelihood, wide.log_likelihood, rtol=1e-6)
     assert_allclose(narrow.transition_counts, wide.transition_counts, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "mask"), [("float64", -1e30), ("float32", -1e9)])
+def test_a_huge_negative_mask_is_a_zero(recursion, dtype, mask):
+    cycle = 0.8 * np.eye(3) + 0.2 * np.roll(np.eye(3), 1, 1)
+    problem = log([1, 0, 0]), log(cycle), normal(np.array([0, 1, 1, 2, 0, 0.5]), [0, 1, 2])
+    expected = enumerate_paths(*problem)
+    masked = (np.maximum(x, mask).astype(dtype) for x in problem)
+    found, atol = inference.smooth(*masked, recursion=recursion), 100 * np.finfo(dtype).eps
+    assert_allclose(found.log_likelihood, expected.log_likelihood, 0, atol)
+    assert_allclose(found.marginals, expected.marginals, 0, atol)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from hmmlearn import hmm
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import norm
+from scipy.stats import nbinom, norm, t
 
 import jaxhmm
 from jaxhmm import HMM, Chain, Data
@@ -180,6 +180,12 @@ def test_results_follow_the_dtype_of_the_inputs():
         ),
         (lambda: normal_model().log_likelihood(np.zeros((5, 2))), "for 1 response columns"),
         (lambda: normal_model().log_likelihood(pd.Series(["a"])), "needs a categorical"),
+        (
+            lambda: HMM(
+                Chain([0.5, 0.5], np.full((2, 2, 2), 0.5)), jaxhmm.Volatility([1, 2])
+            ).smooth(np.ones(5)),
+            "for order 2, initial needs one more axis",
+        ),
         (lambda: normal_model().fix("means[0]"), "did you mean 'mean"),
         (lambda: HMM(Chain(1.0, [1.0]), jaxhmm.Poisson([1])).smooth([0.5]), "must hold counts"),
     ],
@@ -187,3 +193,32 @@ def test_results_follow_the_dtype_of_the_inputs():
 def test_mistakes_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_stack_of_models_keeps_its_properties():
+    model = second_order_model().fix("transition[0,0,:]")
+    models = [model, jax.tree.map(lambda x: x / 2, model)]
+    stack = jax.tree.map(lambda *x: np.stack(x), *models)
+    assert (stack.states, stack.order) == (2, 2)
+    assert_allclose(stack.chain.initial, [one.chain.initial for one in models])
+    assert_allclose(stack.chain.transition, [one.chain.transition for one in models])
+    with pytest.raises(ValueError, match="a stack of chains"):
+        stack.chain.stationary()
+
+
+@pytest.mark.parametrize("size", [3, 150, 1e6])
+def test_nearly_normal_and_nearly_poisson_laws_keep_their_digits_in_float32(size):
+    y, two, size = np.float32([3]), np.float32([2]), np.float32([size])
+    heavy, spread = jaxhmm.StudentT(two, two, size), jaxhmm.NegativeBinomial(two, size)
+    size = size.astype(float)
+    assert_allclose(heavy.log_density(y), t.logpdf(3, size, 2, 2), atol=2e-5)
+    assert_allclose(spread.log_density(y), nbinom.logpmf(3, size, size / (size + 2)), atol=2e-5)
+
+
+def test_a_traced_mask_of_known_states_and_a_logit_without_covariates():
+    y, mask = regimes(6), np.arange(12).reshape(6, 2) != 4
+    logits = jaxhmm.LogitTransitions(np.log([[1, 1 / 9], [1 / 9, 1]])[..., None], [])
+    model = HMM(Chain([0.5, 0.5], logits), jaxhmm.Normal([0, 3], 1))
+    traced = jax.jit(lambda mask: model.log_likelihood(Data.series(y, known_states=mask)))
+    expected = normal_model().log_likelihood(Data.series(y, known_states=mask))
+    assert traced(mask) == pytest.approx(expected)

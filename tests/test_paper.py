@@ -8,6 +8,8 @@ import jaxhmm
 from experiments import paper, search
 from jaxhmm.data import sp500_returns
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 BEST_KNOWN = [
     [-2026.60, -1898.73, -1887.46, -1885.57],
     [-2026.60, -1819.45, -1778.00, -1760.58],

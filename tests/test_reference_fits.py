@@ -14,7 +14,9 @@ pytestmark = pytest.mark.skipif(not FOLDER, reason="JAXHMM_REFERENCE_DATA does n
 
 @pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
 @pytest.mark.parametrize("name", reference.MODELS)
-def test_default_fit_matches(name):
+def test_default_fit_matches(name, request):
+    if name.startswith("srhs_cov"):
+        request.getfixturevalue("optimised")
     expected = json.loads((Path(FOLDER) / "results.json").read_text())[name]
     found = reference.compare(name, Path(FOLDER))
     assert found.fit.converged

@@ -83,3 +83,17 @@ def test_the_bootstrap_test_tells_second_order_from_first():
     assert 2.5 < results[0].replicates.mean() < 6  # Four more parameters.
     with pytest.raises(ValueError, match="nested"):
         jaxhmm.likelihood_ratio_test(alternative, null)
+
+
+@pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
+def test_the_bootstrap_test_takes_a_null_of_another_form():
+    y = np.c_[regimes(), regimes(seed=1)]
+    options = {"emission": "multivariate_normal", "starts": 1}
+    null = jaxhmm.fit(y, 1, emission_options={"covariance": "tied"}, **options)
+    result = jaxhmm.likelihood_ratio_test(null, jaxhmm.fit(y, 2, 0, **options), 4, starts=2)
+    assert np.isfinite(result.replicates).all() and len(result.replicates) == 4
+
+
+def test_select_warns_of_what_is_wrong_with_its_best_model():
+    with pytest.warns(jaxhmm.FitWarning, match="in the best model, .*max_iterations"):
+        jaxhmm.select(regimes(), 2, starts=1, max_iterations=1)

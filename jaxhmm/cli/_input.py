@@ -11,6 +11,7 @@ from jaxhmm.cli._config import typed
 from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import BUNDLED, Columns, Dialect, given
 from jaxhmm.data import Data, log_returns
+from jaxhmm.data._schema import check_whole
 from jaxhmm.data.files import date_columns, read_table
 from jaxhmm.fitting._result import Fit
 from jaxhmm.models._future import needed_columns
@@ -27,8 +28,7 @@ class Resumed(NamedTuple):
 def read_data(file: Path, columns: Columns, dialect: Dialect, covariates: list[str]) -> Data:
     if not (responses := columns.response):
         raise ValueError("name the column to model with --response")
-    if (columns.lags or 0) < 0:
-        raise ValueError(f"--lags must be a whole number from 0, not {columns.lags}")
+    check_whole("--lags", columns.lags or 0, 0)
     if str(file) == BUNDLED:
         file = Path(str(files("jaxhmm.data") / "sp500.csv"))
     covariates = [name for name in dict.fromkeys(covariates) if name not in lag_names(columns)]

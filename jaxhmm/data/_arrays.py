@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data._blocks import Block, from_rows, group_by_length
-from jaxhmm.data._schema import Column, Schema
+from jaxhmm.data._schema import Column, Schema, default_names
 
 
 def is_traced(*trees: Any) -> bool:
@@ -32,7 +32,8 @@ def as_floats(values: Any, what: str) -> Any:
             raise TypeError(f"it has type {array.dtype}")
         return array if array.dtype == np.float32 else array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
-        hint = "; use Data.from_frame for text, and Data.panel for a list of series" * (what == "y")
+        hint = "; use Data.from_frame for text" * (what == "y" or "covariate" in what)
+        hint += ", and Data.panel for a list of series" * (what == "y")
         raise ValueError(f"{what} must be a rectangular array of numbers ({error}){hint}") from None
 
 
@@ -44,11 +45,20 @@ def _with_columns(values: Any, rank: int, what: str) -> Any:
     return array if array.ndim == rank else array[..., None]
 
 
+def _aligned(series: Any, what: str) -> list[Any]:
+    """Frames with their columns in the order of the first."""
+    if not all(isinstance(one, pd.DataFrame) for one in series):
+        return series
+    if len({frozenset(one.columns) for one in series}) > 1:
+        raise ValueError(f"every frame of {what} must have the same column names")
+    return [one[series[0].columns] for one in series]
+
+
 def _stacked(values: Any, lengths: Any, what: str) -> tuple[Any, Any]:
     """(n, T, d) and the lengths; or, from a list of series, (all rows, d) and theirs."""
     if not isinstance(values, list | tuple):
         return _with_columns(values, 3, what), lengths
-    series = [_with_columns(v, 2, f"each series of {what}") for v in values]
+    series = [_with_columns(v, 2, f"each series of {what}") for v in _aligned(values, what)]
     if not series:
         raise ValueError("the data are empty: there are no units")
     if len({s.shape[1] for s in series}) > 1:
@@ -100,10 +110,18 @@ def allowed_states(known: Any) -> np.ndarray:
     return unknown | (known == np.arange(np.max(known, initial=0, where=~unknown) + 2))
 
 
-def _known(known: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+def _known(known: Any, shape: tuple[int, ...], lengths: Any) -> Any:
     if known is None:
         return None
-    known = np.concatenate(known) if len(shape) == 1 else np.asarray(known)
+    if is_traced(known):
+        if getattr(known, "dtype", None) != np.dtype(bool) or known.ndim != 3:
+            raise ValueError("traced known_states must be one boolean mask, with states last")
+    elif len(shape) > 1:
+        known = np.asarray(known)
+    elif np.array_equal([len(unit) for unit in known], lengths):
+        known = np.concatenate(known)
+    else:
+        raise ValueError("known_states must have the same lengths as the responses")
     allowed = known if known.dtype == bool and known.ndim > len(shape) else allowed_states(known)
     if allowed.shape[:-1] != shape:
         raise ValueError(f"known_states must cover the responses' {shape}, not {known.shape}")
@@ -111,13 +129,19 @@ def _known(known: Any, shape: tuple[int, ...]) -> np.ndarray | None:
 
 
 def _covariates(covariates: Any, y: Any, lengths: Any) -> tuple[Any, list[str]]:
+    covariates = dict(covariates.items()) if isinstance(covariates, pd.DataFrame) else covariates
     if covariates is None or (isinstance(covariates, Mapping) and not covariates):
         return np.zeros((*y.shape[:-1], 0), np.float32), []
     named = isinstance(covariates, Mapping)
     parts = []
     for name, values in covariates.items() if named else [("covariates", covariates)]:
-        if named and len(values) == len(lengths) and np.ndim(values[0]) == 0:  # One for each unit.
-            fixed = as_floats(values, name)[:, None]
+        is_flat = (
+            all(np.ndim(v) == 0 for v in values[:1])
+            if isinstance(values, list | tuple)
+            else np.ndim(values) == 1
+        )
+        if named and is_flat:
+            fixed = _per_unit(values, len(lengths), f"covariate {name!r}")[:, None]
             part = fixed.repeat(lengths, 0) if y.ndim == 2 else fixed[:, None].repeat(y.shape[1], 1)
         else:
             part, own = _stacked(values, None if y.ndim == 2 else lengths, f"covariate {name!r}")
@@ -144,9 +168,8 @@ def from_arrays(
     lengths = _checked_lengths(lengths, units, rows if y.shape[-1] else 0)
     weights, offsets = checked_weights(weights, units), np.zeros(units, np.int32)
     x, names = _covariates(covariates, y, lengths)
-    allowed = _known(known_states, y.shape[:-1])
-    responses = ["y"] if y.shape[-1] == 1 else [f"y{j}" for j in range(y.shape[-1])]
-    schema = Schema(tuple(map(Column, responses)), tuple(map(Column, names)))
+    allowed = _known(known_states, y.shape[:-1], lengths)
+    schema = Schema(tuple(map(Column, default_names(y.shape[-1]))), tuple(map(Column, names)))
     if y.ndim == 2:
         return from_rows(y, x, allowed, lengths, weights, offsets), schema, rows
 

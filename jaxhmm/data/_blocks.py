@@ -36,6 +36,10 @@ class Block(NamedTuple):
         """(n, T): false on padding."""
         return np.arange(self.y.shape[1])[None] < self.lengths[:, None]
 
+    def counted(self) -> Any:
+        """(n, T): also false in a unit that weighs nothing."""
+        return self.observed() & (self.weights > 0)[:, None]
+
     def padded(self, units: int, rows: int) -> "Block":
         """A copy grown to a given size. The added units weigh nothing."""
 

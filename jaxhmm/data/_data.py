@@ -10,7 +10,8 @@ import pandas as pd
 
 from jaxhmm.data import _arrays, _frames
 from jaxhmm.data._blocks import Block, positions
-from jaxhmm.data._schema import Column, Schema
+from jaxhmm.data._labels import encode
+from jaxhmm.data._schema import Column, Schema, place
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,21 +38,23 @@ class Data:
         `covariates` is `{name: (T,)}` or a `(T, p)` array, whose columns are called x0, x1, ...
         `known_states` is `(T,)` state numbers (NaN or -1 for unknown) or a `(T, k)` boolean mask.
         A pandas Series or DataFrame keeps its labels, and its rows are taken in the order given.
+        Covariates that are pandas objects too are matched to it by those labels.
         """
         if isinstance(covariates, pd.DataFrame):
             covariates = dict(covariates.items())
         if isinstance(covariates, Mapping):
-            covariates = {name: [values] for name, values in covariates.items()}
+            covariates = {name: [_matched(x, y, name)] for name, x in covariates.items()}
         elif covariates is not None:
             covariates = [covariates]
         labelled = y.to_frame("y" if y.name is None else y.name) if isinstance(y, pd.Series) else y
         if isinstance(labelled, pd.DataFrame) and not labelled.empty:
-            coded = [_frames.encode(v, str(name), response=True) for name, v in labelled.items()]
+            coded = [encode(v, str(name), response=True) for name, v in labelled.items()]
             y = np.column_stack([values for values, _ in coded])
         y = _arrays.as_floats(y, "y")
         if y.ndim not in (1, 2):
             raise ValueError(f"a series has shape (T,) or (T, d), not {y.shape}; see Data.panel")
-        known = None if known_states is None else np.asarray(known_states)[None]
+        xp: Any = jax.numpy if _arrays.is_traced(known_states) else np
+        known = None if known_states is None else xp.asarray(known_states)[None]
         blocks, schema, rows = _arrays.from_arrays(y[None], None, None, covariates, known)
         if not isinstance(labelled, pd.DataFrame):
             return cls(blocks, schema, rows, False)._checked()
@@ -71,7 +74,8 @@ class Data:
         """Independent units: `(n, T)`, `(n, T, d)`, a memory map of either, or a list of series.
 
         Rows from a unit's length on are padding. `weights` are frequencies. `covariates` and
-        `known_states` are as in `series`, with units first; a named covariate may also be `(n,)`.
+        `known_states` are as in `series`, with units first; a named covariate may also be `(n,)`,
+        as the columns of a DataFrame are.
         """
         return cls(
             *_arrays.from_arrays(y, lengths, weights, covariates, known_states), True
@@ -95,7 +99,8 @@ class Data:
         """A long table with a row for each unit and time, in any order.
 
         Whole-number times lie on a grid, and a skipped wave is a missing occasion. The grid's step
-        is `time_step`, by default the largest that fits. Dates only order the rows.
+        is `time_step`, by default the largest that fits. Dates only order the rows, even when
+        written as YYYYMMDD or YYYYMM.
         At a skipped wave, a covariate that varies within the unit is an error unless `fill_gaps`
         carries its last value forward.
         `known_states` names a column of state numbers, or sets such as "0|2"; blank is unknown.
@@ -175,11 +180,9 @@ class Data:
             yield from jax.tree.map(np.asarray, block).slices()
 
     def _place(self, block: Block, unit: int, row: int) -> str:
-        """An occasion in the user's terms, for an error message."""
         position = block.units[unit]
         time = row if self._times is None else self._times[self.lengths[:position].sum() + row]
-        label = self.units[[position]].tolist()[0]
-        return f"unit {label!r} at time {time}" if self._is_panel else f"time {time}"
+        return place(self.units if self._is_panel else None, position, time)
 
     def _checked(self) -> "Data":
         if _arrays.is_traced(self._blocks):
@@ -195,6 +198,17 @@ class Data:
                         f"column {columns[j]!r} is {fault} for {self._place(block, unit, row)}"
                     )
         return self
+
+
+def _matched(x: Any, y: Any, name: Any) -> Any:
+    if not all(isinstance(a, pd.Series | pd.DataFrame) for a in (x, y)) or x.index.equals(y.index):
+        return x
+    if not x.index.is_unique or not y.index.isin(x.index).all():
+        raise ValueError(
+            f"covariate {name!r} is not labelled like the responses; "
+            "pass its .to_numpy() to match them by position"
+        )
+    return x.loc[y.index]
 
 
 def _decoded(values: np.ndarray, column: Column) -> Any:

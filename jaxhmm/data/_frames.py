@@ -8,70 +8,9 @@ import pandas as pd
 
 from jaxhmm.data._arrays import allowed_states, as_floats, checked_weights
 from jaxhmm.data._blocks import Block, from_rows
-from jaxhmm.data._schema import Column, Schema, as_names, require
-
-_SPARSEST_GRID = 20
-"""A grid with more occasions than this for each row is taken for a mistake."""
-
-
-def _factorized(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    try:
-        return pd.factorize(values, sort=True)
-    except TypeError:  # Labels of mixed types have no order of their own.
-        return pd.factorize(values.astype(str).where(values.notna()), sort=True)
-
-
-def encode(values: pd.Series, name: str, *, response: bool) -> tuple[np.ndarray, Column]:
-    """Numbers as they are; labels as positions among the levels."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        if response and pd.api.types.is_numeric_dtype(values.cat.categories):
-            return values.astype(float).to_numpy(), Column(name)
-        values = values if response else values.cat.remove_unused_categories()
-        codes, levels = values.cat.codes.to_numpy(), values.cat.categories
-    elif values.dtype.kind in "mMc":
-        raise ValueError(f"column {name!r} has type {values.dtype}; convert it to numbers or text")
-    elif pd.api.types.infer_dtype(values) in ("string", "mixed", "mixed-integer", "bytes", "date"):
-        codes, levels = _factorized(values)
-    else:
-        return pd.to_numeric(values).to_numpy(float, na_value=np.nan), Column(name)
-    labels = (v if isinstance(v, str | int | float) else str(v) for v in levels.tolist())
-    return np.where(codes < 0, np.nan, codes), Column(name, tuple(labels))
-
-
-def _ordered_times(times: pd.Series) -> pd.Series:
-    if pd.api.types.infer_dtype(times) != "string":
-        return times.infer_objects()
-    for parse in (pd.to_numeric, lambda text: pd.to_datetime(text, format="ISO8601")):
-        try:
-            return parse(times)
-        except ValueError:
-            continue
-    raise ValueError(
-        f"time column {times.name!r} holds text such as {times.iloc[0]!r}, whose order is unclear; "
-        "convert it to numbers, dates or an ordered categorical"
-    )
-
-
-def _calendar(times: pd.Series, units: np.ndarray, step: int | None) -> tuple[np.ndarray, ...]:
-    """For rows in order: each one's occasion in its unit, each unit's offset, and any grid step."""
-    first = np.flatnonzero(np.diff(units, prepend=-1))
-    numeric = pd.api.types.is_numeric_dtype(times)
-    if not numeric or (times % 1 != 0).any():
-        if step is not None:
-            raise ValueError(f"time_step needs whole numbers in time column {times.name!r}")
-        return np.arange(len(units)) - first[units], _factorized(times)[0][first], np.array(0)
-    ticks = times.to_numpy(np.int64)
-    since = ticks - ticks[first][units]
-    step = int(np.gcd.reduce(since)) or 1 if step is None else step
-    if step < 1 or (since % step).any():
-        raise ValueError(f"time column {times.name!r} does not move in steps of {step}")
-    occasions = np.maximum.reduceat(since // step, first).sum(dtype=float)
-    if occasions > max(_SPARSEST_GRID * len(units), 1000):
-        raise ValueError(
-            f"time column {times.name!r} spans {occasions:,.0f} whole-number occasions in "
-            f"{len(units):,} rows; if it only orders the rows, convert it to dates or ranks"
-        )
-    return since // step, (ticks[first] - ticks.min()) // step, np.array(step)
+from jaxhmm.data._calendar import calendar, ordered_times
+from jaxhmm.data._labels import encode, factorized
+from jaxhmm.data._schema import Column, Schema, as_names, check_whole, place, require
 
 
 def _allowed(values: pd.Series) -> np.ndarray:
@@ -97,6 +36,7 @@ def from_frame(
     fill_gaps: bool,
 ) -> tuple[tuple[Block, ...], Schema, pd.Index, pd.Index]:
     """The blocks, their schema, the labels of the units, and the label of every occasion."""
+    check_whole("lags", lags, 0)
     responses, covariates = as_names(response), as_names(covariates)
     wanted = [
         c for c in (*responses, *covariates, unit, time, weight, known_states) if c is not None
@@ -116,28 +56,24 @@ def from_frame(
 
     units, labels = np.zeros(len(frame), int), pd.Index([0])
     if unit is not None:
-        units, labels = _factorized(frame[unit])
+        units, labels = factorized(frame[unit])
     if time is None:
         times = pd.Series(units).groupby(units).cumcount().rename("time")
     else:
-        times = _ordered_times(frame[time])
-    order = np.lexsort((_factorized(times)[0], units))
+        times = ordered_times(frame[time])
+    order = np.lexsort((factorized(times)[0], units))
     frame, times, units = frame.iloc[order], times.iloc[order], units[order]
 
     def where(unit_code: int, when: Any) -> str:
-        return (
-            f"time {when}"
-            if unit is None
-            else f"unit {labels.tolist()[unit_code]!r} at time {when}"
-        )
+        return place(None if unit is None else labels, unit_code, when)
 
     repeated = np.flatnonzero(pd.MultiIndex.from_arrays([units, times]).duplicated())
     if repeated.size:
         hint = "; name the unit column if this is a panel" if unit is None else ""
-        place = where(units[repeated[0]], times.iloc[repeated[0]])
-        raise ValueError(f"duplicate rows for {place} (column {time!r}){hint}")
+        twice = where(units[repeated[0]], times.iloc[repeated[0]])
+        raise ValueError(f"duplicate rows for {twice} (column {time!r}){hint}")
 
-    occasion, offsets, step = _calendar(times, units, time_step)
+    occasion, offsets, step = calendar(times, units, time_step)
     first = np.flatnonzero(np.diff(units, prepend=-1))
     lengths = np.maximum.reduceat(occasion, first) + 1
     starts = np.cumsum(lengths) - lengths
@@ -166,6 +102,7 @@ def from_frame(
         raise ValueError(f"unit {labels.tolist()[lengths.argmin()]!r} is too short for {lags} lags")
     for row, j in np.argwhere(np.isnan(x) & keep[:, None])[:1]:
         hint = "" if present[row] else ", a skipped wave: add its row, or pass fill_gaps=True"
+        hint = ": a missing response cannot serve as a lag" if x_columns[j].lag else hint
         raise ValueError(
             f"covariate {x_columns[j].name!r} is missing for {where(owner[row], index[row])}{hint}"
         )
@@ -175,9 +112,9 @@ def from_frame(
         each = as_floats(frame[weight], f"weight column {weight!r}")
         weights = each[first]
         for row in np.flatnonzero(each != weights[units])[:1]:
-            place = where(units[row], times.iloc[row])
             raise ValueError(
-                f"weight {weight!r} is missing or changes within its unit, for {place}"
+                f"weight {weight!r} is missing or changes within its unit, for "
+                + where(units[row], times.iloc[row])
             )
     allowed = None
     if known_states is not None:
@@ -188,7 +125,8 @@ def from_frame(
 
     weights, kept = checked_weights(weights, len(lengths)), (lengths - lags).astype(np.int32)
     blocks = from_rows(y[keep], x[keep], allowed, kept, weights, offsets.astype(np.int32))
-    schema = Schema(tuple(y_columns), tuple(x_columns), named=True)
+    stepped = step and time is not None and lengths.max() > 1
+    schema = Schema(tuple(y_columns), tuple(x_columns), True, step if stepped else None)
     return blocks, schema, labels.rename(unit), index[keep]
 
 

@@ -2,7 +2,8 @@
 
 import difflib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 
@@ -29,6 +30,21 @@ class Schema:
     covariates: tuple[Column, ...] = ()
     named: bool = False
     """Whether the user named the responses. If not, they are matched by position."""
+    time_step: int | None = None
+    """The step of the grid, if the times lie on one."""
+    first_time: str | None = None
+    """Only in a model with a table for each occasion: the time of the first."""
+
+    def selected(self, positions: list[int]) -> "Schema":
+        """With only these responses, in this order. A lag of another is a plain covariate."""
+
+        def moved(column: Column) -> Column:
+            if column.lag is None or column.lag[0] not in positions:
+                return replace(column, lag=None)
+            return replace(column, lag=(positions.index(column.lag[0]), column.lag[1]))
+
+        responses = tuple(self.responses[j] for j in positions)
+        return replace(self, responses=responses, covariates=tuple(map(moved, self.covariates)))
 
     def terms(self, names: Iterable[str]) -> tuple[str, ...]:
         columns = {column.name: column for column in self.covariates}
@@ -46,6 +62,20 @@ class Schema:
             for code, level in enumerate(column.levels or ()):
                 terms[column.term(level)] = (x[:, j] == code).astype(x.dtype)
         return terms
+
+
+def default_names(width: int) -> list[str]:
+    return ["y"] if width == 1 else [f"y{j}" for j in range(width)]
+
+
+def place(units: Any, position: int, time: Any) -> str:
+    """An occasion in the user's terms, for an error message. A single series has no `units`."""
+    return f"time {time}" if units is None else f"unit {units.tolist()[position]!r} at time {time}"
+
+
+def check_whole(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number from {least}, not {value!r}")
 
 
 def as_names(names: Any) -> list[Any]:

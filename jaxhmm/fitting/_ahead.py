@@ -68,7 +68,8 @@ class AheadObjective(Objective):
             _iterations(self.layout, schema, self._recursion(self._guarded)),
         )
         rows = program(point.astype(self.source.dtype), np.int32(request.ahead), block)
-        rows, found = np.asarray(rows, float)[: request.ahead], []
+        rows = np.asarray(rows, float)[: request.ahead]
+        found: list[Evaluation] = []
         if np.isnan(rows[0, 0]) and not (guarded or request.speculative):
             self._guarded = True
             return self._run(request)

@@ -3,20 +3,22 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from dataclasses import replace as with_fields
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxhmm.data._schema import Column, Schema, require
-from jaxhmm.fitting._settings import check_whole
+from jaxhmm.data._schema import Column, Schema, check_whole, require
 from jaxhmm.fitting._source import Source
 from jaxhmm.inference._problem import check_size
+from jaxhmm.models._catalogue import parameters
 from jaxhmm.models._chain import Chain
 from jaxhmm.models._hmm import HMM
 from jaxhmm.models._initial import LogitInitial
-from jaxhmm.models._parameters import replace
-from jaxhmm.models._transitions import LogitTransitions, MixtureTransitions
+from jaxhmm.models._parameters import TERM, replace
+from jaxhmm.models._reading import first_time
+from jaxhmm.models._transitions import LogitTransitions, MixtureTransitions, TransitionsByTime
 from jaxhmm.models.emissions import FAMILIES, Emission, Independent
 
 
@@ -44,7 +46,31 @@ class Blueprint:
         model = HMM(
             self._chain(states, order, schema, source), self._emission(states, schema, source)
         )
+        if self.transition == "by_time":
+            schema = with_fields(schema, first_time=source.placement.collect(first_time(first))[0])
         return replace(model.with_pseudocounts(self.pseudocounts), _schema=schema)
+
+    def check_agrees(self, start: HMM) -> None:
+        """Refuse an option that asks for another form than the start has."""
+        chain, schema = start.chain, start._schema or Schema(())
+        forms = {"mtd": MixtureTransitions, "by_time": TransitionsByTime}
+        family = isinstance(self.emission, str) and self.emission != "normal"
+        agreement = {
+            "emission": not family
+            or isinstance(start.emission, _family(self.emission) | Independent),
+            "transition": isinstance(chain._moves, forms.get(self.transition, object)),
+            "initial": self.initial == "free" or chain._start is None,
+        }
+        parts = {"initial": chain._start, "transition": chain._moves, "emission": start.emission}
+        for name, part in parts.items():
+            terms = {term for p in parameters(part) if TERM in p.axes for term in p.labels}
+            asked = schema.terms(getattr(self, f"{name}_covariates"))
+            agreement[f"{name}_covariates"] = set(asked) <= terms | set(getattr(part, "_terms", ()))
+        for name in (name for name, agrees in agreement.items() if not agrees):
+            raise ValueError(
+                f"start sets the form of the model, and has no {name}={getattr(self, name)!r}: "
+                "build it into the start"
+            )
 
     def _chain(self, states: int, order: int, schema: Schema, source: Source) -> Chain:
         require(self.transition, ("free", "by_time", "mtd"), "transition")
@@ -57,17 +83,14 @@ class Blueprint:
                     f'transition_covariates need transition="free", not {self.transition!r}'
                 )
             moves = LogitTransitions(np.zeros((*table.shape, 1 + len(terms))), terms)
-        elif self.transition == "mtd" and order:
+        elif self.transition == "mtd" and order and states > 1:
             moves = MixtureTransitions(
                 np.full(order, 1 / order), np.full((states, states), 1 / states)
             )
         elif self.transition == "by_time":
-            if self.initial == "stationary":
-                raise ValueError(
-                    "a stationary start needs transitions that do not change over time"
-                )
             ends = [np.max(b.offsets + b.lengths) for part in source.parts() for b in part._blocks]
-            moves = np.broadcast_to(table, (max(source.placement.collect(max(ends))), *table.shape))
+            rows = max(source.placement.collect(max(ends)))
+            moves = TransitionsByTime(np.broadcast_to(table, (rows, *table.shape)))
         if terms := schema.terms(self.initial_covariates):
             if not order or self.initial != "free":
                 raise ValueError('initial_covariates need an order of 1 or more and initial="free"')
@@ -137,7 +160,7 @@ def _blank(
 
 def _distinct(source: Source, column: int) -> list[float]:
     found = [
-        np.unique(b.y[..., column][b.observed()]) for part in source.parts() for b in part._slices()
+        np.unique(b.y[..., column][b.counted()]) for part in source.parts() for b in part._slices()
     ]
     values = np.unique(np.concatenate(source.placement.collect(np.unique(np.concatenate(found)))))
     if np.isnan(values).all():

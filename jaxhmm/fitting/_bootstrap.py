@@ -9,6 +9,7 @@ import pandas as pd
 import scipy
 
 from jaxhmm.data._data import Data
+from jaxhmm.data._schema import check_whole
 from jaxhmm.fitting import _diagnosis, _uncertainty
 from jaxhmm.fitting._batch import BatchObjective
 from jaxhmm.fitting._devices import Placement
@@ -16,13 +17,12 @@ from jaxhmm.fitting._driver import CONVERGED, FAILED, Run, drive
 from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._neighbours import revived
 from jaxhmm.fitting._progress import Progress
-from jaxhmm.fitting._settings import Settings, check_whole
+from jaxhmm.fitting._settings import Settings
 from jaxhmm.fitting._source import Source
 from jaxhmm.fitting._starts import is_symmetric
 from jaxhmm.fitting._survey import Survey, survey
 from jaxhmm.models._catalogue import natural
 from jaxhmm.models._hmm import HMM
-from jaxhmm.models._parameters import Simplex
 
 _SETTINGS = Settings(tolerance=1e-4, max_iterations=2000)
 _MOST_CELLS = 2**28
@@ -70,7 +70,9 @@ def refitted(
     return best
 
 
-def estimates(model: HMM, data: Data, level: float, replicates: int, seed: int) -> pd.DataFrame:
+def estimates(
+    model: HMM, data: Data, flags: np.ndarray, level: float, replicates: int, seed: int
+) -> pd.DataFrame:
     """Percentile intervals. Each replicate's states are matched to the model's by emission."""
     layout = Layout(model)
     with jax.enable_x64(True):
@@ -89,9 +91,6 @@ def estimates(model: HMM, data: Data, level: float, replicates: int, seed: int) 
         return layout.model(point).relabel(scipy.optimize.linear_sum_assignment(distances)[1])
 
     draws = np.array([natural(aligned(run.best.point)) for run in runs if run.status != FAILED])
-    values, is_share = natural(model), layout.per_entry(lambda p: isinstance(p, Simplex))
-    at_edge = is_share & (np.minimum(values, 1 - values) < 1e-6)
-    flags = np.select([~layout.free, at_edge], [_uncertainty.FIXED, _uncertainty.BOUNDARY], "")
     interval = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return _uncertainty.table(
         model, np.where(layout.free, draws.std(0, ddof=1), np.nan), flags, level, interval

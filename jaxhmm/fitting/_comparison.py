@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from jaxhmm.data._schema import check_whole
 from jaxhmm.fitting import _bootstrap, _neighbours
+from jaxhmm.fitting._driver import FAILED
 from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._result import Fit
-from jaxhmm.fitting._settings import check_whole
 from jaxhmm.fitting._starts import starts as fresh_starts
 from jaxhmm.fitting._survey import survey
+from jaxhmm.models._catalogue import parameters
 from jaxhmm.models._hmm import HMM
+from jaxhmm.models._parameters import INDEX, STATE, TERM
 
 
 @dataclass(frozen=True)
@@ -41,16 +44,16 @@ def likelihood_ratio_test(
     if (
         small.n_parameters >= large.n_parameters
         or small.states > large.states
-        or small.order > large.order
+        or (small.order > large.order and small.states > 1)
     ):
         raise ValueError("the null model must come first, and be nested in the alternative")
-    if not null.data.to_frame()[null.data.responses].equals(
-        alternative.data.to_frame()[alternative.data.responses]
-    ):
+    first, second = null._whole_data, alternative._whole_data
+    same_rows = first.to_frame()[first.responses].equals(second.to_frame()[second.responses])
+    if not same_rows or not np.array_equal(first.weights, second.weights):
         raise ValueError("the two fits must be of the same data")
     rng = np.random.default_rng(seed)
     with jax.enable_x64(True):
-        data = _bootstrap.replicated(small, alternative.data, replicates, seed)
+        data = _bootstrap.replicated(small, second, replicates, seed)
 
         def scores(model: HMM, warm: list[list[np.ndarray]]) -> list:
             layout = Layout(model)
@@ -68,13 +71,15 @@ def likelihood_ratio_test(
         inner, outer = Layout(small), Layout(large)
         upper = scores(large, [_grown(inner.model(run.best.point), outer, rng) for run in lower])
     # The null's maximum is a point of the alternative too, so the gain is at least 0.
-    gains = 2 * np.maximum(
-        [b.best.log_likelihood - a.best.log_likelihood for a, b in zip(lower, upper, strict=True)],
-        0,
-    )
+    pairs = [
+        (a.best, b.best)
+        for a, b in zip(lower, upper, strict=True)
+        if FAILED not in (a.status, b.status)
+    ]
+    gains = 2 * np.maximum([b.log_likelihood - a.log_likelihood for a, b in pairs], 0)
     statistic = 2 * (alternative.log_likelihood - null.log_likelihood)
     return LikelihoodRatioTest(
-        statistic, float(1 + (gains >= statistic).sum()) / (1 + replicates), gains
+        statistic, float(1 + (gains >= statistic).sum()) / (1 + len(gains)), gains
     )
 
 
@@ -82,11 +87,22 @@ def _grown(model: HMM, layout: Layout, rng: np.random.Generator) -> list[np.ndar
     """A start from the null's fit, where the alternative adds just one order or one state."""
     large = layout.template
     growth = (large.states - model.states, large.order - model.order)
-    same_form = [p.name for p in Layout(model).parameters] == [p.name for p in layout.parameters]
-    if growth not in ((0, 1), (1, 0)) or not same_form or model._terms != large._terms:
+    if growth not in ((0, 1), (1, 0)) or _form(model) != _form(large):
         return []
     point = _neighbours.contained(
         model, layout, int(rng.integers(model.states)) if growth[0] else None
     )
     point = point + rng.normal(0, 0.3, len(point)) * layout.may_vanish
     return [layout.vector(_neighbours.revived(layout.model(point), 0.01))]
+
+
+def _form(model: HMM) -> tuple:
+    """All of a model's shape but its number of states and its order."""
+    emission = [
+        (p.name, [None if axis == STATE else n for axis, n in zip(p.axes, p.shape, strict=True)])
+        for p in parameters(model.emission, model.states)
+    ]
+    chain = [
+        (p.name, INDEX in p.axes, TERM in p.axes and p.labels) for p in parameters(model.chain)
+    ]
+    return emission, chain, model._terms

@@ -15,7 +15,6 @@ from jaxhmm.fitting._search import SAME_MAXIMUM
 from jaxhmm.fitting._settings import Settings
 from jaxhmm.fitting._starts import is_symmetric
 from jaxhmm.fitting._survey import Survey
-from jaxhmm.models._catalogue import has_plain_arrays
 from jaxhmm.models.emissions._base import MOST_NEWTON_PARAMETERS
 
 _UNFINISHED = {
@@ -50,7 +49,7 @@ def conclude(
         model = model.relabel(order)
         expected = None if expected is None else _relabelled(layout, expected, order)
 
-    found = list(_diagnosis.findings(model, survey, expected))
+    found = list(_diagnosis.findings(model, survey, expected, objective.source.dtype))
     if status in _UNFINISHED:
         found.insert(0, (_UNFINISHED[status], True))
     passed_over = sum(run.best.value > winner.best.value + SAME_MAXIMUM for run in runs)
@@ -117,7 +116,7 @@ def _state_order(objective: Objective, survey: Survey, run: Run) -> np.ndarray:
     if levels.shape != unchanged.shape:
         return unchanged
     order = np.argsort(levels, kind="stable")
-    if has_plain_arrays(model):  # Which axes of a user's arrays run over states is only a guess.
+    if layout.is_plain.any():  # Which axes of a user's arrays run over states is only a guess.
         request = Request(layout.vector(model.relabel(order)))
         (moved,) = objective.evaluate(run.best.visits is not None, [request], [run.member])
         return order if np.isclose(moved.value, run.best.value, rtol=1e-6) else unchanged

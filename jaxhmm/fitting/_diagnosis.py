@@ -10,12 +10,14 @@ from jaxhmm.fitting._survey import Survey
 from jaxhmm.models._catalogue import SCALE_FLOOR, entry_names, natural
 from jaxhmm.models._hmm import HMM
 from jaxhmm.models._logit import Logit
+from jaxhmm.models._parameters import Positive
 
 _NEXT_TO_NOTHING = 0.01
 """An expected count below this is none."""
 _SEPARATED = 10.0
 """A change in log-odds: between the values of an indicator, or over two standard deviations."""
 _POINT_MASS_SHARE, _POINT_MASS_COUNT = 0.1, 10
+_LARGEST_LOG = 700
 
 
 class FitWarning(UserWarning):
@@ -35,6 +37,8 @@ def listed(items: list, most: int = 6) -> str:
 def collapsed(layout: Layout, scales: Scales, point: np.ndarray) -> np.ndarray:
     """Entries at the floor of a scale, or for the gamma family at the cap on its shape."""
     spike = layout.is_gamma_shape & (point >= scales.upper - 0.1)
+    if scales.spikes is not None:
+        spike = spike | scales.spikes(point)
     return layout.free & ((point <= scales.lower + 0.1) | spike)
 
 
@@ -71,16 +75,18 @@ def twins(layout: Layout, scales: Scales, point: np.ndarray) -> list[tuple[int, 
 def emission_profiles(layout: Layout, scales: Scales, point: np.ndarray) -> np.ndarray:
     """Each state's emission parameters, as a row of numbers without units."""
     values = np.where(layout.may_vanish, natural(layout.model(point)), 0)
-    plain = np.where(layout.may_vanish, np.sqrt(values), point / scales.unit)
+    plain = np.where(layout.may_vanish, np.sqrt(values), scales.coordinates.of(point))
     return np.array(
         [plain[layout.in_emission & (layout.state == i)] for i in range(layout.template.states)]
     )
 
 
-def findings(model: HMM, survey: Survey, expected: np.ndarray | None) -> Iterator[tuple[str, bool]]:
+def findings(
+    model: HMM, survey: Survey, expected: np.ndarray | None, dtype: np.dtype
+) -> Iterator[tuple[str, bool]]:
     """Each message, and whether it is grave enough to raise as a warning."""
     layout = Layout(model)
-    point, scales, labels = layout.vector(model), survey.scales(layout, centred=True), names(layout)
+    point, scales, labels = layout.vector(model), survey.scales(layout), names(layout)
     distinct = len(np.unique(np.nan_to_num(survey.sample.y, nan=np.inf), axis=0))
     if distinct < model.states and not model.emission._categories:
         yield f"there are more states ({model.states}) than distinct values ({distinct})", True
@@ -90,7 +96,14 @@ def findings(model: HMM, survey: Survey, expected: np.ndarray | None) -> Iterato
             f"({survey.responses.total.sum():g})",
             True,
         )
-    if (at_floor := collapsed(layout, scales, point)).any():
+    at_floor = collapsed(layout, scales, point)
+    if (spikes := at_floor & layout.is_plain).any():
+        yield (
+            f"collapsed density: {listed(list(labels[spikes]))} put a state on one value, so "
+            "the likelihood means little",
+            True,
+        )
+    elif at_floor.any():
         singular = any("covariance" in name for name in labels[at_floor])
         cause = (
             "the covariance is singular: a column is constant or collinear with others, or "
@@ -111,11 +124,19 @@ def findings(model: HMM, survey: Survey, expected: np.ndarray | None) -> Iterato
     logit_slopes = layout.is_slope & layout.free & layout.per_entry(lambda p: isinstance(p, Logit))
     mean, spread = survey.terms.mean, survey.terms.spread
     spans = np.where(np.isclose(spread**2, mean * (1 - mean)), 1, 2 * spread)
-    unit = layout.scales(survey.responses.spread, spans).unit
+    unit = layout.scales(survey.responses.spread, spans, 0 * mean).unit
     separated = logit_slopes & (abs(point) > _SEPARATED * unit)
     if separated.any():
         yield (
             f"possible separation: {listed(list(labels[separated]))} may be drifting to infinity",
+            True,
+        )
+    for term in np.array(layout.terms)[1000 * np.finfo(dtype).eps * mean**2 > spread**2]:
+        yield f"covariate '{term}' is too far from 0 for {dtype} to find its slope; centre it", True
+    is_log = layout.per_entry(lambda p: isinstance(p, Positive)) & ~layout.may_vanish
+    if (extreme := is_log & (abs(point) > _LARGEST_LOG)).any():
+        yield (
+            f"{listed(list(labels[extreme]))} would underflow or overflow; centre any covariates",
             True,
         )
     if expected is not None:

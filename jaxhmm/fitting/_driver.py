@@ -15,6 +15,8 @@ CONVERGED, CAPPED, STALLED, FAILED = "converged", "max_iterations", "stalled", "
 INTERRUPTED, DROPPED = "interrupted", "dropped"
 GIVEN = "given"
 """The origin of the user's own start, whose states keep their numbers."""
+_BACKTRACKING = 32
+"""More passes than it takes to shorten a numerical M-step all the way."""
 
 
 class Run:
@@ -85,7 +87,7 @@ class Run:
 
         A small gain alone proves nothing: EM often creeps, and may speed up again.
         """
-        trace, window = self.trace, self._window
+        trace, window = self.trace, self._window if self.request.step == 1 else _BACKTRACKING
         if not tolerance or len(trace) <= window or not self._fall <= max(tolerance, self._slack):
             return False
         recent = trace[-1] - trace[-1 - window]

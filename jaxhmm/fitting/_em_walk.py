@@ -70,12 +70,10 @@ def _jump(
     one that is on its way to 0 converges like any other instead of running off to -inf.
     """
     stacked, roots = np.array(points), layout.may_vanish
-    first, second, third = np.where(
-        roots, np.exp(np.where(roots, stacked, 0) / 2), stacked / scales.unit
-    )
+    plain = [scales.coordinates.of(point) for point in points]
+    first, second, third = np.where(roots, np.exp(np.where(roots, stacked, 0) / 2), plain)
     move, bend = second - first, third - 2 * second + first
     length = min(reach, float(np.sqrt(move @ move / max(bend @ bend, 1e-300))))
     target = first + 2 * length * move + length**2 * bend
-    return np.where(
-        roots, finite_log(np.maximum(target, _SMALLEST_SHARE * third) ** 2), target * scales.unit
-    ), length
+    logs = finite_log(np.maximum(target, _SMALLEST_SHARE * third) ** 2)
+    return np.where(roots, logs, scales.coordinates.vector(target)), length

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace as with_fields
 from typing import Any
 
 import equinox as eqx
@@ -24,7 +23,6 @@ from jaxhmm.fitting._survey import survey
 from jaxhmm.inference._problem import check_size
 from jaxhmm.models import _reading
 from jaxhmm.models._hmm import HMM
-from jaxhmm.models._parameters import replace
 from jaxhmm.models.emissions import Emission
 
 
@@ -66,7 +64,7 @@ def fit(
         initial: "free" or "stationary".
         initial_covariates, transition_covariates, emission_covariates: Names of covariates.
         pseudocounts: As in `HMM.with_pseudocounts`.
-        start: A model or an earlier fit to go on from. It replaces all the arguments above.
+        start: A model or an earlier fit to go on from. It sets the form of the model.
         optimizer: "em", "lbfgs", "adam" or any Optax transformation.
         starts: How many starts to race. The default is 1 with `start`, and otherwise 4 to 32 by
             the size of the problem. With more than one, the search also restarts near the best.
@@ -141,20 +139,11 @@ def template(
             raise ValueError(
                 f"start has {model.states} states and order {model.order}, unlike the arguments"
             )
-        plain = with_fields(blueprint, emission="normal", emission_options=None, pseudocounts=0.0)
-        if plain != Blueprint() and (
-            model.chain._closed_form and model.chain._moves.homogeneous and not model._terms
-        ):
-            raise ValueError(
-                "start sets the form of the model: build the chain and covariates into it"
-            )
         check_size(model.states, model.order, recursion)
         model = model.with_pseudocounts(blueprint.pseudocounts) if blueprint.pseudocounts else model
-        first = next(source.parts(), None)
-        if model._schema is None and first is not None:
-            schema = first._schema
-            chosen = tuple(schema.responses[j] for j in _reading.response_columns(model, schema))
-            model = replace(model, _schema=with_fields(schema, responses=chosen))
+        if (first := next(source.parts(), None)) is not None:
+            model = _reading.with_columns(model, first._schema)
+        blueprint.check_agrees(model)
     return jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, model)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxhmm.fitting import _programs
 from jaxhmm.fitting._devices import sharded
 from jaxhmm.fitting._em_walk import Walk
-from jaxhmm.fitting._layout import Layout, Scales
+from jaxhmm.fitting._layout import Coordinates, Layout, Scales
 from jaxhmm.fitting._objective import Objective, Request
 
 _ADAM = optax.adam(optax.exponential_decay(0.1, 1000, 0.1, end_value=1e-3), b2=0.99)
@@ -30,17 +30,18 @@ def lbfgs_walk(scales: Scales, start: np.ndarray, size: float) -> Walk:
     So it also serves data that come in chunks or lie in other processes.
     """
     lower, upper = np.minimum(scales.lower, start), np.maximum(scales.upper, start)
-    here, state = (yield Request(start)), None
+    coordinates, state = scales.coordinates, None
+    here = yield Request(start)
     while True:
         blocked = np.where(here.onward < 0, here.point <= lower, here.point >= upper)
         gradient, fresh = np.where(blocked, 0, here.onward), state is None
         state = _lbfgs_init(start) if fresh else state
         direction, state = _lbfgs_update(
-            -gradient * scales.unit / size, state, here.point / scales.unit
+            -coordinates.gradient(gradient) / size, state, coordinates.of(here.point)
         )
         direction = np.where(blocked, 0, -np.asarray(direction, float))
         longest = _LONGEST_MOVE / max(abs(direction).max(), 1e-300)
-        direction = direction * scales.unit
+        direction = coordinates.vector(direction)
         slope, found, short, long, length = gradient @ direction, None, 0.0, np.inf, min(1, longest)
         for _ in range(_TRIALS if slope > 0 else 0):
             trial = yield Request(np.clip(here.point + length * direction, lower, upper))
@@ -68,6 +69,8 @@ def optax_walk(
     source, layout, rng = objective.source, objective.layout, np.random.default_rng(seed)
     optimizer = _ADAM if optimizer == "adam" else optimizer
     minibatches = source.batch_size is not None
+    if minibatches and source.placement.distributed:
+        raise ValueError('across processes, batch_size needs optimizer="em" or "lbfgs"')
     whole = source.resident and not (
         minibatches or objective.own_data or source.placement.distributed
     )
@@ -78,8 +81,12 @@ def optax_walk(
 
     def moved(point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         nonlocal state
-        change, state = update(state, point, here.value, gradient, start, scales.unit, size, blocks)
-        return np.clip(point + np.asarray(change) * scales.unit * layout.free, lower, upper)
+        coordinates = scales.coordinates
+        position = coordinates.of(point - start)
+        change, state = update(
+            state, position, here.value, gradient, start, coordinates, size, blocks
+        )
+        return np.clip(point + coordinates.vector(np.asarray(change) * layout.free), lower, upper)
 
     while np.isfinite(here.value):
         point = here.point if minibatches else moved(here.point, here.onward)
@@ -99,11 +106,11 @@ def _updater(
 
     def update(
         state: Any,
-        point: Array,
+        position: Array,
         value: Array,
         gradient: Array,
         start: Array,
-        unit: Array,
+        coordinates: Coordinates,
         size: Array,
         blocks: tuple,
     ) -> tuple[Array, Any]:
@@ -114,16 +121,16 @@ def _updater(
                     "an Optax line search needs one data set, in memory, with no batch_size; "
                     'optimizer="lbfgs" has no such limit'
                 )
-            point = start + position * unit
+            point = start + coordinates.vector(position)
             total = jnp.asarray(layout.model(point).log_prior(), point.dtype)
             for schema, block in zip(schemas, blocks, strict=True):
                 value = jax.tree_util.Partial(_programs.log_likelihood, layout, schema, recursion)
                 total += sharded(value, mesh)(point, block)
             return -total / size
 
-        slope = -gradient * unit / size
+        slope = -coordinates.gradient(gradient) / size
         return optimizer.update(
-            slope, state, (point - start) / unit, value=-value / size, grad=slope, value_fn=loss
+            slope, state, position, value=-value / size, grad=slope, value_fn=loss
         )
 
     return jax.jit(optimizer.init), jax.jit(update)

@@ -1,7 +1,7 @@
 """A model's leaves as one flat vector, which is what the driver works on."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,15 +11,48 @@ import numpy as np
 from jaxhmm.models import _catalogue
 from jaxhmm.models._covariance import Covariance
 from jaxhmm.models._hmm import HMM
+from jaxhmm.models._logit import Logit
 from jaxhmm.models._parameters import STATE, TERM, Parameter, Positive, Real, Simplex
+
+
+class Coordinates(NamedTuple):
+    """The vector as it would be if every column had spread 1, and every covariate mean 0."""
+
+    unit: np.ndarray
+    centre: np.ndarray
+    """For a slope whose intercept can make up for it, its covariate's mean. Otherwise 0."""
+    intercept: np.ndarray
+    """The place of each slope's intercept."""
+
+    def of(self, vector: np.ndarray) -> np.ndarray:
+        return (vector + self._at_centre(vector)) / self.unit
+
+    def vector(self, coordinates: Any) -> Any:
+        scaled = coordinates * self.unit
+        return scaled - self._at_centre(scaled)
+
+    def gradient(self, gradient: Any) -> Any:
+        return (gradient - self.centre * gradient[self.intercept]) * self.unit
+
+    def _at_centre(self, vector: Any) -> Any:
+        size, effects = len(vector), self.centre * vector
+        if isinstance(effects, jax.Array):
+            return jax.ops.segment_sum(effects, self.intercept, size)
+        return np.bincount(self.intercept, np.where(self.centre == 0, 0, effects), size)
 
 
 class Scales(NamedTuple):
     """What makes a fit independent of the data's units, for each entry of the vector."""
 
-    unit: np.ndarray
+    coordinates: Coordinates
     lower: np.ndarray
     upper: np.ndarray
+    spikes: Callable[[np.ndarray], np.ndarray] | None = None
+    """For a user's family, which has no floor: the entries that have collapsed at a point."""
+
+    @property
+    def unit(self) -> np.ndarray:
+        return self.coordinates.unit
 
 
 class Layout:
@@ -50,6 +83,9 @@ class Layout:
         self.state = self.per_entry(lambda p: _along(p, STATE, range(template.states), -1))
         """The state that each entry is about, or -1 if it is shared."""
         in_chain = sum(p.raw.size for p in _catalogue.parameters(template.chain))
+        plain = iter(_catalogue.are_plain(template))
+        self.is_plain = self.per_entry(lambda _: next(plain))
+        """In an array of a user's family, whose units and bounds are unknown."""
         self.in_emission = np.arange(len(self.free)) >= in_chain
 
     def __hash__(self) -> int:
@@ -78,13 +114,26 @@ class Layout:
             leaves[i] = part
         return jax.tree.unflatten(self._tree, leaves)
 
-    def scales(self, spread: np.ndarray, term_sizes: np.ndarray) -> Scales:
-        """From the spread of each response and the size of each of `terms`."""
-        sizes = np.concatenate([[1], spread, term_sizes])
+    def scales(self, spread: np.ndarray, term_spread: np.ndarray, term_mean: np.ndarray) -> Scales:
+        """From the spread of each response, and the spread and mean of each of `terms`."""
         over, under, lower, upper = self._dimensions(len(spread))
-        return Scales(
-            sizes[over] / sizes[under], lower + np.log(sizes[over * (over == under)]), upper
-        )
+        sizes = np.concatenate([[1], spread, term_spread])
+        mean = np.concatenate([np.zeros(1 + len(spread)), term_mean])[under]
+        centre = mean * (self.free & self.free[self._intercepts])
+        unit = sizes[over] / np.hypot(sizes[under], mean - centre)
+        floor = lower + np.log(sizes[over * (over == under)])
+        return Scales(Coordinates(unit, centre, self._intercepts), floor, upper)
+
+    @cached_property
+    def _intercepts(self) -> np.ndarray:
+        """A logit's lead its last axis. A regression's are the mean or rate before its slopes."""
+        places = self.split(np.arange(len(self.free)))
+        for p, own in zip(self.parameters, places, strict=True):
+            if p.name.split(".")[-1] in ("mean", "rate"):
+                location = own
+            elif TERM in p.axes:
+                own[...] = own[..., :1] if isinstance(p, Logit) else location[..., None]
+        return np.concatenate([own.ravel() for own in places])
 
     def _find_dimensions(self, responses: int) -> tuple[np.ndarray, ...]:
         """Each entry's unit as one size over another, and its bounds when all sizes are 1."""

@@ -55,7 +55,7 @@ def shaken(layout: Layout, scales: Scales, model: HMM, rng: np.random.Generator)
 
     point = layout.vector(map_parameters(shake, model))
     noise = rng.normal(0, rng.choice([0, 0.1, 0.3]), len(point))
-    return point + noise * scales.unit * (layout.free & ~layout.may_vanish)
+    return point + scales.coordinates.vector(noise * (layout.free & ~layout.may_vanish))
 
 
 def contained(model: HMM, layout: Layout, split: int | None) -> np.ndarray:

@@ -75,7 +75,8 @@ def residuals(model: HMM, data: Data, seed: int) -> pd.DataFrame:
             )
         # A continuous law has no step, so for it the draw changes nothing.
         share, just_under = rng.random(len(y)), values - 1e-12 * np.maximum(abs(values), 1)
-        just_under = just_under if labels or model.emission._supports.get(j) == "count" else values
+        discrete = labels or isinstance(getattr(law.parts, "dist", None), scipy.stats.rv_discrete)
+        just_under = just_under if discrete else values
         below = share * law.cdf(values) + (1 - share) * law.cdf(just_under)
         above = share * law.sf(values) + (1 - share) * law.sf(just_under)
         normal = scipy.stats.norm

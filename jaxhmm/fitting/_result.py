@@ -18,6 +18,7 @@ from jaxhmm.fitting._driver import CONVERGED
 from jaxhmm.fitting._objective import measure
 from jaxhmm.fitting._source import Source
 from jaxhmm.models._forecast import Forecast
+from jaxhmm.models._future import as_terms
 from jaxhmm.models._hmm import HMM, decoder
 from jaxhmm.models._parameters import replace
 
@@ -114,15 +115,15 @@ class Fit:
         """
         return _occasions.residuals(self.model, self._or_own(data), seed)
 
-    def stationary(self, covariates: dict[str, float] | None = None) -> pd.Series:
+    def stationary(self, covariates: dict[str, Any] | None = None) -> pd.Series:
         """The long-run share of time in each state."""
-        return pd.Series(self.model.chain.stationary(covariates), name="share").rename_axis("state")
+        shares = self.model.chain.stationary(as_terms(self.model, covariates))
+        return pd.Series(shares, name="share").rename_axis("state")
 
-    def durations(self, covariates: dict[str, float] | None = None) -> pd.Series:
+    def durations(self, covariates: dict[str, Any] | None = None) -> pd.Series:
         """The mean length of a visit to each state."""
-        return pd.Series(self.model.chain.durations(covariates), name="duration").rename_axis(
-            "state"
-        )
+        lengths = self.model.chain.durations(as_terms(self.model, covariates))
+        return pd.Series(lengths, name="duration").rename_axis("state")
 
     def estimates(
         self, method: str = "hessian", level: float = 0.95, *, replicates: int = 200, seed: int = 0
@@ -137,7 +138,8 @@ class Fit:
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, not {level}")
         if method == "bootstrap":
-            return _bootstrap.estimates(self.model, self.data, level, replicates, seed)
+            data, flags = self._whole_data, self._errors[1]
+            return _bootstrap.estimates(self.model, data, flags, level, replicates, seed)
         errors = self._errors if method == "hessian" else self._curvature.sandwich_errors()
         return _uncertainty.table(self.model, *errors, level)
 
@@ -156,6 +158,12 @@ class Fit:
         if self._source is None:
             raise ValueError("this fit was saved without its data; pass data, or refit with start=")
         return self._source
+
+    @property
+    def _whole_data(self) -> Data:
+        if self._training.placement.distributed:
+            raise ValueError("a bootstrap needs all the units in one process")
+        return self.data
 
     @cached_property
     def _curvature(self) -> _uncertainty.Curvature:

@@ -82,7 +82,9 @@ class Search:
         for smaller, split in contained:
             point = _neighbours.contained(smaller, layout, split)
             origin = "lower order" if split is None else f"state {split} split"
-            jitter = self._rng.normal(0, 0.15, len(point)) * self.scales.unit * layout.free
+            jitter = self.scales.coordinates.vector(
+                self._rng.normal(0, 0.15, len(point)) * layout.free
+            )
             points += [
                 (point, origin),
                 (layout.vector(_neighbours.revived(layout.model(point + jitter), 0.02)), origin),

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.data._schema import require
+from jaxhmm.fitting._devices import Placement
 from jaxhmm.fitting._diagnosis import FitWarning
 from jaxhmm.fitting._driver import INTERRUPTED
 from jaxhmm.fitting._fit import fit_model, open_source, split_options, template
@@ -17,7 +18,9 @@ from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._neighbours import contained
 from jaxhmm.fitting._progress import Progress
 from jaxhmm.fitting._result import Fit
+from jaxhmm.fitting._source import Source
 from jaxhmm.models._hmm import HMM
+from jaxhmm.models._reading import checked
 
 _CRITERIA = ("bic", "aic", "icl", "bic_units", "held_out")
 
@@ -90,6 +93,7 @@ def select(
     blueprint, settings = split_options(options)
     grid = [(k, h) for h in _values(order, "order") for k in _values(states, "states")]
     fits: dict[tuple[int, int], Fit] = {}
+    grave: dict[tuple[int, int], list[str]] = {}
     with jax.enable_x64(settings.wide), Progress(settings.progress) as progress:
         source = open_source(data, settings)
 
@@ -112,10 +116,12 @@ def select(
             return found
 
         models = {key: form(*key) for key in grid}  # Any that is infeasible fails before the work.
+        for part in () if held_out is None else Source(held_out, Placement()).parts():
+            checked(models[grid[0]], part)
         for (k, h), model in models.items():
             progress.label = f"{k} states, order {h} ({len(fits) + 1} of {len(grid)})"
             try:
-                fits[k, h], _ = fit_model(
+                fits[k, h], grave[k, h] = fit_model(
                     model, source, settings, progress, contained=nested(k, h) if k > 1 else []
                 )
             except KeyboardInterrupt:
@@ -129,7 +135,11 @@ def select(
                 )
                 break
     scores = {} if held_out is None else {key: fit.score(held_out) for key, fit in fits.items()}
-    return Selection(fits, criterion, scores)
+    selection = Selection(fits, criterion, scores)
+    best = selection.best
+    for message in grave[best.model.states, best.model.order] if best.status != INTERRUPTED else ():
+        warnings.warn(f"in the best model, {message}", FitWarning, stacklevel=2)
+    return selection
 
 
 def grown(model: HMM, form: HMM, split: int | None) -> HMM:

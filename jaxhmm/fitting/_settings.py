@@ -1,18 +1,12 @@
 """How to climb: the checked options that every fitting function shares."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from jaxhmm.data._schema import require
+from jaxhmm.data._schema import check_whole, require
 from jaxhmm.inference._problem import RECURSIONS
-
-
-def check_whole(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number from {least}, not {value!r}")
 
 
 @dataclass(frozen=True)

@@ -39,8 +39,7 @@ def starts(
         weights = (weights / weights.sum(1, keepdims=True) + 1e-12) * sample.weights[:, None]
         emission = template.emission._guess(sample.y, weights)
         if emission is None:
-            terms = dict(zip(template._terms, survey.terms.mean, strict=True))
-            emission = _fitted_to_weights(template.emission, sample.y, terms, weights)
+            emission = _fitted_to_weights(template.emission, survey.tile(layout), weights)
         chain = template.chain._resembling(np.ones((states,) * order), table)
         return layout.vector(replace(template, chain=chain, emission=emission))
 
@@ -83,7 +82,8 @@ def starts(
         )
         vector = point(labels, 10 ** rng.uniform(-3, -0.5), table)
         slopes = layout.is_slope & layout.in_emission & layout.free
-        yield vector + slopes * scales.unit * rng.normal(0, 0.3, len(vector)), f"random {kind}"
+        noise = scales.coordinates.vector(slopes * rng.normal(0, 0.3, len(vector)))
+        yield vector + noise, f"random {kind}"
 
 
 def is_symmetric(layout: Layout, survey: Survey) -> bool:
@@ -126,13 +126,8 @@ def _clusters(z: np.ndarray, states: int, rng: np.random.Generator) -> np.ndarra
     return distances(centres[np.argsort(centres[:, 0])]).argmin(1)
 
 
-def _fitted_to_weights(
-    emission: Emission, y: np.ndarray, terms: dict, weights: np.ndarray
-) -> Emission:
+def _fitted_to_weights(emission: Emission, tile: Tile, weights: np.ndarray) -> Emission:
     """For a family with no guess of its own: numerical M-steps on the shared sample."""
-    tile = Tile(
-        y[..., None], {name: np.full((len(y), 1), x) for name, x in terms.items()}, np.zeros(1)
-    )
     attempt = partial(_attempt, tile=tile, weights=weights[..., None])
     step, (value, trial) = 1.0, attempt(emission, np.array(1.0))
     for _ in range(_NEWTON_STEPS):

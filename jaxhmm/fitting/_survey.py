@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,10 @@ from jaxhmm.data._schema import Schema
 from jaxhmm.fitting._layout import Layout, Scales
 from jaxhmm.fitting._source import Source
 from jaxhmm.models import _reading
+from jaxhmm.models._catalogue import SCALE_FLOOR
 from jaxhmm.models._em import spread
+from jaxhmm.models._tile import Tile
+from jaxhmm.models.emissions._base import log_densities
 
 _SAMPLE_ROWS = 4096
 _RUN = 64
@@ -54,6 +57,7 @@ class Sample(NamedTuple):
     """Runs of successive occasions from all over the data, in the model's coding."""
 
     y: np.ndarray
+    x: np.ndarray
     weights: np.ndarray
     allowed: np.ndarray
 
@@ -77,10 +81,27 @@ class Survey:
     terms: Moments
     sample: Sample
 
-    def scales(self, layout: Layout, *, centred: bool = False) -> Scales:
-        """A slope's unit goes by its covariate's size, or if `centred` by its spread alone."""
-        sizes = self.terms.spread if centred else np.hypot(self.terms.mean, self.terms.spread)
-        return layout.scales(self.responses.spread, sizes)
+    def scales(self, layout: Layout) -> Scales:
+        scales = layout.scales(self.responses.spread, self.terms.spread, self.terms.mean)
+        return scales._replace(
+            spikes=partial(self._spikes, layout) if layout.is_plain.any() else None
+        )
+
+    def tile(self, layout: Layout) -> Tile:
+        """The sample as one unit."""
+        x = {
+            name: column[:, None]
+            for name, column in zip(layout.terms, self.sample.x.T, strict=True)
+        }
+        return Tile(self.sample.y[..., None], x, np.zeros(1))
+
+    def _spikes(self, layout: Layout, point: np.ndarray) -> np.ndarray:
+        """A state has collapsed if its density peaks as with a scale near the floor."""
+        peaks = np.asarray(log_densities(layout.model(point).emission, self.tile(layout))).max(
+            (0, 2)
+        )
+        ceiling = max(-np.log(10 * SCALE_FLOOR) - np.log(self.responses.spread).sum(), 0)
+        return layout.is_plain & np.isin(layout.state, np.flatnonzero(peaks > ceiling))
 
     def checked(self, layout: Layout) -> "Survey":
         if not self.occasions:
@@ -103,7 +124,7 @@ class Survey:
 
 def of_block(layout: Layout, schema: Schema, block: Block) -> Survey:
     model = layout.template
-    live = (block.observed() & (block.weights > 0)[:, None]).ravel()
+    live = block.counted().ravel()
     rows = slice(None) if live.all() else live
 
     def flat(array: np.ndarray) -> np.ndarray:
@@ -112,12 +133,12 @@ def of_block(layout: Layout, schema: Schema, block: Block) -> Survey:
     weights = np.repeat(block.weights.astype(float), block.y.shape[1])[rows]
     y = _reading.responses(model, schema, flat(block.y).astype(float))
     x = _reading.covariates(model, schema, flat(block.x).astype(float)) if layout.terms else {}
-    terms = np.array(list(x.values()))
+    terms = np.reshape(list(x.values()), (len(x), len(y)))
     allowed = np.broadcast_to(True, (len(y), model.states))
     if block.allowed is not None:
         allowed = _reading.allowed_states(flat(block.allowed), model.states)
     seen = ~np.isnan(y).all(1)
-    sample = Sample(y, weights, allowed)
+    sample = Sample(y, terms.T, weights, allowed)
     return Survey(
         float(weights[seen].sum()),
         float(block.weights.sum(dtype=float)),
@@ -125,7 +146,7 @@ def of_block(layout: Layout, schema: Schema, block: Block) -> Survey:
         len(block.y),
         block.allowed is not None,
         Moments.of(y.T, weights),
-        Moments.of(terms.reshape(len(terms), len(y)), weights),
+        Moments.of(terms, weights),
         (sample if seen.all() else Sample(*(array[seen] for array in sample))).thinned(),
     )
 

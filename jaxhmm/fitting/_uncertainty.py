@@ -61,10 +61,11 @@ class Curvature:
             information = -(
                 self._objective.total(_programs.hessian, point).reshape(prior.shape) + prior
             )
-        self._scales = scales = self._survey.scales(layout, centred=True)
+        self._scales = scales = self._survey.scales(layout)
         values = natural(model)
 
-        silent = abs(np.diag(information)) * scales.unit**2 < _NO_INFORMATION
+        unit = np.where(layout.is_plain, max(1, *self._survey.responses.spread), scales.unit)
+        silent = abs(np.diag(information)) * unit**2 < _NO_INFORMATION
         self._is_logit = layout.per_entry(lambda p: isinstance(p, Logit))
         at_zero = silent & layout.may_vanish & (values < 1e-3)
         at_limit = (

@@ -11,8 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhmm.inference._logspace import logsumexp, or_zero
+from jaxhmm.inference._logspace import logsumexp, or_zero, sum_rows
 from jaxhmm.inference._steps import Steps
+
+_ZERO_POWER = 64
+"""A true zero is this power of epsilon. A mask such as -1e30, which would swallow the digits of
+whatever is added to it, is the first power."""
 
 
 class Term(NamedTuple):
@@ -23,7 +27,9 @@ class Term(NamedTuple):
 
     @classmethod
     def of(cls, log_x: Array) -> "Term":
-        return cls((log_x == -jnp.inf).astype(jnp.int32), or_zero(log_x))
+        masked = log_x < -1 / (64 * jnp.finfo(log_x.dtype).eps)
+        power = jnp.where(log_x == -jnp.inf, _ZERO_POWER, masked).astype(jnp.int32)
+        return cls(power, jnp.where(masked, 0, log_x))
 
     def times(self, other: "Term") -> "Term":
         return Term(self.power + other.power, self.log + other.log)
@@ -65,7 +71,7 @@ def conditionals(steps: Steps) -> tuple[Array, Array]:
 
         q = jax.tree.map(lambda x: x.reshape(log_weight.shape), q)
         possible = (log_weight != -jnp.inf) & viable[None]
-        log_q = jnp.where(possible, q.log, -jnp.inf)
+        log_q = jnp.where(possible & (q.power == 0), q.log, -jnp.inf)
         return ((q, *later)[:order], possible.any(-1)), log_q
 
     flat = steps.zeros(order + 1)
@@ -89,4 +95,4 @@ def _path_identity(steps: Steps, log_q: Array) -> Array:
         return move[1:], jnp.where(steps.is_live(t), term, 0)
 
     _, terms = lax.scan(step, (jnp.zeros_like(steps.length),) * steps.order, (steps.times, log_q))
-    return terms.sum() + steps.offset
+    return sum_rows(terms) + steps.offset

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhmm.inference._forward import assemble, propagate
-from jaxhmm.inference._logspace import logsumexp, peak, softmax
+from jaxhmm.inference._logspace import logsumexp, peak, softmax, sum_rows
 from jaxhmm.inference._problem import Posterior
 from jaxhmm.inference._steps import Steps
 
@@ -21,14 +21,14 @@ def backward(steps: Steps, times: Array, last: Array) -> tuple[Array, Array, Arr
     log c_{t+1} for each time.
     """
 
-    def step(later: Array, t: Array) -> tuple:
+    def step(later: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
         log_c = logsumexp(steps.log_weight(t) + later[None], -1)
         log_c = jnp.where(steps.is_live(t), log_c, later)
         shift = peak(log_c).squeeze()
         return log_c - shift, (shift, later)
 
     first, (shifts, messages) = lax.scan(step, last, times, reverse=True)
-    return first, shifts.sum(), messages
+    return first, sum_rows(shifts), messages
 
 
 def conditional(steps: Steps, t: Array, later: Array) -> Array:

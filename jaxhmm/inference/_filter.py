@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhmm.inference._logspace import logsumexp, or_zero, softmax
+from jaxhmm.inference._logspace import logsumexp, or_zero, softmax, sum_rows
 from jaxhmm.inference._steps import Steps, row
 
 
@@ -42,4 +42,4 @@ def run(steps: Steps) -> Filtered:
     _, rows = lax.scan(
         step, jnp.where(steps.start() == 1, steps.start() - 1, -jnp.inf), steps.times
     )
-    return rows._replace(log_likelihood=rows.log_likelihood.sum() + steps.offset)
+    return rows._replace(log_likelihood=sum_rows(rows.log_likelihood) + steps.offset)

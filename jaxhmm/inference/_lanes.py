@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 from jaxhmm.inference import _factored, _scaled
 from jaxhmm.inference._cpu import tile_width
 from jaxhmm.inference._lane_math import exponentiate
-from jaxhmm.inference._logspace import log, normalise
+from jaxhmm.inference._logspace import log, normalise, sum_rows
 from jaxhmm.inference._problem import Posterior, Problem
 from jaxhmm.inference._steps import Steps
 
@@ -101,8 +101,8 @@ def _independent(problem: Problem) -> Posterior:
     _, offset = exponentiate(log_emissions, (1,))
     joint, shift = exponentiate(log_emissions - offset[:, None] + log_shares, (1,))
     terms = jnp.where(observed, log(joint.sum(1)) + shift + offset, 0)
-    log_likelihood = terms.sum(0) + log_initial
+    log_likelihood = sum_rows(terms) + log_initial
     possible = log_likelihood != -jnp.inf
     marginals = jnp.where(observed[:, None] & possible, normalise(joint, 1), 0)
-    counts = marginals if log_shares.ndim == 3 else marginals.sum(0)
+    counts = marginals if log_shares.ndim == 3 else sum_rows(marginals)
     return Posterior(log_likelihood, marginals, possible.astype(joint.dtype), counts)

@@ -5,6 +5,10 @@ from jax import Array, lax
 
 Axis = int | tuple[int, ...] | None
 
+FLOAT32_RUN = 1024
+"""The most terms that float32 adds up one after another."""
+_SHORT_RUN = 32
+
 
 def log(x: Array) -> Array:
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
@@ -38,3 +42,11 @@ def normalise(x: Array, axis: Axis = None) -> Array:
 
 def softmax(log_x: Array, axis: Axis = None) -> Array:
     return normalise(jnp.exp(log_x - peak(log_x, axis)), axis)
+
+
+def sum_rows(x: Array) -> Array:
+    """The sum over the first axis. XLA may add in sequence, so float32 goes in short runs."""
+    while x.dtype != jnp.float64 and len(x) > FLOAT32_RUN:
+        x = jnp.pad(x, [(0, -len(x) % _SHORT_RUN)] + [(0, 0)] * (x.ndim - 1))
+        x = lax.optimization_barrier(x.reshape(_SHORT_RUN, -1, *x.shape[1:]).sum(0))
+    return x.sum(0)

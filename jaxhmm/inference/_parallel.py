@@ -31,7 +31,7 @@ def _blocks(steps: Steps) -> tuple[Array, Array, Array, Array]:
         )
         return (first.reshape(ends.shape) + scale[:, None]).T
 
-    def join_back(later: Array, matrix: Array) -> tuple:
+    def join_back(later: Array, matrix: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         paths = matrix + later[None]
         log_c = logsumexp(paths, -1)
         shift = peak(log_c).squeeze()

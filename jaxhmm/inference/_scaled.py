@@ -31,11 +31,8 @@ from jaxhmm.inference._lane_math import (
     sum_newest,
     sum_oldest,
 )
-from jaxhmm.inference._logspace import normalise, peak
+from jaxhmm.inference._logspace import FLOAT32_RUN, normalise, peak, sum_rows
 from jaxhmm.inference._problem import Posterior, Problem
-
-_FLOAT32_RUN = 1024
-"""The most terms that float32 adds up one after another."""
 
 
 @jax.numpy_rank_promotion("allow")
@@ -77,13 +74,13 @@ def posterior(problem: Problem) -> tuple[Posterior, Array]:
     first, (cs, scales) = scan(retreat, jnp.ones_like(head), (factors, live), reverse=True)
     likelihood = sum_leading(head * first, order)
     shifts = emission_shift + move_shift - exponent(scales) * math.log(2)
-    log_likelihood = jnp.log(likelihood) + head_shift + jnp.where(live, shifts, 0).sum(0)
+    log_likelihood = jnp.log(likelihood) + head_shift + sum_rows(jnp.where(live, shifts, 0))
 
     gain = 2.0 ** (3 * jnp.finfo(dtype).maxexp // 4)
     leak = 32.0 * states ** (order + 1)
     # The moves are summed in the scan, or after it: by matrix products, or from a table each step.
     by_products = states > UNROLLED_STATES and not varying
-    in_scan = not (by_products or varying or (narrow and rows > _FLOAT32_RUN))
+    in_scan = not (by_products or varying or (narrow and rows > FLOAT32_RUN))
 
     def advance(carry: tuple, row: tuple) -> tuple:
         (a, flows), (table, emission), (scale, c) = carry, unpack(*row[0]), row[1:]
@@ -97,7 +94,7 @@ def posterior(problem: Problem) -> tuple[Posterior, Array]:
         return (after, None), (marginal, before[..., None, :] * table * ahead)
 
     a = head * (gain / likelihood) + leak
-    flows = jnp.zeros_like(a, shape=(states, *a.shape)) if in_scan else None
+    flows: Any = jnp.zeros_like(a, shape=(states, *a.shape)) if in_scan else None
     (last, flows), (marginals, counts) = scan(advance, (a, flows), (factors, scales, cs))
     if in_scan or by_products:
         counts = transition * (flows if in_scan else _summed_products(*counts))
@@ -105,7 +102,7 @@ def posterior(problem: Problem) -> tuple[Posterior, Array]:
         if narrow:  # Rounding lets the total drift from 1 along a long series.
             total = jnp.expand_dims(marginals.sum(1), range(1, order + 2))
             counts = counts * jnp.where(total > gain / 2, gain / total, 0)
-        counts = counts if varying else counts.sum(0)
+        counts = counts if varying else sum_rows(counts)
     proved = jnp.isfinite(log_likelihood) & jnp.isfinite(last).all(history)
     if not varying:
         proved &= jnp.isfinite(counts).all(range(order + 1))

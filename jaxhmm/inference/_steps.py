@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhmm.inference._logspace import hold_zeros, logsumexp, or_zero, peak
+from jaxhmm.inference._logspace import hold_zeros, logsumexp, or_zero, peak, sum_rows
 from jaxhmm.inference._problem import Problem
 
 
@@ -29,7 +29,7 @@ class Steps(NamedTuple):
         emissions = hold_zeros(jnp.where(observed[:, None], problem.log_emissions, 0))
         shift = peak(emissions, axis=1)
         initial = hold_zeros(problem.log_initial)
-        offset = shift.sum() + (0 if problem.order else initial)
+        offset = sum_rows(shift[:, 0]) + (0 if problem.order else initial)
         lambdas = _lambdas(initial, emissions.shape[1])
         transition = hold_zeros(problem.log_transition)
         return cls(lambdas, transition, emissions - shift, offset, problem.length)

@@ -65,9 +65,14 @@ def natural(tree: Any) -> Any:
     return namespace(tree).concatenate([p.value.ravel() for p in parameters(tree)])
 
 
-def has_plain_arrays(tree: Any) -> bool:
+def are_plain(tree: Any) -> list[bool]:
+    """For each of `parameters`, whether it is a user's array."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Parameter))
-    return any(map(eqx.is_inexact_array, nodes))
+    return [
+        eqx.is_inexact_array(n)
+        for n in nodes
+        if isinstance(n, Parameter) or eqx.is_inexact_array(n)
+    ]
 
 
 def entry_names(parameter: Parameter, responses: Sequence[str]) -> np.ndarray:

@@ -81,7 +81,7 @@ class Chain(eqx.Module):
         """`(k,)*h`. With covariates, the law when they are all 0."""
         if isinstance(self._start, LogitInitial):
             return namespace(self).exp(self._start._logit.log_at_zero)
-        return stationary(self.transition) if self._start is None else self._start.value
+        return stationary(self._one_table(None)) if self._start is None else self._start.value
 
     @property
     def transition(self) -> Any:
@@ -107,6 +107,9 @@ class Chain(eqx.Module):
     def transition_at(self, covariates: dict[str, float]) -> Any:
         """The transition table for given values of the covariates."""
         logit = _expect(self._moves, LogitTransitions)._logit
+        for term in logit.covariates:
+            if term not in covariates:
+                raise ValueError(f"the transitions need a value of covariate {term!r}")
         xp = namespace(self, covariates)
         design = xp.asarray([1, *(covariates[term] for term in logit.covariates)])
         return xp.exp(logit.log_probabilities(design[None, :, None])[0, ..., 0])
@@ -117,7 +120,10 @@ class Chain(eqx.Module):
         return (stationary(table)[..., None] * table).sum(tuple(range(self.order)))
 
     def durations(self, covariates: dict[str, float] | None = None) -> Any:
-        """`(k,)`: the mean length of a visit in the long run; infinite for an absorbing state."""
+        """`(k,)`: the mean length of a visit in the long run; infinite for an absorbing state.
+
+        Beyond order 1 it is NaN for a state that the chain leaves for good.
+        """
         table = np.asarray(self._one_table(covariates))
         if self.order <= 1:
             share, pairs = np.ones(self.states), np.broadcast_to(table, (self.states,) * 2)
@@ -132,6 +138,8 @@ class Chain(eqx.Module):
             raise ValueError(
                 "the transitions change over time or with covariates: give their values"
             )
+        if self.transition.ndim > self.order + 1 + isinstance(self._moves, TransitionsByTime):
+            raise ValueError("this is a stack of chains: take one of them, or use jax.vmap")
         return self.transition if covariates is None else self.transition_at(covariates)
 
     @property

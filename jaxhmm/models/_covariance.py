@@ -48,6 +48,7 @@ class Covariance(Parameter):
         return (factor[..., None, :] * factor[..., None, :, :]).sum(-1)
 
     def hold(self, mask: np.ndarray) -> Self:
+        mask = mask | mask.swapaxes(-1, -2)
         left = self.free & ~mask
         if not self.diagonal and (left.any((-1, -2)) & (mask & self.free).any((-1, -2))).any():
             raise ValueError("a full covariance matrix can only be fixed whole")

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxhmm.models import _future, _reading
 from jaxhmm.models._mixture import Mixture
 from jaxhmm.models._tile import Tile
+from jaxhmm.models.emissions._base import log_densities
 from jaxhmm.models.emissions._categorical import is_text
 
 
@@ -66,7 +67,7 @@ class Forecast(eqx.Module):
         rows = _reading.responses(model, _future.own_schema(model, y.shape[-1]), rows)
         terms = {name: np.broadcast_to(x, shape).reshape(-1, 1) for name, x in self._terms.items()}
         with jax.enable_x64(True):
-            values = np.asarray(_log_densities(model.emission, Tile(rows, terms, np.zeros(1))))
+            values = np.asarray(log_densities(model.emission, Tile(rows, terms, np.zeros(1))))
         return (np.asarray(self._weights) * np.exp(values).reshape(*shape, -1)).sum((-1, -2))
 
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
@@ -108,9 +109,3 @@ class Forecast(eqx.Module):
     def _each(self, function: Callable[[Mixture, int], np.ndarray]) -> np.ndarray:
         values = [function(self._law(j), j) for j in range(self._width)]
         return values[0] if len(values) == 1 else np.stack(values, -1)
-
-
-@eqx.filter_jit
-@jax.numpy_rank_promotion("allow")
-def _log_densities(emission: Any, tile: Tile) -> Any:
-    return emission._log_densities(tile)

@@ -12,7 +12,7 @@ from jaxhmm import inference
 from jaxhmm.data._arrays import is_traced
 from jaxhmm.data._blocks import Block
 from jaxhmm.data._data import Data
-from jaxhmm.data._schema import Schema
+from jaxhmm.data._schema import Schema, check_whole
 from jaxhmm.models import _future, _passes, _reading, _simulation
 from jaxhmm.models._forecast import Forecast
 
@@ -24,12 +24,14 @@ _DRAWS = 4000
 
 
 def forecast(model: "HMM", data: Data, steps: int, covariates: Any, plug_in: bool) -> Forecast:
-    if not isinstance(steps, int | np.integer) or steps < 1:
-        raise ValueError(f"steps must be a whole number from 1, not {steps!r}")
+    check_whole("steps", steps, 1)
     schema = data._schema
     lagged = [column for column in _future.needed_columns(model, schema) if column.lag]
     if lagged and plug_in and steps > 1:
         raise ValueError("with lags, a plug-in forecast reaches one step only")
+    chosen = _reading.response_columns(model, schema)
+    for column in (c for c in lagged if c.lag and c.lag[0] not in chosen and steps > 1):
+        raise ValueError(f"{column.name!r} is a lag of a response that the model does not forecast")
     for block in data._blocks:
         _reading.check_occasions(model, block, steps)
         if lagged and not is_traced(block):
@@ -40,7 +42,7 @@ def forecast(model: "HMM", data: Data, steps: int, covariates: Any, plug_in: boo
                 )
     x = _future.covariate_rows(model, schema, covariates, data.n_units, steps, lags_known=True)
     weights, terms = _forecast(model, data, x, plug_in, bool(lagged) and steps > 1)
-    return Forecast(model, weights, terms, data._is_panel)
+    return Forecast(_reading.with_columns(model, schema), weights, terms, data._is_panel)
 
 
 @eqx.filter_jit

@@ -4,24 +4,30 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from jaxhmm.data._arrays import as_floats, is_traced
 from jaxhmm.data._blocks import Block
-from jaxhmm.data._schema import Column, Schema, require
+from jaxhmm.data._schema import Column, Schema, default_names, require
+from jaxhmm.models._reading import response_columns
 from jaxhmm.models.emissions._categorical import is_text
 
 if TYPE_CHECKING:
     from jaxhmm.models._hmm import HMM
 
 
+def _text_labels(model: "HMM") -> dict[int, tuple]:
+    return {j: c for j, c in model.emission._categories.items() if is_text(c)}
+
+
 def own_schema(model: "HMM", width: int) -> Schema:
     """Columns in the model's own order and coding."""
-    labels = {j: c for j, c in model.emission._categories.items() if is_text(c)}
-    names = model._response_names or [f"y{j}" if width > 1 else "y" for j in range(width)]
+    labels, names = _text_labels(model), model._response_names or default_names(width)
     responses = tuple(Column(name, labels.get(j)) for j, name in enumerate(names))
-    if model._schema is None:
-        return Schema(responses, tuple(map(Column, model._terms)), bool(model._response_names))
-    return Schema(responses, model._schema.covariates, bool(model._response_names))
+    covariates = tuple(map(Column, model._terms))
+    if model._schema is not None:
+        covariates = model._schema.selected(response_columns(model, model._schema)).covariates
+    return Schema(responses, covariates, bool(model._response_names))
 
 
 def blank_block(y: Any, x: Any) -> Block:
@@ -39,7 +45,12 @@ def _coded(values: Any, levels: tuple, what: str) -> np.ndarray:
 
 def as_responses(model: "HMM", y: Any) -> Any:
     """Observations as numbers, with responses last if there are several. Text is coded."""
-    labels = {j: c for j, c in model.emission._categories.items() if is_text(c)}
+    labels, names = _text_labels(model), model._response_names
+    if len(names) > 1 and isinstance(y, dict | pd.Series | pd.DataFrame):
+        given = {str(name): values for name, values in y.items()}
+        for name in names:
+            require(name, given, "response column")
+        y = np.stack([np.array(given[name], object) for name in names], -1)
     if not labels or is_traced(y):
         return as_floats(y, "y")
     y = np.array(y, object)
@@ -48,6 +59,15 @@ def as_responses(model: "HMM", y: Any) -> Any:
             column = index[-1] if model.emission._shape[1] != 1 else 0
             y[index] = _coded(y[index], labels.get(column, ()), "category").item()
     return as_floats(y, "y")
+
+
+def as_terms(model: "HMM", given: dict[str, Any] | None) -> dict[str, Any] | None:
+    """One value for each covariate, with a level spelled out as its indicators."""
+    for column in model._schema.covariates if model._schema else ():
+        if column.levels and given and column.name in given:
+            code = _coded(given[column.name], column.levels, f"level of {column.name!r}:")
+            given = given | {term: float(code == i) for i, term in enumerate(column.terms, 1)}
+    return given
 
 
 def needed_columns(model: "HMM", schema: Schema) -> list[Column]:

@@ -58,7 +58,7 @@ class Logit(Real):
     def log_probabilities(self, design: Any) -> Any:
         """From `(T, 1 + p, L)` to `(T,) + rows + outcomes + (L,)`."""
         table = self.value.reshape(self._table_shape)
-        logits = table[None, :, :, 0, None]
+        logits = table[None, :, :, 0, None] * design[:, None, None, 0]
         for j in range(1, table.shape[-1]):
             logits = logits + table[None, :, :, j, None] * design[:, None, None, j]
         return log_softmax(logits, 2).reshape(len(logits), *self.raw.shape[:-1], logits.shape[-1])

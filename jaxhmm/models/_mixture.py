@@ -23,8 +23,14 @@ class Mixture:
     def _lift(self, x: Any) -> np.ndarray:
         return np.expand_dims(x, self._axes)
 
+    def _if_possible(self, values: np.ndarray) -> np.ndarray:
+        """After impossible data all weights are 0, and there is no law."""
+        return np.where(self.weights.any(self._axes), values, np.nan)
+
     def _average(self, values: np.ndarray) -> np.ndarray:
-        return (self.weights * np.where(self.weights > 0, values, 0)).sum(self._axes)
+        return self._if_possible(
+            (self.weights * np.where(self.weights > 0, values, 0)).sum(self._axes)
+        )
 
     def mean(self) -> np.ndarray:
         return self._average(self.parts.mean())
@@ -49,4 +55,4 @@ class Mixture:
                 break
             reached = self.cdf(middle) >= level
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return high
+        return self._if_possible(high)

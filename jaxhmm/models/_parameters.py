@@ -78,10 +78,15 @@ class Parameter(eqx.Module):
     def _encoded(self, value: Any) -> Any: ...
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """Without the leading axes of a stack of models, such as `vmap` returns."""
+        return self.raw.shape[self.raw.ndim - len(self.axes) :]
+
+    @property
     def held_values(self) -> np.ndarray:
         if self.held is None:
-            return np.full(self.raw.shape, np.nan)
-        return np.frombuffer(self.held, "<f8").reshape(self.raw.shape)
+            return np.full(self.shape, np.nan)
+        return np.frombuffer(self.held, "<f8").reshape(self.shape)
 
     @property
     def free(self) -> np.ndarray:
@@ -184,7 +189,7 @@ class Simplex(Parameter):
 
     @property
     def over(self) -> tuple[int, ...]:
-        return tuple(range(self.raw.ndim)) if self.joint else (-1,)
+        return tuple(range(-len(self.axes), 0)) if self.joint else (-1,)
 
     @property
     def count(self) -> int:

@@ -9,7 +9,7 @@ from jaxhmm.data._arrays import is_traced
 from jaxhmm.data._blocks import Block
 from jaxhmm.data._data import Data, as_data
 from jaxhmm.data._schema import Column, Schema, require
-from jaxhmm.models._parameters import namespace
+from jaxhmm.models._parameters import namespace, replace
 from jaxhmm.models._tile import Tile
 from jaxhmm.models._transitions import TransitionsByTime
 from jaxhmm.models.emissions._categorical import category_values
@@ -37,6 +37,13 @@ def response_columns(model: "HMM", schema: Schema) -> list[int]:
             f"the emission is for {width} response columns, but the data have {len(names)}"
         )
     return list(range(len(names)))
+
+
+def with_columns(model: "HMM", schema: Schema) -> "HMM":
+    """A model that was built by hand learns the names and codings of its data."""
+    if model._schema is not None:
+        return model
+    return replace(model, _schema=schema.selected(response_columns(model, schema)))
 
 
 def stored_values(categories: tuple, column: Column) -> np.ndarray:
@@ -107,9 +114,10 @@ def checked(model: "HMM", data: Any) -> Data:
     for j, column in enumerate(data._schema.responses[i] for i in chosen):
         if column.levels is not None and j not in categories:
             raise ValueError(
-                f"column {column.name!r} holds text such as {column.levels[0]!r}, "
+                f"column {column.name!r} holds text or labels such as {column.levels[0]!r}, "
                 "which needs a categorical emission"
             )
+    _check_calendar(model._schema, data)
     if is_traced(data):
         return data
     for block in data._blocks:
@@ -126,6 +134,28 @@ def checked(model: "HMM", data: Any) -> Data:
     return data
 
 
+def first_time(data: Data) -> str | None:
+    """The label of occasion 0, if the data have one and reach back to it."""
+    if data._times is None or min(np.min(block.offsets) for block in data._blocks):
+        return None
+    return str(data._times.min())
+
+
+def _check_calendar(fitted: Schema | None, data: Data) -> None:
+    if fitted is None:
+        return
+    if None not in (steps := (fitted.time_step, data._schema.time_step)) and steps[0] != steps[1]:
+        raise ValueError(
+            f"the model moves in time steps of {steps[0]}, but these data in steps of {steps[1]}; "
+            f"read them with time_step={steps[0]}"
+        )
+    if fitted.first_time and (first := first_time(data)) not in (None, fitted.first_time):
+        raise ValueError(
+            f"the model's tables by time begin at {fitted.first_time}, but these data at {first}; "
+            "they must begin together, if only with a row of missing responses"
+        )
+
+
 def check_occasions(model: "HMM", block: Block, ahead: int = 0) -> None:
     moves = model.chain._moves
     if isinstance(moves, TransitionsByTime) and not is_traced(block):
@@ -134,8 +164,10 @@ def check_occasions(model: "HMM", block: Block, ahead: int = 0) -> None:
             len(moves.probabilities.raw),
         )
         if needed > rows:
+            hint = f"; for order {model.order + 1}, initial needs one more axis"
             raise ValueError(
                 f"the chain has transitions for {rows} occasions, but {needed} are needed"
+                + hint * (rows == model.states)
             )
 
 
@@ -147,7 +179,7 @@ def _check_values(model: "HMM", data: Data, chosen: list[int]) -> None:
     for block in data._slices():
         y = responses(model, data._schema, np.moveaxis(block.y, 2, 1))
         for j, (is_valid, demand) in rules.items():
-            values = np.where(block.observed(), y[:, j], np.nan)
+            values = np.where(block.counted(), y[:, j], np.nan)
             for unit, row in np.argwhere(~is_valid(values) & ~np.isnan(values))[:1]:
                 column, value = data._schema.responses[chosen[j]], block.y[unit, row, chosen[j]]
                 shown = repr(column.levels[int(value)]) if column.levels else f"{value:g}"

@@ -101,7 +101,9 @@ def replicate(model: "HMM", key: Array, data: Data) -> Data:
     chosen = _reading.response_columns(model, data._schema)
     for j, labels in model.emission._categories.items():
         absent = np.isnan(_reading.stored_values(labels, columns[chosen[j]])).any()
-        if absent and is_text(labels):  # The draws may hold a category that these data lack.
+        if absent and (
+            is_text(labels) or columns[chosen[j]].levels
+        ):  # The draws may hold a category that these data lack.
             column = columns[chosen[j]]
             columns[chosen[j]] = Column(
                 column.name, tuple(dict.fromkeys([*(column.levels or ()), *labels]))
@@ -109,15 +111,19 @@ def replicate(model: "HMM", key: Array, data: Data) -> Data:
     schema, blocks = replace(data._schema, responses=tuple(columns)), []
     for i, block in enumerate(data._blocks):
         states, y, x = map(np.asarray, _draw(model, schema, jax.random.fold_in(key, i), block))
-        allowed = block.allowed
-        if allowed is not None:  # Where anything was known of the state, the drawn one is.
-            allowed = allowed.all(-1, keepdims=True) | (
-                states[..., None] == np.arange(model.states + 1)
-            )
+        allowed = None if block.allowed is None else _known_alike(model, block.allowed, states)
         blocks.append(
             block._replace(y=np.where(np.isnan(block.y), np.nan, y), x=x, allowed=allowed)
         )
     return replace(data, _blocks=tuple(blocks), _schema=schema)
+
+
+def _known_alike(model: "HMM", allowed: Any, states: np.ndarray) -> np.ndarray:
+    """As much knowledge of the drawn states: each itself, or whether it lies in the given set."""
+    given = _reading.allowed_states(np.asarray(allowed), model.states)
+    drawn = states[..., None] == np.arange(model.states)
+    inside = (given & drawn).any(-1, keepdims=True)
+    return np.where(given.sum(-1, keepdims=True) == 1, drawn, given == inside)
 
 
 @eqx.filter_jit

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxhmm.inference._logspace import sum_rows
+
 
 class Tile(NamedTuple):
     y: Any
@@ -38,7 +40,7 @@ def totals(*arrays: Array) -> tuple[Array, ...]:
     # It adds one time after another: too coarse for float32, and slow if rows are far apart.
     rows, size = len(operands[0]), operands[0].size
     if operands[0].dtype != jnp.float64 or (rows > 64 and size > 256 * rows):
-        return tuple(x.sum((0, -1)) for x in operands)
+        return tuple(sum_rows(x).sum(-1) for x in operands)
     sums = lax.reduce(
         operands, (0.0,) * len(operands), lambda a, b: jax.tree.map(jnp.add, a, b), (0,)
     )

@@ -79,7 +79,7 @@ class TableTransitions(Transitions):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.probabilities.raw.shape
+        return self.probabilities.shape
 
     def maximized(self, statistics: Any, step: Any) -> Self:
         return replace(self, probabilities=self.probabilities.maximized(statistics))
@@ -103,7 +103,7 @@ class TransitionsByTime(TableTransitions):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.probabilities.raw.shape[1:]
+        return self.probabilities.shape[1:]
 
     def _occasions(self, tile: Tile) -> Array:
         return jnp.arange(len(tile.y))[:, None] + tile.offsets
@@ -147,16 +147,17 @@ class MixtureTransitions(Transitions):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._table.raw.shape[:1] * (len(self._weights.raw) + 1)
+        return self._table.shape[:1] * (self._weights.shape[0] + 1)
 
     def _other_lags(self) -> list[tuple[int, ...]]:
-        history = range(len(self.shape) - 1)
+        history = range(-len(self.shape), -1)
         return [tuple(a for a in history if a != axis) for axis in reversed(history)]
 
     def _parts(self) -> list[Any]:
         xp, weights, table = namespace(self), self.lag_weights, self.lag_transition
         return [
-            weights[i] * xp.expand_dims(table, axes) for i, axes in enumerate(self._other_lags())
+            xp.expand_dims(weights[..., i, None, None] * table, axes)
+            for i, axes in enumerate(self._other_lags())
         ]
 
     @property
@@ -206,7 +207,7 @@ class LogitTransitions(Transitions):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._logit.raw.shape[:-1]
+        return self._logit.shape[:-1]
 
     @property
     def log_table(self) -> Any:

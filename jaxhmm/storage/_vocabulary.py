@@ -56,7 +56,14 @@ RECORDS = {
         data="_source",
     ),
     "model": _record(HMM, chain="chain", emission="emission", columns="_schema"),
-    "columns": _record(Schema, responses="responses", covariates="covariates", named="named"),
+    "columns": _record(
+        Schema,
+        responses="responses",
+        covariates="covariates",
+        named="named",
+        time_step="time_step",
+        first_time="first_time",
+    ),
     "column": _record(Column, name="name", levels="levels", lag="lag"),
     # Chains.
     "chain": _record(Chain, initial="_start", transition="_moves"),

@@ -19,7 +19,7 @@ from jaxhmm.models._parameters import Real
 from jaxhmm.models._tile import Tile
 
 MOST_NEWTON_PARAMETERS = 1000
-_LARGEST_LOG_MOVE = 1.5
+LARGEST_LOG_MOVE = 1.5
 
 Covariates = Mapping[str, Any]
 
@@ -115,14 +115,23 @@ class Emission(eqx.Module):
                 'M-step; use optimizer="lbfgs" or an Optax optimizer'
             )
 
-        def expected(flat: Array) -> Array:
-            values = eqx.combine(unravel(flat), rest)._log_densities(tile)
-            return (weights * jnp.where(weights > 0, values, 0)).sum()
+        def expected(flat: Array) -> tuple[Array, Array]:
+            values = jnp.where(
+                weights > 0, eqx.combine(unravel(flat), rest)._log_densities(tile), 0
+            )
+            return (weights * values).sum(), values
 
-        hessian, gradient = jax.jacfwd(lambda flat: (jax.grad(expected)(flat),) * 2, has_aux=True)(
-            flat
-        )
-        return gradient, -hessian
+        def slope(flat: Array) -> tuple[tuple[Array, Array], Array]:
+            gradient, values = jax.grad(expected, has_aux=True)(flat)
+            return (gradient, values), gradient
+
+        (hessian, scores), gradient = jax.jacfwd(slope, has_aux=True)(flat)
+        if isinstance(self, Family):
+            return gradient, -hessian
+        # A density with a kink, such as Laplace's, has no curvature there. Its scores stand in.
+        squares = (weights[..., None] * scores**2).sum((0, 1, 2))
+        straight = abs(jnp.diag(hessian)) <= 1e-6 * squares
+        return gradient, jnp.diag(jnp.where(straight, squares, 0)) - hessian
 
     def _maximized(self, statistics: Any, step: Any) -> Self:
         """The M-step. If it is not in closed form, its length is scaled by `step`."""
@@ -131,7 +140,7 @@ class Emission(eqx.Module):
         flat, unravel = ravel_pytree(arrays)
         most = np.concatenate(
             [
-                np.full(p.raw.size, np.inf if isinstance(p, Real) else _LARGEST_LOG_MOVE)
+                np.full(p.raw.size, np.inf if isinstance(p, Real) else LARGEST_LOG_MOVE)
                 for p in parameters(self)
             ]
         ).astype(flat.dtype)
@@ -148,3 +157,9 @@ class Family(Emission):
     def log_density(self, y: Any, covariates: Covariates | None = None) -> Array:
         with jax.numpy_rank_promotion("allow"):
             return self._log_densities(Tile.single(y * 1.0, covariates))[0, :, 0]
+
+
+@eqx.filter_jit
+@jax.numpy_rank_promotion("allow")
+def log_densities(emission: Emission, tile: Tile) -> Array:
+    return emission._log_densities(tile)

@@ -2,16 +2,17 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 
-from jaxhmm.data._schema import Column, as_names
+from jaxhmm.data._schema import Column
 from jaxhmm.inference._lane_math import sum_leading
-from jaxhmm.models._parameters import RESPONSE, STATE, TERM, Parameter, Real, as_values, namespace
+from jaxhmm.models._parameters import RESPONSE, STATE, as_values, namespace
 from jaxhmm.models._tile import Tile
 from jaxhmm.models.emissions._base import Covariates, Family
 
@@ -25,7 +26,7 @@ class Columnwise(Family):
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return grid(getattr(self, dataclasses.fields(self)[0].name).raw).shape
+        return (*getattr(self, dataclasses.fields(self)[0].name).shape, 1)[:2]
 
     def _log_densities(self, tile: Tile) -> Array:
         y = tile.y[:, None]
@@ -43,24 +44,6 @@ def checked(**values: Any) -> tuple[Any, ...]:
     xp = namespace(arrays)
     dtype = xp.result_type(*(a for a in arrays if a.ndim))
     return (STATE, RESPONSE)[: len(shape)], *(xp.full(shape, a, dtype) for a in arrays)
-
-
-def slopes(coefficients: Any, covariates: Sequence[str], like: Parameter) -> Real | None:
-    terms = tuple(as_names(covariates))
-    if coefficients is None and not terms:
-        return None
-    shape = (*like.raw.shape, len(terms))
-    value = (
-        np.zeros(shape, like.raw.dtype)
-        if coefficients is None
-        else as_values(coefficients, "coefficients")
-    )
-    if value.shape != shape:
-        raise ValueError(
-            f"coefficients must have shape {shape} for covariates {terms}, not {value.shape}"
-        )
-    options = {"labels": terms, "in_response_units": like.in_response_units}
-    return Real.of(value, "coefficients", (*like.axes, TERM), **options)
 
 
 def blank_shape(states: int, columns: Mapping[Column, Any]) -> tuple[int, ...]:
@@ -81,12 +64,12 @@ def on_lanes(covariates: Covariates) -> Covariates:
     return {name: x[:, None, None] for name, x in covariates.items()}
 
 
-def effect(coefficients: Real | None, covariates: Covariates, arrange: Any) -> Any:
-    """The regression on the covariates. `arrange` lines one term's slopes up with them."""
-    if coefficients is None:
-        return 0
-    value = coefficients.value
-    return sum(arrange(value[..., j]) * covariates[t] for j, t in enumerate(coefficients.labels))
+def log_rising(a: Array, n: Any) -> Array:
+    """log Gamma(a + n) - log Gamma(a). For large a that cancels, so Stirling's series serves."""
+    large = jnp.where(a > 100, a, 100)
+    tail = (1 / (large + n) - 1 / large) / 12 - ((large + n) ** -3 - large**-3) / 360
+    series = (large - 0.5) * jnp.log1p(n / large) + n * (jnp.log(large + n) - 1) + tail
+    return jnp.where(a > 100, series, gammaln(a + n) - gammaln(a))
 
 
 def moments(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -64,6 +64,6 @@ class NegativeBinomial(Columnwise):
     def _log_items(self, y: Array, covariates: Covariates) -> Array:
         size, log_odds = lanes(self.size), lanes(self._mean.log - self._size.log)
         counts = jnp.where(is_count(y), y, 0)
-        ways = gammaln(counts + size) - gammaln(size) - gammaln(counts + 1)
+        ways = columnwise.log_rising(size, counts) - gammaln(counts + 1)
         density = ways + counts * log_odds - (counts + size) * jax.nn.softplus(log_odds)
         return jnp.where(is_count(y), density, -jnp.inf)

@@ -10,12 +10,12 @@ import scipy
 from jax import Array
 
 from jaxhmm.data._schema import Column
-from jaxhmm.models._newton import newton_direction
 from jaxhmm.models._parameters import Positive, Real, replace
 from jaxhmm.models._tile import Tile, totals
 from jaxhmm.models.emissions import _columnwise as columnwise
+from jaxhmm.models.emissions import _regression as regression
 from jaxhmm.models.emissions._base import Covariates
-from jaxhmm.models.emissions._columnwise import Columnwise, effect, grid, lanes
+from jaxhmm.models.emissions._columnwise import Columnwise, grid, lanes
 
 LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
 
@@ -61,7 +61,7 @@ class Normal(Columnwise):
         axes, mean, scale = columnwise.checked(mean=mean, scale=scale)
         self._mean = Real.of(mean, "mean", axes, in_response_units=True)
         self._scale = Positive.of(scale, "scale", axes, in_response_units=True)
-        self._slopes = columnwise.slopes(coefficients, covariates, self._mean)
+        self._slopes = regression.slopes(coefficients, covariates, self._mean)
 
     @property
     def mean(self) -> Any:
@@ -80,7 +80,7 @@ class Normal(Columnwise):
         return () if self._slopes is None else self._slopes.labels
 
     def _location(self, covariates: Covariates, arrange: Any) -> Any:
-        return arrange(self.mean) + effect(self._slopes, covariates, arrange)
+        return arrange(self.mean) + regression.effect(self._slopes, covariates, arrange)
 
     def sample(self, key: Array, covariates: Covariates) -> Array:
         noise = jax.random.normal(key, self._shape, jnp.asarray(self.mean).dtype)
@@ -116,21 +116,15 @@ class Normal(Columnwise):
             return moment_sums(residual, weights[:, :, None])
         weights = jnp.where(jnp.isnan(residual), 0, weights[:, :, None])
         residual, x = jnp.nan_to_num(residual), tile.design(self.covariates)
-        return (
-            jnp.einsum("tkdl,tqrl->kdqr", weights, x[:, :, None] * x[:, None], precision="highest"),
-            jnp.einsum("tkdl,tql->kdq", weights * residual, x, precision="highest"),
-            *totals(weights * residual**2),
+        return *regression.normal_equations(x, weights, weights * residual), *totals(
+            weights * residual**2
         )
 
     def _maximized(self, statistics: Any, step: Any) -> Self:
         if self._slopes is None:
             return replace(self, **fit_mean_and_scale(self._mean, self._scale, statistics))
         gram, cross, squares = statistics
-        free = np.concatenate([self._mean.free[..., None], self._slopes.free], -1)
-        move = newton_direction(gram, cross, free.reshape(cross.shape))  # Exact: least squares.
+        move = regression.newton_move(self._mean, self._slopes, gram, cross)  # Least squares.
         scale = fit_scale(self._scale, gram[..., 0, 0], squares - (move * cross).sum(-1))
-        move = move.reshape(free.shape)
-        mean, slopes = self._mean.raw + move[..., 0], self._slopes.raw + move[..., 1:]
-        return replace(
-            self, _mean=self._mean.set(mean), _scale=scale, _slopes=self._slopes.set(slopes)
-        )
+        mean, slopes = regression.moved(self._mean, self._slopes, move)
+        return replace(self, _mean=mean, _scale=scale, _slopes=slopes)

@@ -18,8 +18,9 @@ from jaxhmm.models._parameters import (
 )
 from jaxhmm.models._tile import Tile, totals
 from jaxhmm.models.emissions import _columnwise as columnwise
-from jaxhmm.models.emissions._base import Covariates
-from jaxhmm.models.emissions._columnwise import Columnwise, effect, grid, lanes
+from jaxhmm.models.emissions import _regression as regression
+from jaxhmm.models.emissions._base import LARGEST_LOG_MOVE, Covariates
+from jaxhmm.models.emissions._columnwise import Columnwise, grid, lanes
 
 
 def is_count(y: Any) -> Any:
@@ -38,7 +39,7 @@ class Poisson(Columnwise):
     def __init__(self, rate: Any, coefficients: Any = None, covariates: Sequence[str] = ()) -> None:
         axes, rate = columnwise.checked(rate=rate)
         self._rate = Positive.of(rate, "rate", axes, may_vanish=not len(covariates))
-        self._slopes = columnwise.slopes(coefficients, covariates, self._rate)
+        self._slopes = regression.slopes(coefficients, covariates, self._rate)
 
     @property
     def rate(self) -> Any:
@@ -53,7 +54,7 @@ class Poisson(Columnwise):
         return () if self._slopes is None else self._slopes.labels
 
     def _log_mean(self, covariates: Covariates, arrange: Any) -> Any:
-        return arrange(self._rate.log) + effect(self._slopes, covariates, arrange)
+        return arrange(self._rate.log) + regression.effect(self._slopes, covariates, arrange)
 
     def sample(self, key: Array, covariates: Covariates) -> Array:
         mean = jnp.exp(self._log_mean(covariates, grid))
@@ -88,15 +89,28 @@ class Poisson(Columnwise):
         return jnp.where(is_count(y), density, -jnp.inf)
 
     def _statistics(self, tile: Tile, weights: Array) -> Any:
-        if not self._closed_form:
-            return super()._statistics(tile, weights)
         y = tile.y[:, None]
         weights = jnp.where(jnp.isnan(y), 0, weights[:, :, None])
-        return totals(weights, weights * jnp.nan_to_num(y))
+        events = weights * jnp.nan_to_num(y)
+        if self._slopes is None:
+            return totals(weights, events)
+        mean = jnp.exp(self._log_mean(columnwise.on_lanes(tile.covariates), lanes))
+        expected = weights * jnp.where(weights > 0, mean, 0)
+        return regression.normal_equations(
+            tile.design(self.covariates), expected, events - expected
+        )
 
     def _maximized(self, statistics: Any, step: Any) -> Self:
-        if not self._closed_form:
-            return super()._maximized(statistics, step)
+        if self._slopes is not None:
+            move = regression.newton_move(self._rate, self._slopes, *statistics)
+            # Limited by its mean square effect on the log-mean, wherever the covariates lie.
+            squares, most = (
+                (move * statistics[1]).sum(-1),
+                LARGEST_LOG_MOVE**2 * statistics[0][..., 0, 0],
+            )
+            move = step * move * jnp.sqrt(jnp.where(squares > most, most / squares, 1))[..., None]
+            rate, slopes = regression.moved(self._rate, self._slopes, move)
+            return replace(self, _rate=rate, _slopes=slopes)
         total, events = statistics
         return replace(
             self, _rate=self._rate.set(events / jnp.where(total > 0, total, 1), total > 0)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jaxhmm.data._schema import Column
 from jaxhmm.models._parameters import Positive, Real, replace
@@ -63,6 +62,6 @@ class StudentT(Columnwise):
 
     def _log_items(self, y: Array, covariates: Covariates) -> Array:
         df, log_scale = lanes(self.df), lanes(self._scale.log)
-        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df * np.pi) / 2 - log_scale
+        constant = columnwise.log_rising(df / 2, 0.5) - jnp.log(df * np.pi) / 2 - log_scale
         z = (y - lanes(self.mean)) * jnp.exp(-log_scale)
         return constant - (df + 1) / 2 * jnp.log1p(z**2 / df)
