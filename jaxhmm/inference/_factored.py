@@ -27,7 +27,8 @@ def backward(steps: Steps, times: Array, last: Array) -> tuple[Array, Array, Arr
         shift = peak(log_c).squeeze()
         return log_c - shift, (shift, later)
 
-    first, (shifts, messages) = lax.scan(step, last, times, reverse=True)
+    first, rows = lax.scan(step, last, times, reverse=True)
+    shifts, messages = rows
     return first, sum_rows(shifts), messages
 
 

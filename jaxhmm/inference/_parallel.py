@@ -41,7 +41,8 @@ def _blocks(steps: Steps) -> tuple[Array, Array, Array, Array]:
         return (entry[:, None] * move).sum(0), entry
 
     matrices = jax.vmap(transfer)(times)
-    first, (shifts, ends, moves) = lax.scan(join_back, window.ravel(), matrices, reverse=True)
+    first, joins = lax.scan(join_back, window.ravel(), matrices, reverse=True)
+    shifts, ends, moves = joins
     _, entries = lax.scan(join_on, steps.start().ravel(), moves)
     ends, entries = (x.reshape(len(times), *window.shape) for x in (ends, entries))
     _, _, messages = jax.vmap(backward, (None, 0, 0))(steps, times, ends)

@@ -26,7 +26,8 @@ class Columnwise(Family):
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return (*getattr(self, dataclasses.fields(self)[0].name).shape, 1)[:2]
+        states, width, *_ = *getattr(self, dataclasses.fields(self)[0].name).shape, 1
+        return states, width
 
     def _log_densities(self, tile: Tile) -> Array:
         y = tile.y[:, None]
