@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxhmm
@@ -17,10 +18,11 @@ Rows = Iterator[dict]
 
 
 def _unit_costs() -> tuple[float, float]:
-    """NumPy's seconds for a multiply-add in a large matrix product, and for an exponential."""
-    matrix, vector = np.ones((1024, 1024)), np.ones(2**14)
+    """Seconds for a multiply-add in a large NumPy matrix product, and for an XLA exponential."""
+    matrix, vector = np.ones((1024, 1024)), jnp.ones(2**17)
+    exponentials = jax.jit(lambda x: jax.lax.fori_loop(0, 64, lambda _, x: jnp.exp(-x), x))
     product = min(seconds(lambda: matrix @ matrix) for _ in range(10))
-    exponential = min(seconds(lambda: np.exp(vector)) for _ in range(1000))
+    exponential = min(seconds(lambda: exponentials(vector)) for _ in range(10)) / 64
     return product / 1024**3, exponential / vector.size
 
 
@@ -168,11 +170,13 @@ def footprint() -> Rows:
 
 def whole_fits() -> Rows:
     """Whole default fits, in seconds."""
-    runs = [in_new_process("jaxhmm")["process"] for _ in range(3)]
-    yield {
-        "fit": "S&P 500, h = 1, k = 3: a new process, with import and compilation",
-        "seconds": np.median(runs),
+    runs = [in_new_process("jaxhmm") for _ in range(5)]
+    spans = {
+        "start_up": "S&P 500, h = 1, k = 3, in a new process: import, compilation and search",
+        "process": "The same, with the interpreter's start and exit",
     }
+    for key, name in spans.items():
+        yield {"fit": name, "seconds": np.median([run[key] for run in runs])}
     if folder := os.environ.get("JAXHMM_REFERENCE_DATA"):
         data, _ = reference.load("srhs_cov_k3", Path(folder))
         times = [

@@ -65,7 +65,12 @@ def per_iteration(
     counts, times = {}, {name: [] for name in contenders}
     for name, run in contenders.items():
         run(1)
-        counts[name] = int(np.clip(0.8 / seconds(lambda run=run: run(1)), 1, 200))
+        once, count = seconds(lambda run=run: run(1)), 1
+        while (
+            count < 256 and once < 1 and seconds(lambda run=run, n=count: run(1 + n)) < once + 0.7
+        ):
+            count *= 2
+        counts[name] = count
     for turn in range(rounds):
         for name, run in contenders.items():
             if turn < 2 or counts[name] > 1:  # Two rounds will do for a very slow one.

@@ -56,7 +56,7 @@ def posterior(problem: Problem) -> tuple[Posterior, Array]:
     transition, move_shift = exponentiate(log_transition, tuple(range(-order - 2, -1)))
     log_emissions = jnp.where(live[:, None], log_emissions[order:], -jnp.inf)
     one_kernel = states <= UNROLLED_STATES and len(live) >= 8 and on_cpu()
-    alone = one_kernel and lanes == 1
+    alone = one_kernel and lanes == 1 and states % 4 != 0
     emissions, emission_shift = (
         _by_column(log_emissions) if alone else exponentiate(log_emissions, (1,))
     )
@@ -123,7 +123,7 @@ def posterior(problem: Problem) -> tuple[Posterior, Array]:
 
 
 def _by_column(log_emissions: Array) -> tuple[Any, Array]:
-    """For a single lane: an array for each state, so that time fills the vector registers."""
+    """For a lane whose states do not fill the vector registers: an array for each, so time does."""
     shift = peak(log_emissions, 1)[:, 0]
     return [jnp.exp(column - shift) for column in log_emissions.swapaxes(0, 1)], shift
 
