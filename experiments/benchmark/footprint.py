@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import warnings
+from pathlib import Path
 
 
 def in_new_process(*arguments: object) -> dict[str, float]:
@@ -43,11 +44,15 @@ def _first_fit() -> float:
     return time.perf_counter() - start
 
 
+def _peak_bytes() -> int:
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux that figure includes the peak of the parent process.
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "the fit did not converge")
     library, *shape = sys.argv[1:]
     start_up = _one_iteration(library, list(map(int, shape))) if shape else _first_fit()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    print(json.dumps({"start_up": start_up, "megabytes": peak / 1e6}))
+    print(json.dumps({"start_up": start_up, "megabytes": _peak_bytes() / 1e6}))

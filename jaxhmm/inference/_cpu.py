@@ -13,6 +13,7 @@ from jaxhmm.inference._lane_math import UNROLLED_STATES
 
 _CACHED_ENTRIES = 2**15
 _MOST_ENTRIES = 2**23
+_VECTOR = 8
 
 
 def on_cpu() -> bool:
@@ -25,14 +26,18 @@ def tile_width(lanes: int, rows: int, states: int, rank: int) -> int:
     On a CPU: enough to fill the vector registers and hide each operation's dispatch, and few
     enough for their messages to stay in cache. An accelerator takes all that memory allows.
     """
-    entries = max(rows * states**rank, 1)
+    rows = max(rows, 1)
+    entries = rows * states**rank
     if not on_cpu():
         return min(lanes, max(16 * _MOST_ENTRIES // entries, 1))
-    least = 32 if states <= UNROLLED_STATES else 8
+    least = min(max(_CACHED_ENTRIES // rows, _VECTOR), 32) if states <= UNROLLED_STATES else _VECTOR
     width = min(lanes, max(_CACHED_ENTRIES // entries, least), 256, _MOST_ENTRIES // entries)
-    if width < 2 or (width < 8 and states <= UNROLLED_STATES):
+    if width < 2 or (width < _VECTOR and states <= UNROLLED_STATES):
         return 1  # A single lane has a path of its own, which beats a few lanes.
-    return lanes if width == lanes else 2 ** int(math.log2(width))
+    if width == lanes:
+        return lanes
+    tiles = -(-lanes // 2 ** int(math.log2(width)))
+    return min(-(-lanes // (tiles * _VECTOR)) * _VECTOR, width)  # The least padding.
 
 
 def _marked_as_one_kernel(function: Callable, *arguments: Any) -> Any:

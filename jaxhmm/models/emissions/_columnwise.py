@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -26,8 +27,8 @@ class Columnwise(Family):
 
     @property
     def _shape(self) -> tuple[int, int]:
-        states, width, *_ = *getattr(self, dataclasses.fields(self)[0].name).shape, 1
-        return states, width
+        shape = getattr(self, dataclasses.fields(self)[0].name).shape
+        return shape[0], math.prod(shape[1:])
 
     def _log_densities(self, tile: Tile) -> Array:
         y = tile.y[:, None]
