@@ -29,4 +29,4 @@ def test_default_fit_matches(name, request):
     if name == "srhs_cov_k3":
         separated = found.fit.estimates().query("flag == 'separated'")["parameter"]
         assert len(separated) == 2 and separated.str.contains("college").all()
-        assert any("separation" in message for message in found.fit.warnings)
+        assert f"possible separation: {', '.join(separated)} may" in " ".join(found.fit.warnings)

@@ -85,11 +85,13 @@ def _applied(
     )  # fmt: skip
     if not np.isfinite(value := fit.score(data)):
         raise ValueError(f"the data are impossible under {path}: their log-likelihood is {value}")
-    return replace(fit, log_likelihood=value), columns
+    occasions = data.to_frame()[data.responses].notna().any(axis=1).to_numpy()
+    counted = float(data.weights.repeat(data.lengths) @ occasions)
+    return replace(fit, log_likelihood=value, n_observations=counted), columns
 
 
 def _facts(fit: Fit) -> dict[str, Any]:
-    return {"log_likelihood": fit.log_likelihood, "n_parameters": fit.n_parameters}
+    return {"log_likelihood": fit.log_likelihood, "n_parameters": fit.n_parameters, "bic": fit.bic}
 
 
 def _future(model: HMM, words: list[str]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from jaxhmm.models._parameters import Positive
 _NEXT_TO_NOTHING = 0.01
 """An expected count below this is none."""
 _SEPARATED = 10.0
-"""A change in log-odds: between the values of an indicator, or over two standard deviations."""
+"""A change in log-odds: between an indicator's values, or over two partial standard deviations."""
 _POINT_MASS_SHARE, _POINT_MASS_COUNT = 0.1, 10
 _LARGEST_LOG = 700
 
@@ -81,6 +81,13 @@ def emission_profiles(layout: Layout, scales: Scales, point: np.ndarray) -> np.n
     )
 
 
+def _own_shares(survey: Survey) -> np.ndarray:
+    """The part of each covariate's spread that the others leave, since collinear slopes cancel."""
+    z = (survey.sample.x - survey.terms.mean) / survey.terms.spread
+    inflation = np.diag(np.linalg.pinv(z.T @ z / len(z)))
+    return np.maximum(inflation, 1) ** -0.5
+
+
 def findings(
     model: HMM, survey: Survey, expected: np.ndarray | None, dtype: np.dtype
 ) -> Iterator[tuple[str, bool]]:
@@ -123,7 +130,7 @@ def findings(
         yield f"states {a} and {b} have identical emissions", False
     logit_slopes = layout.is_slope & layout.free & layout.per_entry(lambda p: isinstance(p, Logit))
     mean, spread = survey.terms.mean, survey.terms.spread
-    spans = np.where(np.isclose(spread**2, mean * (1 - mean)), 1, 2 * spread)
+    spans = np.where(np.isclose(spread**2, mean * (1 - mean)), 1, 2 * spread * _own_shares(survey))
     unit = layout.scales(survey.responses.spread, spans, 0 * mean).unit
     separated = logit_slopes & (abs(point) > _SEPARATED * unit)
     if separated.any():
