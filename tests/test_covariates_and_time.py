@@ -28,6 +28,16 @@ def test_a_covariate_too_far_from_zero_is_named():
         jaxhmm.fit(data, 1, emission_covariates=["x"])
 
 
+def test_standard_errors_of_slopes_do_not_depend_on_location():
+    x = np.random.default_rng(0).normal(size=100)
+    fits = [
+        jaxhmm.fit(Data.series(regimes(), {"x": x + c}), 1, emission_covariates=["x"])
+        for c in (0, 1e5)
+    ]
+    near, far = (fit.estimates()["standard_error"].iloc[-1] for fit in fits)
+    assert far == pytest.approx(near, rel=1e-4)
+
+
 def waves():
     frame = pd.DataFrame({"who": np.repeat(range(20), 5), "wave": np.tile(range(2001, 2006), 20)})
     return frame.assign(y=regimes(), group=np.where(frame["who"] % 2, "odd", "even"))

@@ -54,6 +54,12 @@ def test_the_grid_is_shared_by_all_units():
     assert list(panel(frame.astype({"year": "int64[pyarrow]"})).lengths) == [3, 3]
 
 
+def test_many_staggered_units_keep_their_own_step():
+    who = np.repeat(range(10), 4)
+    frame = pd.DataFrame({"who": who, "year": who + 7 * np.tile(range(4), 10), "y": 0.0})
+    assert set(panel(frame).lengths) == {4}
+
+
 @pytest.mark.parametrize("times", [[202311, 202312, 202401], [20240105, 20240108, 20240109]])
 def test_numbers_that_spell_dates_are_dates(times):
     assert list(panel(pd.DataFrame({"who": "a", "year": times, "y": 0.0})).lengths) == [3]
@@ -62,8 +68,10 @@ def test_numbers_that_spell_dates_are_dates(times):
 def test_pandas_objects_are_matched_by_their_labels():
     y = pd.Series([1.0, 2, 3], list("abc"))
     assert list(Data.series(y, {"x": 10 * y[::-1]}).to_frame()["x"]) == [10, 20, 30]
+    assert list(Data.series(y, 10 * y[::-1]).to_frame()["x0"]) == [10, 20, 30]
     one = pd.DataFrame({"u": [1.0, 2], "v": [3.0, 4]})
-    frame = Data.panel([one, one[["v", "u"]]], covariates=one.set_axis([7, 8])).to_frame()
+    frame = Data.panel([one, one[["v", "u"]]], covariates=one.add_prefix("x")).to_frame()
+    assert list(frame) == ["u", "v", "xu", "xv"]
     assert_array_equal(frame, [[1, 3, 1, 3], [2, 4, 1, 3], [1, 3, 2, 4], [2, 4, 2, 4]])
 
 

@@ -270,3 +270,24 @@ def test_any_small_data_set_gives_a_finite_fit_or_a_named_error(emission):
             fitted += 1
             assert is_finite(fit.model) and np.isfinite(fit.bic)
     assert fitted > 6
+
+
+@pytest.mark.parametrize("optimizer", ["em", "lbfgs"])
+def test_a_unit_that_weighs_nothing_may_be_impossible(optimizer):
+    y = np.random.default_rng(0).poisson([1, 1, 1, 5, 5, 5], (32, 6)).astype(float)
+    y[0] = -1
+    both = Data.panel(y, weights=np.arange(32) > 0), Data.panel(y[1:])
+    fits = [jaxhmm.fit(d, 2, emission="poisson", starts=1, optimizer=optimizer) for d in both]
+    assert fits[0].log_likelihood == pytest.approx(fits[1].log_likelihood)
+
+
+@quiet
+def test_options_beside_a_start_must_agree_with_it():
+    y = np.c_[regimes(), regimes(seed=1)]
+    options = {"emission": "multivariate_normal", "transition": "mtd", "max_iterations": 0}
+    start = jaxhmm.fit(y, 1, **options)
+    again = jaxhmm.fit(y, start=start, emission_options={"covariance": "full"}, **options)
+    assert again.log_likelihood == start.log_likelihood
+    for other in [{"emission": jaxhmm.StudentT}, {"emission_options": {"covariance": "diagonal"}}]:
+        with pytest.raises(ValueError, match="start sets the form"):
+            jaxhmm.fit(y, start=start, **other)

@@ -151,3 +151,11 @@ def test_a_huge_negative_mask_is_a_zero(recursion, dtype, mask):
     found, atol = inference.smooth(*masked, recursion=recursion), 100 * np.finfo(dtype).eps
     assert_allclose(found.log_likelihood, expected.log_likelihood, 0, atol)
     assert_allclose(found.marginals, expected.marginals, 0, atol)
+
+
+def test_a_forced_outlier_is_no_mask(recursion):
+    moves = log([[0.5, 0.5, 0], [0.25, 0.5, 0.25], [0, 0.5, 0.5]])
+    problem = log(np.ones(3) / 3), moves, normal([0, 2100], [0, 1000, 2100])
+    found = inference.smooth(*(x.astype(np.float32) for x in problem), recursion=recursion)
+    assert_allclose(found.log_likelihood, enumerate_paths(*problem).log_likelihood, 1e-6)
+    assert_allclose(found.marginals, [[0, 1, 0], [0, 0, 1]], atol=1e-6)

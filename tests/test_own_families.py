@@ -67,3 +67,10 @@ def test_several_counts_are_forecast_and_have_finite_residuals():
     y, start = np.random.default_rng(0).poisson([1, 3], (500, 2)), alone(Counts(np.zeros((1, 2))))
     assert start.forecast(y).mean.shape == (1, 2)
     assert_allclose(jaxhmm.fit(y, start=start).residuals().std(), 1, atol=0.1)
+
+
+@pytest.mark.parametrize(("shift", "unit"), [(1e4, 1), (0, 1e3)])
+def test_starts_follow_the_location_and_scale_of_the_data(shift, unit):
+    own = jaxhmm.fit(shift + unit * regimes(), 2, emission=Bell, starts=1)
+    built_in = jaxhmm.fit(regimes(), 2, starts=1)
+    assert own.log_likelihood + 100 * np.log(unit) == pytest.approx(built_in.log_likelihood)

@@ -83,6 +83,8 @@ def resume(
         say("note", f"reading {file} as for the fit, with {typed(reused)}")
     columns = replace(before, **dropped | given(columns))
     schema = model._schema
+    if schema and columns.time and columns.time_step is None:
+        columns = replace(columns, time_step=schema.time_step)
     covariates = [c.name for c in needed_columns(model, schema)] if schema else list(model._terms)
     return Resumed(model, read_data(file, columns, dialect, covariates), columns)
 

@@ -7,6 +7,8 @@ from jaxhmm.data._labels import factorized
 
 _SPARSEST_GRID = 20
 """A grid with more occasions than this for each row is taken for a mistake."""
+_ENOUGH_INTERVALS = 20
+"""So many intervals within units settle the step, even if the units are staggered."""
 
 
 def ordered_times(times: pd.Series) -> pd.Series:
@@ -50,11 +52,14 @@ def calendar(
         raise ValueError(f"time_step needs whole numbers in time column {times.name!r}")
     if not whole or (step is None and _spell_dates(times.to_numpy(np.int64))):
         occasion, ranks = np.arange(len(units)) - first[units], factorized(times)[0]
-        shared = np.array_equal(ranks - ranks[first][units], occasion)
+        unbroken = np.array_equal(ranks - ranks[first][units], occasion)
+        shared = unbroken or occasion.max() == ranks.max()
         return occasion, ranks[first] * shared, 0
     ticks = times.to_numpy(np.int64)
     since, offsets = ticks - ticks[first][units], ticks[first] - ticks.min()
-    step = int(np.gcd.reduce(ticks - ticks.min())) or 1 if step is None else step
+    if step is None:
+        spans = since if np.count_nonzero(since) >= _ENOUGH_INTERVALS else ticks - ticks.min()
+        step = int(np.gcd.reduce(spans)) or 1
     if step < 1 or (since % step).any():
         raise ValueError(f"time column {times.name!r} does not move in steps of {step}")
     occasions = np.maximum.reduceat(since // step, first).sum(dtype=float)

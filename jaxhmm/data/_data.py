@@ -38,14 +38,16 @@ class Data:
         `covariates` is `{name: (T,)}` or a `(T, p)` array, whose columns are called x0, x1, ...
         `known_states` is `(T,)` state numbers (NaN or -1 for unknown) or a `(T, k)` boolean mask.
         A pandas Series or DataFrame keeps its labels, and its rows are taken in the order given.
-        Covariates that are pandas objects too are matched to it by those labels.
+        Other pandas objects are matched to it by those labels.
         """
         if isinstance(covariates, pd.DataFrame):
             covariates = dict(covariates.items())
         if isinstance(covariates, Mapping):
-            covariates = {name: [_matched(x, y, name)] for name, x in covariates.items()}
+            covariates = {
+                name: [_matched(x, y, f"covariate {name!r}")] for name, x in covariates.items()
+            }
         elif covariates is not None:
-            covariates = [covariates]
+            covariates = [_matched(covariates, y, "covariates")]
         labelled = y.to_frame("y" if y.name is None else y.name) if isinstance(y, pd.Series) else y
         if isinstance(labelled, pd.DataFrame) and not labelled.empty:
             coded = [encode(v, str(name), response=True) for name, v in labelled.items()]
@@ -53,6 +55,7 @@ class Data:
         y = _arrays.as_floats(y, "y")
         if y.ndim not in (1, 2):
             raise ValueError(f"a series has shape (T,) or (T, d), not {y.shape}; see Data.panel")
+        known_states = _matched(known_states, labelled, "known_states")
         xp: Any = jax.numpy if _arrays.is_traced(known_states) else np
         known = None if known_states is None else xp.asarray(known_states)[None]
         blocks, schema, rows = _arrays.from_arrays(y[None], None, None, covariates, known)
@@ -77,9 +80,12 @@ class Data:
         `known_states` are as in `series`, with units first; a named covariate may also be `(n,)`,
         as the columns of a DataFrame are.
         """
-        return cls(
-            *_arrays.from_arrays(y, lengths, weights, covariates, known_states), True
-        )._checked()
+        covariates = _matched(covariates, y, "covariates")
+        blocks, schema, rows = _arrays.from_arrays(y, lengths, weights, covariates, known_states)
+        if isinstance(y, list | tuple) and all(isinstance(one, pd.DataFrame) for one in y):
+            columns = tuple(Column(str(name)) for name in y[0].columns)
+            schema = replace(schema, responses=columns, named=True)
+        return cls(blocks, schema, rows, True)._checked()
 
     @classmethod
     def from_frame(
@@ -200,12 +206,12 @@ class Data:
         return self
 
 
-def _matched(x: Any, y: Any, name: Any) -> Any:
+def _matched(x: Any, y: Any, what: str) -> Any:
     if not all(isinstance(a, pd.Series | pd.DataFrame) for a in (x, y)) or x.index.equals(y.index):
         return x
     if not x.index.is_unique or not y.index.isin(x.index).all():
         raise ValueError(
-            f"covariate {name!r} is not labelled like the responses; "
+            f"{what} is not labelled like the responses; "
             "pass its .to_numpy() to match them by position"
         )
     return x.loc[y.index]

@@ -53,11 +53,12 @@ class Blueprint:
     def check_agrees(self, start: HMM) -> None:
         """Refuse an option that asks for another form than the start has."""
         chain, schema = start.chain, start._schema or Schema(())
-        forms = {"mtd": MixtureTransitions, "by_time": TransitionsByTime}
-        family = isinstance(self.emission, str) and self.emission != "normal"
+        forms: dict[str, type] = {"by_time": TransitionsByTime}
+        if start.order and start.states > 1:
+            forms["mtd"] = MixtureTransitions
         agreement = {
-            "emission": not family
-            or isinstance(start.emission, _family(self.emission) | Independent),
+            "emission": self.emission == "normal" or _is_of(start.emission, self.emission),
+            "emission_options": _has_options(start.emission, self.emission_options or {}),
             "transition": isinstance(chain._moves, forms.get(self.transition, object)),
             "initial": self.initial == "free" or chain._start is None,
         }
@@ -134,6 +135,30 @@ def _family(name: Any) -> type[Emission]:
         raise ValueError(f"emission must be a name, an Emission or a dict of them, not {name!r}")
     require(name, FAMILIES, "emission")
     return FAMILIES[name]
+
+
+def _is_of(emission: Emission, family: Any) -> bool:
+    if isinstance(emission, Independent) and not isinstance(family, Independent):
+        asked = family if isinstance(family, Mapping) else dict.fromkeys(emission.columns, family)
+        return all(_is_of(emission[str(name)], one) for name, one in asked.items())
+    if isinstance(family, Mapping):
+        return all(_is_of(emission, one) for one in family.values())
+    return isinstance(emission, type(family) if isinstance(family, Emission) else _family(family))
+
+
+def _has_options(emission: Emission, options: Mapping[str, Any]) -> bool:
+    """As far as the shapes of its parameters tell."""
+    states, width = emission._shape
+    if not options or not states or not width or isinstance(emission, Independent):
+        return True
+    _check_options([type(emission)], options)
+    columns: dict = {Column(str(j), emission._categories.get(j)): None for j in range(width)}
+    asked = _blank(type(emission), states, columns, {"covariates": emission._terms, **options})
+    ours, theirs = (
+        [(p.raw.size, getattr(p, "diagonal", None)) for p in parameters(e)]
+        for e in (emission, asked)
+    )
+    return ours == theirs
 
 
 def _option_names(family: type[Emission]) -> list[str]:

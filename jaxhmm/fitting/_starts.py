@@ -10,11 +10,13 @@ import numpy as np
 
 from jaxhmm.fitting._layout import Layout, Scales
 from jaxhmm.fitting._survey import Survey
-from jaxhmm.models._parameters import replace
+from jaxhmm.models._parameters import finite_log, replace
 from jaxhmm.models._tile import Tile
 from jaxhmm.models.emissions import Emission
+from jaxhmm.models.emissions._base import log_densities
+from jaxhmm.models.emissions._columnwise import moments
 
-_NEWTON_STEPS = 25
+_NEWTON_STEPS, _SWEEPS = 25, 3
 
 
 def starts(
@@ -129,6 +131,7 @@ def _clusters(z: np.ndarray, states: int, rng: np.random.Generator) -> np.ndarra
 def _fitted_to_weights(emission: Emission, tile: Tile, weights: np.ndarray) -> Emission:
     """For a family with no guess of its own: numerical M-steps on the shared sample."""
     attempt = partial(_attempt, tile=tile, weights=weights[..., None])
+    emission = _at_moments(emission, tile, weights)
     step, (value, trial) = 1.0, attempt(emission, np.array(1.0))
     for _ in range(_NEWTON_STEPS):
         reached, onward = attempt(trial, np.array(step))
@@ -138,6 +141,23 @@ def _fitted_to_weights(emission: Emission, tile: Tile, weights: np.ndarray) -> E
             step /= 8
             trial = attempt(emission, np.array(step))[1]
     return emission
+
+
+def _at_moments(emission: Emission, tile: Tile, weights: np.ndarray) -> Emission:
+    """Newton's method needs a start near the data. Try each array as a location or a scale."""
+    mean, variance = moments(tile.y[..., 0], weights)
+    guesses = [mean, np.log(variance) / 2, variance**0.5, finite_log(abs(mean))]
+    leaves, tree = jax.tree.flatten(emission)
+
+    def value(leaves: list) -> float:
+        densities = np.asarray(log_densities(jax.tree.unflatten(tree, leaves), tile))[..., 0]
+        return float(np.nan_to_num((weights * densities).sum(), nan=-np.inf))
+
+    for i, leaf in [*enumerate(leaves)] * _SWEEPS:
+        if eqx.is_inexact_array(leaf) and leaf.size == mean.size:
+            trials = [[*leaves[:i], g.reshape(leaf.shape), *leaves[i + 1 :]] for g in guesses]
+            leaves = max([leaves, *trials], key=value)
+    return jax.tree.unflatten(tree, leaves)
 
 
 @eqx.filter_jit

@@ -27,6 +27,8 @@ _NO_INFORMATION = 1e-3
 """In a coordinate without units. It amounts to a standard error above 30."""
 _FLAT = 1e-10
 """An eigenvalue of the information's correlation matrix."""
+_FAR = 100
+"""A covariate's mean, in its standard deviations."""
 _MOST_PARAMETERS = 5000
 
 
@@ -63,6 +65,16 @@ class Curvature:
             )
         self._scales = scales = self._survey.scales(layout)
         values = natural(model)
+        # A covariate far from 0 makes its slope and intercept all but collinear, until centred.
+        spread, terms = self._survey.responses.spread, self._survey.terms
+        far = terms.mean * (abs(terms.mean) > _FAR * terms.spread)
+        self._basis = layout.scales(spread, terms.spread, far).coordinates._replace(
+            unit=np.ones(len(point))
+        )
+        information, self._jacobian = (
+            self._centred(self._centred(information).T),
+            self._centred(self._jacobian),
+        )
 
         unit = np.where(layout.is_plain, max(1, *self._survey.responses.spread), scales.unit)
         silent = abs(np.diag(information)) * unit**2 < _NO_INFORMATION
@@ -96,6 +108,9 @@ class Curvature:
         loose = moves[:, ~firm].sum(1) > 1e-4 * moves.sum(1)
         twins = np.isin(layout.state, _diagnosis.twins(layout, scales, point))
         self._flags[(loose | twins) & (self._flags == "")] = UNIDENTIFIED
+
+    def _centred(self, rows: np.ndarray) -> np.ndarray:
+        return np.array([self._basis.gradient(row) for row in rows])
 
     def _references(self, values: np.ndarray) -> np.ndarray:
         """The largest free entry of each row of probabilities, which the others determine."""
@@ -142,7 +157,8 @@ class Curvature:
             raise ValueError("sandwich errors are by unit, so they need a panel")
         with jax.enable_x64(True):
             products = self._objective.total(_programs.score_products, self._point)
-        meat = products.reshape(len(self._point), -1)[np.ix_(self._kept, self._kept)]
+        products = self._centred(self._centred(products.reshape(len(self._point), -1)).T)
+        meat = products[np.ix_(self._kept, self._kept)]
         return self.errors(self._covariance @ meat @ self._covariance)
 
 

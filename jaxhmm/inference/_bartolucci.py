@@ -26,8 +26,10 @@ class Term(NamedTuple):
     log: Array
 
     @classmethod
-    def of(cls, log_x: Array) -> "Term":
-        masked = log_x < -1 / (64 * jnp.finfo(log_x.dtype).eps)
+    def weight(cls, steps: Steps, t: Array) -> "Term":
+        log_x = steps.log_weight(t)
+        # A density far out in its tail is no mask, so emissions must be far lower to count as one.
+        masked = (steps.log_prior(t) < -1 / (64 * jnp.finfo(log_x.dtype).eps)) | (log_x < -1e20)
         power = jnp.where(log_x == -jnp.inf, _ZERO_POWER, masked).astype(jnp.int32)
         return cls(power, jnp.where(masked, 0, log_x))
 
@@ -59,9 +61,9 @@ def conditionals(steps: Steps) -> tuple[Array, Array]:
 
         # The full conditional of u_t, given the h states on each side of it. The later emissions
         # cancel; they are here so that every step reads a zero as the same epsilon.
-        q = Term.of(log_weight).placed(0, order)
+        q = Term.weight(steps, t).placed(0, order)
         for lag in range(1, order + 1):
-            q = q.times(Term.of(steps.log_weight(t + lag)).placed(lag, order))
+            q = q.times(Term.weight(steps, t + lag).placed(lag, order))
         q = q.times(q.sum(order).inverse())
 
         # Theorem 1 removes the later states, the furthest first.
@@ -75,7 +77,7 @@ def conditionals(steps: Steps) -> tuple[Array, Array]:
         return ((q, *later)[:order], possible.any(-1)), log_q
 
     flat = steps.zeros(order + 1)
-    uniform = Term.of(flat - jnp.log(flat.shape[-1]).astype(flat.dtype))
+    uniform = Term(flat.astype(jnp.int32), flat - jnp.log(flat.shape[-1]).astype(flat.dtype))
     end = ((uniform,) * order, steps.zeros(order) == 0)
     _, log_q = lax.scan(step, end, steps.times, reverse=True)
     return _path_identity(steps, log_q), jnp.exp(log_q)

@@ -70,7 +70,9 @@ def _tiles(model: "HMM", block: Block) -> Block:
 
 
 def sum_over_tiles(function: Callable[[Block], Any], model: "HMM", block: Block) -> Any:
+    """A unit that weighs nothing is emptied, so that it may hold anything."""
     tiles = _tiles(model, block)
+    tiles = tiles._replace(lengths=jnp.where(tiles.weights > 0, tiles.lengths, 0))
     first = jax.tree.map(lambda x: x[0], tiles)
     if len(tiles.y) == 1:
         return function(first)

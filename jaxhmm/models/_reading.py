@@ -1,9 +1,11 @@
 """How a model reads a data set: which columns, in which coding, and whether it can."""
 
+import datetime
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from jaxhmm.data._arrays import is_traced
 from jaxhmm.data._blocks import Block
@@ -138,7 +140,8 @@ def first_time(data: Data) -> str | None:
     """The label of occasion 0, if the data have one and reach back to it."""
     if data._times is None or min(np.min(block.offsets) for block in data._blocks):
         return None
-    return str(data._times.min())
+    first = data._times.min()
+    return str(pd.Timestamp(first) if isinstance(first, datetime.date) else first)
 
 
 def _check_calendar(fitted: Schema | None, data: Data) -> None:
