@@ -104,7 +104,7 @@ def test_message_names_the_option_that_settles_it(save, content, message, option
         ("", {}, "empty"),
         ("t,x\n", {}, "no rows of data"),
         (bytes(range(256)), {}, "not a CSV"),
-        (gzip.compress(b"x\n1\n"), {}, "unpack"),
+        (gzip.compress(b"x\n1\n", mtime=0), {}, "unpack"),
         (b"PK\x03\x04 cut short", {}, "not an xlsx workbook"),
         (b"PAR1\x15\x00 cut short", {}, "damaged"),
         ("x\n1\n", {"encoding": "klingon"}, "unknown encoding"),
