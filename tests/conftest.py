@@ -1,8 +1,11 @@
+import gc
 import os
 
 # Compiling is most of the suite's time, and these make it three times quicker.
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+    "XLA_FLAGS",
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+    "--xla_cpu_parallel_codegen_split_count=1",
 )
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -13,6 +16,11 @@ import pytest
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # Or pytest's last collections spend many seconds on compiled programs.
 
 
 @pytest.fixture
