@@ -74,7 +74,7 @@ def recursions() -> Rows:
         workload = Workload(16, 250, 3, order)
         data, model = jaxhmm.Data.panel(workload.observations()), workload.model()
         runs = {r: plain_em(data, model, recursion=r) for r in ("factored", "bartolucci")}
-        each = {k: 1e9 * v / workload.size for k, v in per_iteration(runs, 2).items()}
+        each = {k: 1e9 * v / workload.size for k, v in per_iteration(runs, 4).items()}
         yield {"h": order, **each, "bartolucci / factored": each["bartolucci"] / each["factored"]}
 
 
@@ -129,8 +129,11 @@ def many() -> Rows:
     def ours() -> np.ndarray:
         return jaxhmm.fit_many(y, start=model, max_iterations=iterations, **plain).log_likelihood
 
-    first, warm = seconds(ours), min(seconds(ours) for _ in range(2))
-    loop = seconds(lambda: [peers.hmmlearn_em(chain, series[None])(iterations) for series in y])
+    def theirs() -> list[float]:
+        return [peers.hmmlearn_em(chain, series[None])(iterations) for series in y]
+
+    first = seconds(ours)
+    warm, loop = np.min([[seconds(ours), seconds(theirs)] for _ in range(3)], 0)
     yield {
         "fit_many, first": first,
         "fit_many, warm": warm,

@@ -66,6 +66,7 @@ class Layout:
         self._ends = np.cumsum([p.raw.size for p in self.parameters]).tolist()
         self._key = self._tree, tuple(map(_description, self._leaves))
         self._hash = hash(self._key)
+        self.states = template.states
         self.histories = template.states**template.order
         self.n_visits = self.histories * (1 + template.states)
         self.terms, self.responses = template._terms, template._response_labels

@@ -134,9 +134,9 @@ def of_block(layout: Layout, schema: Schema, block: Block) -> Survey:
     y = _reading.responses(model, schema, flat(block.y).astype(float))
     x = _reading.covariates(model, schema, flat(block.x).astype(float)) if layout.terms else {}
     terms = np.reshape(list(x.values()), (len(x), len(y)))
-    allowed = np.broadcast_to(True, (len(y), model.states))
+    allowed = np.broadcast_to(True, (len(y), layout.states))
     if block.allowed is not None:
-        allowed = _reading.allowed_states(flat(block.allowed), model.states)
+        allowed = _reading.allowed_states(flat(block.allowed), layout.states)
     seen = ~np.isnan(y).all(1)
     sample = Sample(y, terms.T, weights, allowed)
     return Survey(
