@@ -21,8 +21,7 @@ def test_table_1_and_table_2():
     selection = jaxhmm.select(sp500_returns(), range(1, 5), range(3), emission="volatility")
     table = selection.to_frame(icl=False)
     assert list(table["n_parameters"]) == [1, 3, 5, 7, 1, 5, 11, 19, 1, 9, 29, 67]
-    assert_allclose(table["log_likelihood"][:-1], np.ravel(BEST_KNOWN)[:-1], atol=0.02)
-    assert table["log_likelihood"].iloc[-1] > -1742.5  # Its many maxima lie up to -1739.88.
+    assert_allclose(table["log_likelihood"], np.ravel(BEST_KNOWN), atol=0.02)
     assert not table["collapsed"].any()
     assert selection.best is selection.fits[3, 1]
     assert selection.best.bic == pytest.approx(3632.05, abs=0.02)
