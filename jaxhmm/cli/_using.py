@@ -13,8 +13,10 @@ from jaxhmm.cli._options import Columns, Dialect, Output, literal, pairs
 from jaxhmm.data._data import _decoded
 from jaxhmm.data._schema import require
 from jaxhmm.fitting._devices import Placement
+from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._result import Fit
 from jaxhmm.fitting._source import Source
+from jaxhmm.fitting._survey import of_block
 from jaxhmm.models._future import needed_columns, own_schema
 from jaxhmm.models._hmm import HMM
 from jaxhmm.storage import load
@@ -85,8 +87,8 @@ def _applied(
     )  # fmt: skip
     if not np.isfinite(value := fit.score(data)):
         raise ValueError(f"the data are impossible under {path}: their log-likelihood is {value}")
-    occasions = data.to_frame()[data.responses].notna().any(axis=1).to_numpy()
-    counted = float(data.weights.repeat(data.lengths) @ occasions)
+    layout = Layout(model)
+    counted = sum(of_block(layout, data._schema, block).occasions for block in data._slices())
     return replace(fit, log_likelihood=value, n_observations=counted), columns
 
 

@@ -70,12 +70,12 @@ def likelihood_ratio_test(
         lower = scores(small, [[]] * replicates)
         inner, outer = Layout(small), Layout(large)
         upper = scores(large, [_grown(inner.model(run.best.point), outer, rng) for run in lower])
-    # The null's maximum is a point of the alternative too, so the gain is at least 0.
     pairs = [
         (a.best, b.best)
         for a, b in zip(lower, upper, strict=True)
         if FAILED not in (a.status, b.status)
     ]
+    # The null's maximum is a point of the alternative too, so the gain is at least 0.
     gains = 2 * np.maximum([b.log_likelihood - a.log_likelihood for a, b in pairs], 0)
     statistic = 2 * (alternative.log_likelihood - null.log_likelihood)
     return LikelihoodRatioTest(

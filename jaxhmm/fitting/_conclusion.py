@@ -110,7 +110,7 @@ def verified(objective: Objective, settings: Settings, run: Run) -> tuple[str, n
 
 def _state_order(objective: Objective, survey: Survey, run: Run) -> np.ndarray:
     layout = objective.layout
-    model, unchanged = layout.model(run.best.point), np.arange(layout.template.states)
+    model, unchanged = layout.model(run.best.point), np.arange(layout.states)
     typical = {name: np.array([x]) for name, x in zip(model._terms, survey.terms.mean, strict=True)}
     levels = model.emission._level(typical)
     if levels.shape != unchanged.shape:

@@ -44,7 +44,7 @@ def collapsed(layout: Layout, scales: Scales, point: np.ndarray) -> np.ndarray:
 
 def visits(layout: Layout, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The expected occasions in each state, and the expected moves out of each history."""
-    states, order = layout.template.states, layout.template.order
+    states, order = layout.states, layout.template.order
     starts = flat[: layout.histories].reshape((states,) * order)
     moves = flat[layout.histories :].reshape((states,) * (order + 1))
     opening = sum(np.moveaxis(starts, axis, 0).reshape(states, -1).sum(1) for axis in range(order))
@@ -76,9 +76,7 @@ def emission_profiles(layout: Layout, scales: Scales, point: np.ndarray) -> np.n
     """Each state's emission parameters, as a row of numbers without units."""
     values = np.where(layout.may_vanish, natural(layout.model(point)), 0)
     plain = np.where(layout.may_vanish, np.sqrt(values), scales.coordinates.of(point))
-    return np.array(
-        [plain[layout.in_emission & (layout.state == i)] for i in range(layout.template.states)]
-    )
+    return np.array([plain[layout.in_emission & (layout.state == i)] for i in range(layout.states)])
 
 
 def _own_shares(survey: Survey) -> np.ndarray:

@@ -32,7 +32,7 @@ class Coordinates(NamedTuple):
         return scaled - self._at_centre(scaled)
 
     def gradient(self, gradient: Any) -> Any:
-        return (gradient - self.centre * gradient[self.intercept]) * self.unit
+        return (gradient - self.centre * gradient[..., self.intercept]) * self.unit
 
     def _at_centre(self, vector: Any) -> Any:
         size, effects = len(vector), self.centre * vector
@@ -67,8 +67,8 @@ class Layout:
         self._key = self._tree, tuple(map(_description, self._leaves))
         self._hash = hash(self._key)
         self.states = template.states
-        self.histories = template.states**template.order
-        self.n_visits = self.histories * (1 + template.states)
+        self.histories = self.states**template.order
+        self.n_visits = self.histories * (1 + self.states)
         self.terms, self.responses = template._terms, template._response_labels
         self.count = template.n_parameters
         self.closed_form = template._closed_form
@@ -81,11 +81,10 @@ class Layout:
         )
         self.is_gamma_shape = self.per_entry(lambda p: p.name.split(".")[-1] == "shape")
         self._dimensions = cache(self._find_dimensions)
-        self.state = self.per_entry(lambda p: _along(p, STATE, range(template.states), -1))
+        self.state = self.per_entry(lambda p: _along(p, STATE, range(self.states), -1))
         """The state that each entry is about, or -1 if it is shared."""
         in_chain = sum(p.raw.size for p in _catalogue.parameters(template.chain))
-        plain = iter(_catalogue.are_plain(template))
-        self.is_plain = self.per_entry(lambda _: next(plain))
+        self.is_plain = np.repeat(_catalogue.are_plain(template), np.diff(self._ends, prepend=0))
         """In an array of a user's family, whose units and bounds are unknown."""
         self.in_emission = np.arange(len(self.free)) >= in_chain
 

@@ -90,7 +90,7 @@ def starts(
 
 def is_symmetric(layout: Layout, survey: Survey) -> bool:
     """Whether the states' numbers mean nothing, so that they may be sorted."""
-    model, states = layout.template, np.arange(layout.template.states)
+    model, states = layout.template, np.arange(layout.states)
     swaps = [np.roll(states, 1), np.concatenate([states[:2][::-1], states[2:]])]
     form: Any = jax.tree.structure(model)
     return not survey.has_known_states and all(

@@ -71,12 +71,10 @@ class Curvature:
         self._basis = layout.scales(spread, terms.spread, far).coordinates._replace(
             unit=np.ones(len(point))
         )
-        information, self._jacobian = (
-            self._centred(self._centred(information).T),
-            self._centred(self._jacobian),
-        )
+        information = self._centred(information)
+        self._jacobian = self._basis.gradient(self._jacobian)
 
-        unit = np.where(layout.is_plain, max(1, *self._survey.responses.spread), scales.unit)
+        unit = np.where(layout.is_plain, max(1, *spread), scales.unit)
         silent = abs(np.diag(information)) * unit**2 < _NO_INFORMATION
         self._is_logit = layout.per_entry(lambda p: isinstance(p, Logit))
         at_zero = silent & layout.may_vanish & (values < 1e-3)
@@ -109,8 +107,8 @@ class Curvature:
         twins = np.isin(layout.state, _diagnosis.twins(layout, scales, point))
         self._flags[(loose | twins) & (self._flags == "")] = UNIDENTIFIED
 
-    def _centred(self, rows: np.ndarray) -> np.ndarray:
-        return np.array([self._basis.gradient(row) for row in rows])
+    def _centred(self, matrix: np.ndarray) -> np.ndarray:
+        return self._basis.gradient(self._basis.gradient(matrix).T)
 
     def _references(self, values: np.ndarray) -> np.ndarray:
         """The largest free entry of each row of probabilities, which the others determine."""
@@ -157,8 +155,7 @@ class Curvature:
             raise ValueError("sandwich errors are by unit, so they need a panel")
         with jax.enable_x64(True):
             products = self._objective.total(_programs.score_products, self._point)
-        products = self._centred(self._centred(products.reshape(len(self._point), -1)).T)
-        meat = products[np.ix_(self._kept, self._kept)]
+        meat = self._centred(products.reshape(len(self._point), -1))[np.ix_(self._kept, self._kept)]
         return self.errors(self._covariance @ meat @ self._covariance)
 
 

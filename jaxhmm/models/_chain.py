@@ -138,9 +138,10 @@ class Chain(eqx.Module):
             raise ValueError(
                 "the transitions change over time or with covariates: give their values"
             )
-        if self.transition.ndim > self.order + 1 + isinstance(self._moves, TransitionsByTime):
+        table = self.transition
+        if table.ndim > self.order + 1 + isinstance(self._moves, TransitionsByTime):
             raise ValueError("this is a stack of chains: take one of them, or use jax.vmap")
-        return self.transition if covariates is None else self.transition_at(covariates)
+        return table if covariates is None else self.transition_at(covariates)
 
     @property
     def _closed_form(self) -> bool:

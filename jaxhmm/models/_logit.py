@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxhmm.data._arrays import is_traced
-from jaxhmm.models._newton import newton_direction
+from jaxhmm.models._newton import newton_direction, shortening
 from jaxhmm.models._parameters import TERM, Real, log_softmax, namespace, replace
 
 _LARGEST_MOVE = 3.0
@@ -115,8 +115,7 @@ class Logit(Real):
         squares = (
             (move[..., None] * moments[:, None, square] * move[..., None, :]).sum((2, 3)).max(1)
         )
-        most = _LARGEST_MOVE**2 * moments[:, 0]
-        shrink = jnp.sqrt(jnp.where(squares > most, most / squares, 1))
+        shrink = shortening(squares, _LARGEST_MOVE**2 * moments[:, 0])
         return self.set(self.raw.reshape(move.shape) + step * shrink[:, None, None] * move)
 
     def permuted(self, order: np.ndarray) -> Self:

@@ -19,3 +19,8 @@ def newton_direction(information: Array, gradient: Array, free: ArrayLike = True
     known = jnp.abs(values) > 100 * jnp.finfo(values.dtype).eps
     along = jnp.where(known, along / jnp.where(known, jnp.abs(values), 1), 0)
     return scale * (vectors * along[..., None, :]).sum(-1)
+
+
+def shortening(squares: Array, most: Array) -> Array:
+    """The factor that brings a move's sum of squared effects down to `most`, if it is above."""
+    return jnp.sqrt(jnp.where(squares > most, most / squares, 1))

@@ -11,6 +11,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxhmm.data._schema import Column
+from jaxhmm.models._newton import shortening
 from jaxhmm.models._parameters import (
     Positive,
     Real,
@@ -102,13 +103,11 @@ class Poisson(Columnwise):
 
     def _maximized(self, statistics: Any, step: Any) -> Self:
         if self._slopes is not None:
-            move = regression.newton_move(self._rate, self._slopes, *statistics)
+            information, gradient = statistics
+            move = regression.newton_move(self._rate, self._slopes, information, gradient)
             # Limited by its mean square effect on the log-mean, wherever the covariates lie.
-            squares, most = (
-                (move * statistics[1]).sum(-1),
-                LARGEST_LOG_MOVE**2 * statistics[0][..., 0, 0],
-            )
-            move = step * move * jnp.sqrt(jnp.where(squares > most, most / squares, 1))[..., None]
+            most = LARGEST_LOG_MOVE**2 * information[..., 0, 0]
+            move = step * move * shortening((move * gradient).sum(-1), most)[..., None]
             rate, slopes = regression.moved(self._rate, self._slopes, move)
             return replace(self, _rate=rate, _slopes=slopes)
         total, events = statistics
