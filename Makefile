@@ -1,29 +1,35 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+# A file of pip constraints for the installation.
+CONSTRAINTS ?=
+BIN := $(VENV)/bin
 
-.PHONY: demo test check study benchmark
+.PHONY: demo test test-slow check study benchmark
 
-demo: .venv/plot.installed
+demo: $(VENV)/plot.installed
 	$(BIN)/jaxhmm demo
 
-test: .venv/test.installed
-	$(BIN)/pytest -n 2
+test: $(VENV)/test.installed
+	$(BIN)/pytest -n 2 -m "not slow"
 
-check: .venv/test.installed
+test-slow: $(VENV)/test.installed
+	$(BIN)/pytest -n 2 -m slow
+
+check: $(VENV)/test.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-study: .venv/plot.installed
+study: $(VENV)/plot.installed
 	$(BIN)/python -m experiments.paper configs/paper.toml
 
-benchmark: .venv/experiments.installed
+benchmark: $(VENV)/experiments.installed
 	$(BIN)/python -m experiments.benchmark
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
 # One stamp for each extra of pyproject.toml.
-.venv/%.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+$(VENV)/%.installed: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(addprefix --constraint ,$(CONSTRAINTS)) --editable ".[$*]"
 	touch $@
