@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from jaxhmm.cli import _cache
+
 
 def say(kind: str, message: object) -> None:
     """One line of plain text, whatever the labels in the message hold."""
@@ -17,13 +19,12 @@ def warnings_as_lines() -> Iterator[None]:
     said: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in said:
-            said.add(str(message))
-            say("warning", message)
+        text = _cache.repair(message) if _cache.is_failure(message) else str(message)
+        if text is not None and text not in said:
+            said.add(text)
+            say("warning", text)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
-        # A cache that cannot be used costs only time.
-        warnings.filterwarnings("ignore", ".*persistent compilation cache")
         warnings.showwarning = show
         yield
