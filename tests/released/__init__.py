@@ -1,0 +1,1 @@
+"""The public surface of each release. Never write a snapshot again."""
