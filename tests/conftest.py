@@ -1,12 +1,25 @@
 import gc
 import os
+import subprocess
+import sys
 
 # Compiling is most of the suite's time, and these make it three times quicker.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+FLAGS = [
+    "--xla_backend_optimization_level=0",
     "--xla_cpu_parallel_codegen_split_count=1",
-)
+    "--xla_cpu_use_fusion_emitters=false",
+]
+
+
+def is_known(flag):
+    """XLA drops flags between releases, and ends a process that sets an unknown one."""
+    command = [sys.executable, "-c", "import jax; jax.devices()"]
+    environment = os.environ | {"XLA_FLAGS": flag, "JAX_PLATFORMS": "cpu"}
+    return subprocess.run(command, env=environment, capture_output=True).returncode == 0
+
+
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = " ".join(filter(is_known, FLAGS))
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
@@ -16,6 +29,7 @@ import pytest
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 

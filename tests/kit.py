@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxhmm
-from jaxhmm.models._catalogue import parameters
+from jaxhmm.parameters import parameters
 from tests.enumeration import enumerate_paths, log
 
 UNITS, ROWS = 512, 6

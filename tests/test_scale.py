@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import jaxhmm
 from jaxhmm import Data
 from jaxhmm.fitting import _devices
-from jaxhmm.inference import _cpu
+from jaxhmm.inference.tuned import _cpu
 from tests.examples import normal_model, regimes
 
 Y = regimes((61, 8))

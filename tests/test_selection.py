@@ -17,7 +17,7 @@ from tests.examples import normal_model, regimes
 def by_enumeration(model, y, x):
     chain = model.chain
     initial, transition = chain.initial, chain.transition
-    if model._terms:
+    if jaxhmm.models.terms_of(model):
         initial = np.exp(chain.initial_coefficients @ [1, x[0]])
         initial, transition = initial / initial.sum(), [chain.transition_at({"x": v}) for v in x]
     emissions = norm.logpdf(y[:, None], model.emission.mean, model.emission.scale)

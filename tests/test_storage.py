@@ -14,9 +14,9 @@ import pytest
 
 import jaxhmm
 from jaxhmm import HMM, Chain, Data
+from jaxhmm.emissions import FAMILIES
 from jaxhmm.fitting._devices import Placement
 from jaxhmm.fitting._source import Source
-from jaxhmm.models.emissions import FAMILIES
 from jaxhmm.storage._vocabulary import RECORDS
 from tests.saved import cases
 

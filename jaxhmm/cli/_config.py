@@ -8,8 +8,8 @@ from inspect import Parameter
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
+from jaxhmm._arguments import require
 from jaxhmm.cli._options import BUNDLED
-from jaxhmm.data._schema import require
 
 _POSITIONAL = ("model", "file")
 

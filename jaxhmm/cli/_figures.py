@@ -7,9 +7,9 @@ from typing import Any
 
 from jaxhmm import plots
 from jaxhmm.cli._messages import say
-from jaxhmm.data.files.atomic import write_atomically
-from jaxhmm.fitting._result import Fit
-from jaxhmm.plots._style import UNSIZED, require_matplotlib
+from jaxhmm.data import is_panel, write_atomically
+from jaxhmm.fitting import Fit
+from jaxhmm.plots import UNSIZED, require_matplotlib
 
 Drawing = Callable[[Any], object]
 
@@ -65,7 +65,7 @@ def of_fit(fit: Fit, returns: bool) -> dict[str, Drawing]:
         "convergence": single(plots.convergence, fit),
         "residuals": residuals,
     }
-    if fit.data._is_panel:
+    if is_panel(fit.data):
         drawings["shares"] = single(plots.shares, fit)
     return drawings
 

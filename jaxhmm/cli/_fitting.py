@@ -12,15 +12,13 @@ import typer
 
 import jaxhmm
 from jaxhmm import plots
+from jaxhmm._arguments import require
 from jaxhmm.cli import _config, _figures, _input, _output
 from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import Columns, Dialect, Form, Output, Search, given
-from jaxhmm.data._schema import require
-from jaxhmm.data.files import write_table
-from jaxhmm.fitting._driver import INTERRUPTED
-from jaxhmm.fitting._result import Fit
-from jaxhmm.fitting._summary import summary
-from jaxhmm.storage import _archive
+from jaxhmm.data import write_table
+from jaxhmm.fitting import INTERRUPTED, Fit, summary
+from jaxhmm.storage import save_with_notes
 
 _MODEL = "model.jaxhmm"
 _FACTS = (
@@ -107,7 +105,7 @@ def _prepare(output: Output, file: Path | None, errors: str) -> None:
 def _stop(fit: Fit, columns: Columns, search: Search, output: Output) -> NoReturn:
     spare = (Path(f"interrupted{-n or ''}.jaxhmm") for n in itertools.count())
     path = output.out / _MODEL if output.out else next(p for p in spare if not p.exists())
-    _archive.write(fit, path, asdict(columns))
+    save_with_notes(fit, path, asdict(columns))
     options = given(replace(search, starts=None)) | ({"out": output.out} if output.out else {})
     line = _config.typed({"start": path} | options)
     say("interrupted", f"saved the best model so far; resume with: jaxhmm fit {line}")
@@ -125,7 +123,7 @@ def _report(
     **drawings: _figures.Drawing,
 ) -> None:
     if output.out:  # First, as the rest can take long enough to be interrupted.
-        _archive.write(fit, output.out / _MODEL, asdict(columns))
+        save_with_notes(fit, output.out / _MODEL, asdict(columns))
     estimates = _estimates(fit, errors)
     if output.json:
         _output.print_json(_facts(fit) | facts | {"estimates": estimates})

@@ -7,16 +7,14 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxhmm._arguments import check_whole
 from jaxhmm.cli._config import typed
 from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import BUNDLED, Columns, Dialect, given
-from jaxhmm.data import Data, log_returns
-from jaxhmm.data._schema import check_whole
-from jaxhmm.data.files import date_columns, read_table
-from jaxhmm.fitting._result import Fit
-from jaxhmm.models._future import needed_columns
-from jaxhmm.models._hmm import HMM
-from jaxhmm.storage import _archive
+from jaxhmm.data import Data, date_columns, is_panel, labels_of, log_returns, read_table
+from jaxhmm.fitting import Fit
+from jaxhmm.models import HMM, columns_of, needed_columns, response_names, terms_of
+from jaxhmm.storage import load_with_notes
 
 
 class Resumed(NamedTuple):
@@ -67,7 +65,7 @@ def resume(
     path: Path, file: Path | None, columns: Columns, dialect: Dialect, forget: tuple[str, ...] = ()
 ) -> Resumed:
     """A saved model, with `file` read as its own data were, or else with its own data."""
-    saved, notes = _archive.read(path)
+    saved, notes = load_with_notes(path)
     model = saved.model if isinstance(saved, Fit) else saved
     own = saved._source.data if isinstance(saved, Fit) and saved._source else None
     known = {field.name: notes.get(field.name) for field in fields(Columns)}
@@ -82,20 +80,22 @@ def resume(
     if reused := given(replace(before, **dropped | dict.fromkeys(given(columns)))):
         say("note", f"reading {file} as for the fit, with {typed(reused)}")
     columns = replace(before, **dropped | given(columns))
-    schema = model._schema
+    schema = columns_of(model)
     if schema and columns.time and columns.time_step is None:
         columns = replace(columns, time_step=schema.time_step)
-    covariates = [c.name for c in needed_columns(model, schema)] if schema else list(model._terms)
+    covariates = (
+        [c.name for c in needed_columns(model, schema)] if schema else list(terms_of(model))
+    )
     return Resumed(model, read_data(file, columns, dialect, covariates), columns)
 
 
 def _implied(model: HMM, data: Data | None) -> Columns:
     """What a model fitted in Python shows of its columns."""
-    lags = [c.lag[1] for c in (model._schema.covariates if model._schema else ()) if c.lag]
+    lags = [c.lag[1] for c in (columns_of(model).covariates if columns_of(model) else ()) if c.lag]
     unit, time = (None, None)
-    if data is not None and data._is_panel and data._units is not None:
+    if data is not None and is_panel(data) and labels_of(data)[0] is not None:
         unit, time = data.index.names
-    return Columns(list(model._response_names), unit, time, lags=max(lags, default=None))
+    return Columns(list(response_names(model)), unit, time, lags=max(lags, default=None))
 
 
 def _date_column(frame: pd.DataFrame, dates: list[str], unit: str | None) -> str | None:

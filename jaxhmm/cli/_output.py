@@ -11,8 +11,8 @@ import pandas as pd
 
 from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import Output
-from jaxhmm.data.files.writer import as_csv, write_table
-from jaxhmm.fitting._result import Fit
+from jaxhmm.data import as_csv, write_table
+from jaxhmm.fitting import Fit
 
 _TABLES = ("estimates", "states", "selection", "forecast", "simulation")
 

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxhmm.fitting._result import Fit
-from jaxhmm.fitting._select import Selection
+from jaxhmm.fitting import Fit, Selection
 
 STATES, ORDERS = range(1, 5), range(3)
 

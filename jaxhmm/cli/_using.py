@@ -8,17 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxhmm._arguments import require
 from jaxhmm.cli import _figures, _input, _output
 from jaxhmm.cli._options import Columns, Dialect, Output, literal, pairs
-from jaxhmm.data._data import _decoded
-from jaxhmm.data._schema import require
-from jaxhmm.fitting._devices import Placement
-from jaxhmm.fitting._layout import Layout
-from jaxhmm.fitting._result import Fit
-from jaxhmm.fitting._source import Source
-from jaxhmm.fitting._survey import of_block
-from jaxhmm.models._future import needed_columns, own_schema
-from jaxhmm.models._hmm import HMM
+from jaxhmm.data import decoded_column, is_panel, schema_of, slices_of
+from jaxhmm.fitting import Fit, Layout, Placement, Source, of_block
+from jaxhmm.models import HMM, needed_columns, own_schema
 from jaxhmm.storage import load
 
 
@@ -46,7 +41,7 @@ def forecast(
     future = _future(fit.model, covariates)
     table = fit.forecast(steps, future, plug_in=plug_in).to_frame()
     _output.deliver(table, "forecast", _facts(fit), output)
-    if output.out and not fit.data._is_panel:
+    if output.out and not is_panel(fit.data):
         drawing = _figures.forecast(
             fit, bool(columns.log_returns), steps=steps, covariates=future, plug_in=plug_in
         )
@@ -68,7 +63,7 @@ def simulate(
     index = pd.MultiIndex.from_product([range(units or 1), range(steps)], names=["unit", "time"])
     responses = own_schema(model, y.shape[1]).responses
     table = pd.DataFrame(
-        {column.name: _decoded(y[:, j], column) for j, column in enumerate(responses)},
+        {column.name: decoded_column(y[:, j], column) for j, column in enumerate(responses)},
         index if units else index.droplevel("unit"),
     )
     table.insert(0, "state", states.ravel(), allow_duplicates=True)
@@ -88,7 +83,7 @@ def _applied(
     if not np.isfinite(value := fit.score(data)):
         raise ValueError(f"the data are impossible under {path}: their log-likelihood is {value}")
     layout = Layout(model)
-    counted = sum(of_block(layout, data._schema, block).occasions for block in data._slices())
+    counted = sum(of_block(layout, schema_of(data), block).occasions for block in slices_of(data))
     return replace(fit, log_likelihood=value, n_observations=counted), columns
 
 

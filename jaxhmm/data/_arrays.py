@@ -7,34 +7,15 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxhmm._arguments import as_floats
+from jaxhmm._tracing import is_traced
 from jaxhmm.data._blocks import Block, from_rows, group_by_length
 from jaxhmm.data._schema import Column, Schema, default_names
 
 
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def as_floats(values: Any, what: str) -> Any:
-    """A floating-point array, with no copy of a memory map and no change of precision."""
-    if is_traced(values):
-        traced = jax.numpy.asarray(values)
-        return traced if traced.dtype.kind == "f" else traced.astype(float)
-    if isinstance(values, np.memmap):
-        return values
-    try:
-        if isinstance(values, pd.Series | pd.DataFrame):
-            return values.to_numpy(float, na_value=np.nan)
-        if np.ma.isMaskedArray(values):
-            return np.ma.filled(values.astype(float), np.nan)
-        array = np.asarray(values)
-        if array.dtype.kind in "cmM":
-            raise TypeError(f"it has type {array.dtype}")
-        return array if array.dtype == np.float32 else array.astype(float, copy=False)
-    except (TypeError, ValueError) as error:
-        hint = "; use Data.from_frame for text" * (what == "y" or "covariate" in what)
-        hint += ", and Data.panel for a list of series" * (what == "y")
-        raise ValueError(f"{what} must be a rectangular array of numbers ({error}){hint}") from None
+def _counting(units: int) -> Any:
+    """NumPy, unless the number of units is a symbol of `jax.export`."""
+    return jax.numpy if jax.export.is_symbolic_dim(units) else np
 
 
 def _with_columns(values: Any, rank: int, what: str) -> Any:
@@ -82,7 +63,7 @@ def _per_unit(values: Any, units: int, what: str) -> Any:
 
 def checked_weights(weights: Any, units: int) -> Any:
     if weights is None:
-        return np.ones(units, np.float32)
+        return _counting(units).ones(units, np.float32)
     weights = _per_unit(weights, units, "weights")
     if not is_traced(weights) and not (np.isfinite(weights) & (weights >= 0)).all():
         raise ValueError("weights must be finite and not negative")
@@ -94,7 +75,9 @@ def checked_weights(weights: Any, units: int) -> Any:
 def _checked_lengths(lengths: Any, units: int, rows: int) -> Any:
     if units == 0 or rows == 0:
         raise ValueError("the data are empty: there are no observations")
-    lengths = _per_unit(np.full(units, rows) if lengths is None else lengths, units, "lengths")
+    lengths = _per_unit(
+        _counting(units).full(units, rows) if lengths is None else lengths, units, "lengths"
+    )
     if not is_traced(lengths) and ((lengths < 1) | (lengths > rows) | (lengths % 1 != 0)).any():
         raise ValueError(f"lengths must be whole numbers from 1 to {rows}: no unit may be empty")
     return lengths.astype(np.int32)
@@ -131,7 +114,7 @@ def _known(known: Any, shape: tuple[int, ...], lengths: Any) -> Any:
 def _covariates(covariates: Any, y: Any, lengths: Any) -> tuple[Any, list[str]]:
     covariates = dict(covariates.items()) if isinstance(covariates, pd.DataFrame) else covariates
     if covariates is None or (isinstance(covariates, Mapping) and not covariates):
-        return np.zeros((*y.shape[:-1], 0), np.float32), []
+        return _counting(y.shape[0]).zeros((*y.shape[:-1], 0), np.float32), []
     named = isinstance(covariates, Mapping)
     parts = []
     for name, values in covariates.items() if named else [("covariates", covariates)]:
@@ -141,7 +124,7 @@ def _covariates(covariates: Any, y: Any, lengths: Any) -> tuple[Any, list[str]]:
             else np.ndim(values) == 1
         )
         if named and is_flat:
-            fixed = _per_unit(values, len(lengths), f"covariate {name!r}")[:, None]
+            fixed = _per_unit(values, lengths.shape[0], f"covariate {name!r}")[:, None]
             part = fixed.repeat(lengths, 0) if y.ndim == 2 else fixed[:, None].repeat(y.shape[1], 1)
         else:
             part, own = _stacked(values, None if y.ndim == 2 else lengths, f"covariate {name!r}")
@@ -166,14 +149,14 @@ def from_arrays(
     y, lengths = _stacked(y, lengths, "y")
     units, rows = (len(lengths), int(max(lengths))) if y.ndim == 2 else y.shape[:2]
     lengths = _checked_lengths(lengths, units, rows if y.shape[-1] else 0)
-    weights, offsets = checked_weights(weights, units), np.zeros(units, np.int32)
+    weights, offsets = checked_weights(weights, units), _counting(units).zeros(units, np.int32)
     x, names = _covariates(covariates, y, lengths)
     allowed = _known(known_states, y.shape[:-1], lengths)
     schema = Schema(tuple(map(Column, default_names(y.shape[-1]))), tuple(map(Column, names)))
     if y.ndim == 2:
         return from_rows(y, x, allowed, lengths, weights, offsets), schema, rows
 
-    whole = Block(y, x, allowed, lengths, weights, offsets, np.arange(units))
+    whole = Block(y, x, allowed, lengths, weights, offsets, _counting(units).arange(units))
     if is_traced(whole) or isinstance(y, np.memmap) or len(groups := group_by_length(lengths)) == 1:
         return (whole,), schema, rows
 

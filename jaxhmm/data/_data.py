@@ -125,11 +125,11 @@ class Data:
 
     @property
     def lengths(self) -> np.ndarray:
-        return self._by_unit([block.lengths for block in self._blocks])
+        return by_unit(self, [block.lengths for block in self._blocks])
 
     @property
     def weights(self) -> np.ndarray:
-        return self._by_unit([block.weights for block in self._blocks]).astype(float)
+        return by_unit(self, [block.weights for block in self._blocks]).astype(float)
 
     @property
     def responses(self) -> list[str]:
@@ -156,9 +156,9 @@ class Data:
 
     def to_frame(self) -> pd.DataFrame:
         """The responses and covariates, with a row for each occasion."""
-        values = self._by_occasion([np.concatenate([b.y, b.x], -1) for b in self._blocks])
+        values = by_occasion(self, [np.concatenate([b.y, b.x], -1) for b in self._blocks])
         columns = (*self._schema.responses, *self._schema.covariates)
-        decoded = {c.name: _decoded(v, c) for c, v in zip(columns, values.T, strict=True)}
+        decoded = {c.name: decoded_column(v, c) for c, v in zip(columns, values.T, strict=True)}
         return pd.DataFrame(decoded, self.index)
 
     def __repr__(self) -> str:
@@ -167,33 +167,10 @@ class Data:
             f"covariates={self.covariates})"
         )
 
-    def _by_unit(self, arrays: Sequence[Any]) -> np.ndarray:
-        order = np.argsort(np.concatenate([block.units for block in self._blocks]))
-        return np.concatenate(arrays)[order]
-
-    def _by_occasion(self, arrays: Sequence[Any]) -> np.ndarray:
-        """One `(n, T, ...)` array for each block, as rows in the order of `index`."""
-        lengths = self.lengths
-        rows = np.empty((lengths.sum(), *arrays[0].shape[2:]), arrays[0].dtype)
-        for block, array in zip(self._blocks, arrays, strict=True):
-            size, observed = block.y.shape[1], block.observed()
-            at = positions(lengths, block.units, size)
-            rows[at[observed]] = np.asarray(array)[:, :size][observed]
-        return rows
-
-    def _slices(self) -> Iterator[Block]:
-        for block in self._blocks:
-            yield from jax.tree.map(np.asarray, block).slices()
-
-    def _place(self, block: Block, unit: int, row: int) -> str:
-        position = block.units[unit]
-        time = row if self._times is None else self._times[self.lengths[:position].sum() + row]
-        return place(self.units if self._is_panel else None, position, time)
-
     def _checked(self) -> "Data":
         if _arrays.is_traced(self._blocks):
             return self
-        for block in self._slices():
+        for block in slices_of(self):
             for values, columns, is_bad in (
                 (block.y, self.responses, np.isinf),
                 (block.x, self.covariates, lambda x: ~np.isfinite(x)),
@@ -201,7 +178,7 @@ class Data:
                 for unit, row, j in np.argwhere(is_bad(values) & block.observed()[..., None])[:1]:
                     fault = "missing" if np.isnan(values[unit, row, j]) else "infinite"
                     raise ValueError(
-                        f"column {columns[j]!r} is {fault} for {self._place(block, unit, row)}"
+                        f"column {columns[j]!r} is {fault} for {place_in(self, block, unit, row)}"
                     )
         return self
 
@@ -217,7 +194,7 @@ def _matched(x: Any, y: Any, what: str) -> Any:
     return x.loc[y.index]
 
 
-def _decoded(values: np.ndarray, column: Column) -> Any:
+def decoded_column(values: np.ndarray, column: Column) -> Any:
     if column.levels is None:
         return values
     return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), list(column.levels))
@@ -232,3 +209,74 @@ jax.tree_util.register_pytree_node(
     lambda data: ((data._blocks,), (data._schema, data._rows, data._is_panel)),
     lambda static, children: Data(children[0], *static),
 )
+
+
+def blocks_of(data: Data) -> tuple[Block, ...]:
+    return data._blocks
+
+
+def schema_of(data: Data) -> Schema:
+    return data._schema
+
+
+def is_panel(data: Data) -> bool:
+    return data._is_panel
+
+
+def longest(data: Data) -> int:
+    """The rows to which results for all units are padded."""
+    return data._rows
+
+
+def labels_of(data: Data) -> tuple[pd.Index | None, pd.Index | None]:
+    """Those of the units and of every occasion's time, where the user gave any."""
+    return data._units, data._times
+
+
+def passed_checks(data: Data) -> set:
+    return data._passed
+
+
+def with_blocks(data: Data, blocks: Sequence[Block], schema: Schema | None = None) -> Data:
+    """Other values for the same units and times."""
+    return Data(tuple(blocks), schema or data._schema, data._rows, data._is_panel, *labels_of(data))
+
+
+def series_of(data: Data, position: int) -> Data:
+    """One unit, as a series."""
+    block = next(b for b in data._blocks if position in b.units)
+    row = int(np.flatnonzero(block.units == position)[0])
+    rows, times = int(block.lengths[row]), data._times
+    own = jax.tree.map(
+        lambda a: a[row : row + 1, :rows] if a.ndim == 3 else a[row : row + 1], block
+    )
+    if times is not None:
+        times = times[data.lengths[:position].sum() :][:rows]
+    return Data((own._replace(units=np.zeros(1, int)),), data._schema, rows, False, None, times)
+
+
+def by_unit(data: Data, arrays: Sequence[Any]) -> np.ndarray:
+    order = np.argsort(np.concatenate([block.units for block in data._blocks]))
+    return np.concatenate(arrays)[order]
+
+
+def by_occasion(data: Data, arrays: Sequence[Any]) -> np.ndarray:
+    """One `(n, T, ...)` array for each block, as rows in the order of `index`."""
+    lengths = data.lengths
+    rows = np.empty((lengths.sum(), *arrays[0].shape[2:]), arrays[0].dtype)
+    for block, array in zip(data._blocks, arrays, strict=True):
+        size, observed = block.y.shape[1], block.observed()
+        at = positions(lengths, block.units, size)
+        rows[at[observed]] = np.asarray(array)[:, :size][observed]
+    return rows
+
+
+def slices_of(data: Data) -> Iterator[Block]:
+    for block in data._blocks:
+        yield from jax.tree.map(np.asarray, block).slices()
+
+
+def place_in(data: Data, block: Block, unit: int, row: int) -> str:
+    position = block.units[unit]
+    time = row if data._times is None else data._times[data.lengths[:position].sum() + row]
+    return place(data.units if data._is_panel else None, position, time)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data._arrays import allowed_states, as_floats, checked_weights
+from jaxhmm._arguments import as_floats, as_names, check_whole, require
+from jaxhmm.data._arrays import allowed_states, checked_weights
 from jaxhmm.data._blocks import Block, from_rows
 from jaxhmm.data._calendar import calendar, ordered_times
 from jaxhmm.data._labels import encode, factorized
-from jaxhmm.data._schema import Column, Schema, as_names, check_whole, place, require
+from jaxhmm.data._schema import Column, Schema, place
 
 
 def _allowed(values: pd.Series) -> np.ndarray:

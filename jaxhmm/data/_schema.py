@@ -1,10 +1,10 @@
 """What the columns of a data set are called and how they are coded."""
 
-import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
+
+from jaxhmm._arguments import as_names, require
 
 
 @dataclass(frozen=True)
@@ -71,26 +71,3 @@ def default_names(width: int) -> list[str]:
 def place(units: Any, position: int, time: Any) -> str:
     """An occasion in the user's terms, for an error message. A single series has no `units`."""
     return f"time {time}" if units is None else f"unit {units.tolist()[position]!r} at time {time}"
-
-
-def check_whole(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number from {least}, not {value!r}")
-
-
-def as_names(names: Any) -> list[Any]:
-    if names is None:
-        return []
-    return [names] if isinstance(names, str | int) else list(names)
-
-
-def require(name: Any, choices: Iterable[Any], kind: str) -> None:
-    """Refuse an unknown name, suggesting the nearest known one."""
-    choices = list(choices)
-    if name in choices:
-        return
-    known = [str(choice) for choice in choices]
-    close = difflib.get_close_matches(str(name), known, 1)
-    listed = ", ".join(known[:12]) + (", ..." if len(known) > 12 else "")
-    hint = f"did you mean {close[0]!r}?" if close else f"there are: {listed or 'none'}"
-    raise ValueError(f"unknown {kind} {name!r}; {hint}")

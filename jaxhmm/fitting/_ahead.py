@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxhmm.data._blocks import Block
-from jaxhmm.data._schema import Schema
+from jaxhmm.data import Block, Schema
 from jaxhmm.fitting import _programs
 from jaxhmm.fitting._devices import Placement, compiled, in_threads, workers
 from jaxhmm.fitting._layout import Layout
@@ -26,7 +25,7 @@ def _iterations(layout: Layout, schema: Schema, recursion: str) -> Callable:
 
         def step(i: Array, rows: Array) -> Array:
             here = rows[i, -len(point) :]
-            value, statistics = _programs.expectations(layout, schema, recursion, here, block)
+            value, statistics = _programs.e_step(layout, schema, recursion, here, block)
             onward = _programs.m_step(layout, here, statistics, 1.0)
             return rows.at[i + 1].set(ravel_pytree((value, statistics[0], onward))[0])
 

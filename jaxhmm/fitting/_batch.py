@@ -5,9 +5,7 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
-from jaxhmm.data._blocks import Block
-from jaxhmm.data._data import Data
-from jaxhmm.data._schema import Schema
+from jaxhmm.data import Block, Data, Schema, blocks_of
 from jaxhmm.fitting._devices import Placement, workers
 from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._objective import Objective, filled
@@ -50,7 +48,7 @@ class BatchObjective(Objective):
         cls, layout: Layout, data: Data, settings: Settings, copies: int
     ) -> "BatchObjective":
         """Each unit of a panel is a member."""
-        padded = [b.padded(len(b.y), bucket_rows(*b.y.shape[:2])) for b in data._blocks]
+        padded = [b.padded(len(b.y), bucket_rows(*b.y.shape[:2])) for b in blocks_of(data)]
         stacks = [(b.units, jax.tree.map(lambda a: a[:, None], b)) for b in padded]
         return cls(layout, data, stacks, settings, copies)
 
@@ -60,7 +58,7 @@ class BatchObjective(Objective):
     ) -> "BatchObjective":
         """Each of some data sets of one shape is a member."""
         blocks = jax.tree.map(
-            lambda *arrays: np.stack(arrays), *(data._blocks for data in replicates)
+            lambda *arrays: np.stack(arrays), *(blocks_of(data) for data in replicates)
         )
         return cls(
             layout,

@@ -1,6 +1,5 @@
 """From the names that `fit` takes to a model of the right form."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from dataclasses import replace as with_fields
@@ -9,17 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm.data._schema import Column, Schema, check_whole, require
+from jaxhmm._arguments import check_whole, require
+from jaxhmm.chains import (
+    Chain,
+    LogitInitial,
+    LogitTransitions,
+    MixtureTransitions,
+    TransitionsByTime,
+    initial_of,
+    transitions_of,
+)
+from jaxhmm.data import Column, Schema, blocks_of, schema_of, slices_of
+from jaxhmm.emissions import FAMILIES, Emission, Independent, option_names
 from jaxhmm.fitting._source import Source
-from jaxhmm.inference._problem import check_size
-from jaxhmm.models._catalogue import parameters
-from jaxhmm.models._chain import Chain
-from jaxhmm.models._hmm import HMM
-from jaxhmm.models._initial import LogitInitial
-from jaxhmm.models._parameters import TERM, replace
-from jaxhmm.models._reading import first_time
-from jaxhmm.models._transitions import LogitTransitions, MixtureTransitions, TransitionsByTime
-from jaxhmm.models.emissions import FAMILIES, Emission, Independent
+from jaxhmm.inference import check_size
+from jaxhmm.models import HMM, columns_of, first_time
+from jaxhmm.parameters import TERM, parameters, replace
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Blueprint:
         first = next(source.parts(), None)
         if first is None:
             raise ValueError("the data are empty: the source gave nothing")
-        schema = source.placement.collect(first._schema)[0]
+        schema = source.placement.collect(schema_of(first))[0]
         model = HMM(
             self._chain(states, order, schema, source), self._emission(states, schema, source)
         )
@@ -52,21 +56,27 @@ class Blueprint:
 
     def check_agrees(self, start: HMM) -> None:
         """Refuse an option that asks for another form than the start has."""
-        chain, schema = start.chain, start._schema or Schema(())
+        chain, schema = start.chain, columns_of(start) or Schema(())
         forms: dict[str, type] = {"by_time": TransitionsByTime}
         if start.order and start.states > 1:
             forms["mtd"] = MixtureTransitions
         agreement = {
             "emission": self.emission == "normal" or _is_of(start.emission, self.emission),
             "emission_options": _has_options(start.emission, self.emission_options or {}),
-            "transition": isinstance(chain._moves, forms.get(self.transition, object)),
-            "initial": self.initial == "free" or chain._start is None,
+            "transition": isinstance(transitions_of(chain), forms.get(self.transition, object)),
+            "initial": self.initial == "free" or initial_of(chain) is None,
         }
-        parts = {"initial": chain._start, "transition": chain._moves, "emission": start.emission}
+        parts = {
+            "initial": initial_of(chain),
+            "transition": transitions_of(chain),
+            "emission": start.emission,
+        }
         for name, part in parts.items():
             terms = {term for p in parameters(part) if TERM in p.axes for term in p.labels}
             asked = schema.terms(getattr(self, f"{name}_covariates"))
-            agreement[f"{name}_covariates"] = set(asked) <= terms | set(getattr(part, "_terms", ()))
+            agreement[f"{name}_covariates"] = set(asked) <= terms | set(
+                part.describe().covariates if name == "emission" else ()
+            )
         for name in (name for name, agrees in agreement.items() if not agrees):
             raise ValueError(
                 f"start sets the form of the model, and has no {name}={getattr(self, name)!r}: "
@@ -89,7 +99,9 @@ class Blueprint:
                 np.full(order, 1 / order), np.full((states, states), 1 / states)
             )
         elif self.transition == "by_time":
-            ends = [np.max(b.offsets + b.lengths) for part in source.parts() for b in part._blocks]
+            ends = [
+                np.max(b.offsets + b.lengths) for part in source.parts() for b in blocks_of(part)
+            ]
             rows = max(source.placement.collect(max(ends)))
             moves = TransitionsByTime(np.broadcast_to(table, (rows, *table.shape)))
         if terms := schema.terms(self.initial_covariates):
@@ -110,7 +122,7 @@ class Blueprint:
         families = self.emission
         if not isinstance(families, Mapping):
             family = _family(families)
-            if len(columns) == 1 or not family._single_column:
+            if len(columns) == 1 or not family.one_response:
                 _check_options([family], options)
                 return _blank(family, states, columns, options)
             families = {column.name: family for column in columns}
@@ -148,12 +160,16 @@ def _is_of(emission: Emission, family: Any) -> bool:
 
 def _has_options(emission: Emission, options: Mapping[str, Any]) -> bool:
     """As far as the shapes of its parameters tell."""
-    states, width = emission._shape
+    states, width = emission.describe()[:2]
     if not options or not states or not width or isinstance(emission, Independent):
         return True
     _check_options([type(emission)], options)
-    columns: dict = {Column(str(j), emission._categories.get(j)): None for j in range(width)}
-    asked = _blank(type(emission), states, columns, {"covariates": emission._terms, **options})
+    columns: dict = {
+        Column(str(j), emission.describe().categories.get(j)): None for j in range(width)
+    }
+    asked = _blank(
+        type(emission), states, columns, {"covariates": emission.describe().covariates, **options}
+    )
     ours, theirs = (
         [(p.raw.size, getattr(p, "diagonal", None)) for p in parameters(e)]
         for e in (emission, asked)
@@ -161,14 +177,8 @@ def _has_options(emission: Emission, options: Mapping[str, Any]) -> bool:
     return ours == theirs
 
 
-def _option_names(family: type[Emission]) -> list[str]:
-    if family._blank.__func__ is Emission._blank.__func__:  # type: ignore[attr-defined]
-        return list(inspect.signature(family).parameters)
-    return list(inspect.signature(family._blank).parameters)[2:]
-
-
 def _check_options(families: list[type[Emission]], options: Mapping[str, Any]) -> None:
-    known = [name for family in families for name in _option_names(family)]
+    known = [name for family in families for name in option_names(family)]
     if "covariates" in options and "covariates" not in known:
         raise ValueError("emission_covariates need the normal, Poisson or categorical family")
     for name in options:
@@ -178,14 +188,14 @@ def _check_options(families: list[type[Emission]], options: Mapping[str, Any]) -
 def _blank(
     family: type[Emission], states: int, columns: Mapping[Column, Callable], options: dict
 ) -> Emission:
-    return family._blank(
-        states, columns, **{k: v for k, v in options.items() if k in _option_names(family)}
+    return family.for_columns(
+        states, columns, **{k: v for k, v in options.items() if k in option_names(family)}
     )
 
 
 def _distinct(source: Source, column: int) -> list[float]:
     found = [
-        np.unique(b.y[..., column][b.counted()]) for part in source.parts() for b in part._slices()
+        np.unique(b.y[..., column][b.counted()]) for part in source.parts() for b in slices_of(part)
     ]
     values = np.unique(np.concatenate(source.placement.collect(np.unique(np.concatenate(found)))))
     if np.isnan(values).all():

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxhmm.data._data import Data
-from jaxhmm.data._schema import check_whole
+from jaxhmm._arguments import check_whole
+from jaxhmm.data import Data, blocks_of, is_panel, longest, schema_of
 from jaxhmm.fitting import _diagnosis, _uncertainty
 from jaxhmm.fitting._batch import BatchObjective
 from jaxhmm.fitting._devices import Placement
@@ -21,8 +21,8 @@ from jaxhmm.fitting._settings import Settings
 from jaxhmm.fitting._source import Source
 from jaxhmm.fitting._starts import is_symmetric
 from jaxhmm.fitting._survey import Survey, survey
-from jaxhmm.models._catalogue import natural
-from jaxhmm.models._hmm import HMM
+from jaxhmm.models import HMM
+from jaxhmm.parameters import natural
 
 _SETTINGS = Settings(tolerance=1e-4, max_iterations=2000)
 _MOST_CELLS = 2**28
@@ -38,10 +38,10 @@ def replicated(model: HMM, data: Data, replicates: int, seed: int) -> list[Data]
             f"a bootstrap of {cells:,.0f} occasions is over the limit of {_MOST_CELLS:,}"
         )
     blocks = [
-        b.take(np.repeat(np.arange(len(b.y)), np.asarray(b.weights, int))) for b in data._blocks
+        b.take(np.repeat(np.arange(len(b.y)), np.asarray(b.weights, int))) for b in blocks_of(data)
     ]
     blocks = [b._replace(weights=np.ones(len(b.y))) for b in blocks if len(b.y)]
-    expanded = Data(tuple(blocks), data._schema, data._rows, data._is_panel)
+    expanded = Data(tuple(blocks), schema_of(data), longest(data), is_panel(data))
     return [
         model.replicate(key, expanded) for key in jax.random.split(jax.random.key(seed), replicates)
     ]

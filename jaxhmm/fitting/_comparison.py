@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxhmm.data._schema import check_whole
+from jaxhmm._arguments import check_whole
 from jaxhmm.fitting import _bootstrap, _neighbours
 from jaxhmm.fitting._driver import FAILED
 from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._result import Fit
 from jaxhmm.fitting._starts import starts as fresh_starts
 from jaxhmm.fitting._survey import survey
-from jaxhmm.models._catalogue import parameters
-from jaxhmm.models._hmm import HMM
-from jaxhmm.models._parameters import INDEX, STATE, TERM
+from jaxhmm.models import HMM, terms_of
+from jaxhmm.parameters import INDEX, STATE, TERM, parameters
 
 
 @dataclass(frozen=True)
@@ -105,4 +104,4 @@ def _form(model: HMM) -> tuple:
     chain = [
         (p.name, INDEX in p.axes, TERM in p.axes and p.labels) for p in parameters(model.chain)
     ]
-    return emission, chain, model._terms
+    return emission, chain, terms_of(model)

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data._data import Data
+from jaxhmm.data import Data
+from jaxhmm.emissions import MOST_NEWTON_PARAMETERS
 from jaxhmm.fitting import _diagnosis
 from jaxhmm.fitting._driver import CAPPED, CONVERGED, FAILED, GIVEN, INTERRUPTED, STALLED, Run
 from jaxhmm.fitting._layout import Layout
@@ -15,7 +16,7 @@ from jaxhmm.fitting._search import SAME_MAXIMUM
 from jaxhmm.fitting._settings import Settings
 from jaxhmm.fitting._starts import is_symmetric
 from jaxhmm.fitting._survey import Survey
-from jaxhmm.models.emissions._base import MOST_NEWTON_PARAMETERS
+from jaxhmm.models import terms_of
 
 _UNFINISHED = {
     CAPPED: "the fit did not converge: it stopped at the cap of max_iterations",
@@ -95,7 +96,7 @@ def verified(objective: Objective, settings: Settings, run: Run) -> tuple[str, n
     """The status and the expected visits. An optimizer's plateau must also stop an EM step."""
     layout, status = objective.layout, str(run.status)
     too_large = (
-        not layout.template.emission._closed_form
+        not layout.template.emission.describe().closed_form
         and layout.in_emission.sum() > MOST_NEWTON_PARAMETERS
     )
     if settings.optimizer == "em" or status in (INTERRUPTED, FAILED) or too_large:
@@ -111,8 +112,10 @@ def verified(objective: Objective, settings: Settings, run: Run) -> tuple[str, n
 def _state_order(objective: Objective, survey: Survey, run: Run) -> np.ndarray:
     layout = objective.layout
     model, unchanged = layout.model(run.best.point), np.arange(layout.states)
-    typical = {name: np.array([x]) for name, x in zip(model._terms, survey.terms.mean, strict=True)}
-    levels = model.emission._level(typical)
+    typical = {
+        name: np.array([x]) for name, x in zip(terms_of(model), survey.terms.mean, strict=True)
+    }
+    levels = model.emission.state_levels(typical)
     if levels.shape != unchanged.shape:
         return unchanged
     order = np.argsort(levels, kind="stable")

@@ -14,8 +14,6 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxhmm.inference._cpu import on_cpu
-
 UNITS = "units"
 
 # For our own programs only. XLA's threads cost more than they give on operations this small, so
@@ -41,12 +39,14 @@ def _cpu_options() -> dict[str, Any]:
 
 
 def compiled(function: Callable) -> Callable:
-    return jax.jit(function, compiler_options=_cpu_options() if on_cpu() else None)
+    return jax.jit(
+        function, compiler_options=_cpu_options() if (jax.default_backend() == "cpu") else None
+    )
 
 
 def workers() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 8) if on_cpu() else 1
+    return min(cores or 1, 8) if (jax.default_backend() == "cpu") else 1
 
 
 @functools.cache

@@ -7,10 +7,8 @@ import numpy as np
 from jaxhmm.fitting._layout import Layout, Scales
 from jaxhmm.fitting._objective import Evaluation
 from jaxhmm.fitting._survey import Survey
-from jaxhmm.models._catalogue import SCALE_FLOOR, entry_names, natural
-from jaxhmm.models._hmm import HMM
-from jaxhmm.models._logit import Logit
-from jaxhmm.models._parameters import Positive
+from jaxhmm.models import HMM
+from jaxhmm.parameters import SCALE_FLOOR, Logit, PositiveParameter, entry_names, natural
 
 _NEXT_TO_NOTHING = 0.01
 """An expected count below this is none."""
@@ -93,7 +91,7 @@ def findings(
     layout = Layout(model)
     point, scales, labels = layout.vector(model), survey.scales(layout), names(layout)
     distinct = len(np.unique(np.nan_to_num(survey.sample.y, nan=np.inf), axis=0))
-    if distinct < model.states and not model.emission._categories:
+    if distinct < model.states and not model.emission.describe().categories:
         yield f"there are more states ({model.states}) than distinct values ({distinct})", True
     if model.n_parameters > survey.responses.total.sum():
         yield (
@@ -138,7 +136,7 @@ def findings(
         )
     for term in np.array(layout.terms)[1000 * np.finfo(dtype).eps * mean**2 > spread**2]:
         yield f"covariate '{term}' is too far from 0 for {dtype} to find its slope; centre it", True
-    is_log = layout.per_entry(lambda p: isinstance(p, Positive)) & ~layout.may_vanish
+    is_log = layout.per_entry(lambda p: isinstance(p, PositiveParameter)) & ~layout.may_vanish
     if (extreme := is_log & (abs(point) > _LARGEST_LOG)).any():
         yield (
             f"{listed(list(labels[extreme]))} would underflow or overflow; centre any covariates",

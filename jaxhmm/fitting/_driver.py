@@ -9,7 +9,7 @@ from jaxhmm.fitting._em_walk import em_walk
 from jaxhmm.fitting._layout import Scales
 from jaxhmm.fitting._objective import Evaluation, Objective, Request
 from jaxhmm.fitting._settings import Settings
-from jaxhmm.models._em import ROUNDING
+from jaxhmm.models import ROUNDING
 
 CONVERGED, CAPPED, STALLED, FAILED = "converged", "max_iterations", "stalled", "failed"
 INTERRUPTED, DROPPED = "interrupted", "dropped"

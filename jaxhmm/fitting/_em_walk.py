@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxhmm.fitting._layout import Layout, Scales
 from jaxhmm.fitting._objective import Evaluation, Objective, Request
-from jaxhmm.models._em import SHRINK, SMALLEST_STEP
-from jaxhmm.models._parameters import finite_log
+from jaxhmm.models import SHRINK, SMALLEST_STEP
+from jaxhmm.parameters import finite_log
 
 Walk = Generator[Request, Evaluation, None]
 

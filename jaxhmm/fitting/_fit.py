@@ -8,7 +8,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxhmm.data._schema import require
+from jaxhmm._arguments import require
+from jaxhmm.data import schema_of
+from jaxhmm.emissions import Emission
 from jaxhmm.fitting._blueprint import Blueprint
 from jaxhmm.fitting._conclusion import conclude
 from jaxhmm.fitting._devices import Placement
@@ -20,10 +22,8 @@ from jaxhmm.fitting._search import Search
 from jaxhmm.fitting._settings import Settings
 from jaxhmm.fitting._source import Source
 from jaxhmm.fitting._survey import survey
-from jaxhmm.inference._problem import check_size
-from jaxhmm.models import _reading
-from jaxhmm.models._hmm import HMM
-from jaxhmm.models.emissions import Emission
+from jaxhmm.inference import check_size
+from jaxhmm.models import HMM, with_columns
 
 
 def fit(
@@ -142,7 +142,7 @@ def template(
         check_size(model.states, model.order, recursion)
         model = model.with_pseudocounts(blueprint.pseudocounts) if blueprint.pseudocounts else model
         if (first := next(source.parts(), None)) is not None:
-            model = _reading.with_columns(model, first._schema)
+            model = with_columns(model, schema_of(first))
         blueprint.check_agrees(model)
     return jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, model)
 

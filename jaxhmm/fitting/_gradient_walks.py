@@ -75,7 +75,9 @@ def optax_walk(
         minibatches or objective.own_data or source.placement.distributed
     )
     schemas, blocks = zip(*source.chunks(), strict=True) if whole else ((), ())
-    init, update = _updater(optimizer, layout, schemas, objective.recursion, source.placement.mesh)
+    init, update = _updater(
+        optimizer, layout, schemas, objective._recursion(True), source.placement.mesh
+    )
     lower, upper = np.minimum(scales.lower, start), np.maximum(scales.upper, start)
     here, state = (yield Request(start)), init(np.zeros_like(start))
 

@@ -8,11 +8,21 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxhmm.models import _catalogue
-from jaxhmm.models._covariance import Covariance
-from jaxhmm.models._hmm import HMM
-from jaxhmm.models._logit import Logit
-from jaxhmm.models._parameters import STATE, TERM, Parameter, Positive, Real, Simplex
+from jaxhmm.models import HMM, is_closed_form, response_labels, terms_of
+from jaxhmm.parameters import (
+    STATE,
+    TERM,
+    Covariance,
+    Logit,
+    Parameter,
+    PositiveParameter,
+    RealParameter,
+    Simplex,
+    are_plain,
+    bounds,
+    parameters,
+    response_units,
+)
 
 
 class Coordinates(NamedTuple):
@@ -60,7 +70,7 @@ class Layout:
 
     def __init__(self, template: HMM) -> None:
         self.template = template
-        self.parameters = _catalogue.parameters(template, template.states)
+        self.parameters = parameters(template, template.states)
         self._leaves, self._tree = jax.tree.flatten(template)
         self._trained = [i for i, leaf in enumerate(self._leaves) if eqx.is_inexact_array(leaf)]
         self._ends = np.cumsum([p.raw.size for p in self.parameters]).tolist()
@@ -69,22 +79,22 @@ class Layout:
         self.states = template.states
         self.histories = self.states**template.order
         self.n_visits = self.histories * (1 + self.states)
-        self.terms, self.responses = template._terms, template._response_labels
+        self.terms, self.responses = terms_of(template), response_labels(template)
         self.count = template.n_parameters
-        self.closed_form = template._closed_form
+        self.closed_form = is_closed_form(template)
         self.free = self.per_entry(lambda p: p.free)
         self.is_slope = self.per_entry(
             lambda p: _along(p, TERM, [t != "intercept" for t in p.labels], False)
         )
         self.may_vanish = self.per_entry(
-            lambda p: isinstance(p, Simplex) or (isinstance(p, Positive) and p.may_vanish)
+            lambda p: isinstance(p, Simplex) or (isinstance(p, PositiveParameter) and p.may_vanish)
         )
         self.is_gamma_shape = self.per_entry(lambda p: p.name.split(".")[-1] == "shape")
         self._dimensions = cache(self._find_dimensions)
         self.state = self.per_entry(lambda p: _along(p, STATE, range(self.states), -1))
         """The state that each entry is about, or -1 if it is shared."""
-        in_chain = sum(p.raw.size for p in _catalogue.parameters(template.chain))
-        self.is_plain = np.repeat(_catalogue.are_plain(template), np.diff(self._ends, prepend=0))
+        in_chain = sum(p.raw.size for p in parameters(template.chain))
+        self.is_plain = np.repeat(are_plain(template), np.diff(self._ends, prepend=0))
         """In an array of a user's family, whose units and bounds are unknown."""
         self.in_emission = np.arange(len(self.free)) >= in_chain
 
@@ -139,8 +149,8 @@ class Layout:
         """Each entry's unit as one size over another, and its bounds when all sizes are 1."""
 
         def places(p: Parameter) -> tuple[Any, Any]:
-            own = _catalogue.response_units(p, np.arange(2, 2 + responses)) - 1
-            if not isinstance(p, Real):
+            own = response_units(p, np.arange(2, 2 + responses)) - 1
+            if not isinstance(p, RealParameter):
                 return own, own.swapaxes(-1, -2) if isinstance(p, Covariance) else own
             terms = {term: 1 + responses + i for i, term in enumerate(self.terms)}
             return own, _along(p, TERM, [terms.get(label, 0) for label in p.labels], 0)
@@ -148,8 +158,8 @@ class Layout:
         return (
             self.per_entry(lambda p: places(p)[0]).astype(int),
             self.per_entry(lambda p: places(p)[1]).astype(int),
-            self.per_entry(lambda p: _catalogue.bounds(p, np.ones(responses))[0]),
-            self.per_entry(lambda p: _catalogue.bounds(p, np.ones(responses))[1]),
+            self.per_entry(lambda p: bounds(p, np.ones(responses))[0]),
+            self.per_entry(lambda p: bounds(p, np.ones(responses))[1]),
         )
 
 

@@ -8,9 +8,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data._arrays import as_floats
-from jaxhmm.data._blocks import Block
-from jaxhmm.data._data import Data
+from jaxhmm._arguments import as_floats
+from jaxhmm.data import Block, Data, blocks_of, labels_of, schema_of
 from jaxhmm.fitting import _survey
 from jaxhmm.fitting._batch import BatchObjective
 from jaxhmm.fitting._conclusion import conclude, verified
@@ -24,8 +23,7 @@ from jaxhmm.fitting._result import Fit
 from jaxhmm.fitting._settings import Settings
 from jaxhmm.fitting._source import Source
 from jaxhmm.fitting._starts import starts
-from jaxhmm.models import _reading
-from jaxhmm.models._hmm import HMM
+from jaxhmm.models import HMM, checked
 
 _STARTS = 4
 
@@ -38,7 +36,7 @@ class Fits(Sequence):
         self._runs: dict[int, list[Run]] = {}
         self._surveys: dict[int, _survey.Survey] = {}
         self._errors: dict[int, str] = {}
-        self._rows = {int(unit): (b, i) for b in data._blocks for i, unit in enumerate(b.units)}
+        self._rows = {int(unit): (b, i) for b in blocks_of(data) for i, unit in enumerate(b.units)}
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -97,9 +95,9 @@ class Fits(Sequence):
 
     def _series(self, i: int) -> Data:
         block, data = self._block(i)._replace(units=np.zeros(1, int)), self._data
-        first, rows = 0 if data._times is None else data.lengths[:i].sum(), block.y.shape[1]
-        times = None if data._times is None else data._times[first : first + rows]
-        return Data((block,), data._schema, rows, False, None, times)
+        first, rows = 0 if labels_of(data)[1] is None else data.lengths[:i].sum(), block.y.shape[1]
+        times = None if labels_of(data)[1] is None else labels_of(data)[1][first : first + rows]
+        return Data((block,), schema_of(data), rows, False, None, times)
 
     def _tabulate(self) -> None:
         layout = self._objective.layout
@@ -165,16 +163,16 @@ def fit_many(
         )
         fits._errors = errors
         try:
-            readable = bool(_reading.checked(model, data))
+            readable = bool(checked(model, data))
         except ValueError:
             readable = False
         given = [] if start is None else [(layout.vector(model), GIVEN)]
         for i in (i for i in range(len(fits)) if i not in errors):
             try:
                 if not readable:
-                    _reading.checked(model, fits._series(i))
+                    checked(model, fits._series(i))
                 found = fits._surveys[i] = _survey.of_block(
-                    layout, data._schema, fits._block(i)
+                    layout, schema_of(data), fits._block(i)
                 ).checked(layout)
             except ValueError as error:
                 errors[i] = str(error)

@@ -5,14 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxhmm.chains import initial_of, one_order_higher, with_state_doubled
 from jaxhmm.fitting._layout import Layout, Scales
-from jaxhmm.models._catalogue import map_parameters
-from jaxhmm.models._chain import Chain
-from jaxhmm.models._hmm import HMM
-from jaxhmm.models._initial import LogitInitial
-from jaxhmm.models._logit import Logit
-from jaxhmm.models._parameters import STATE, Parameter, Simplex, replace
-from jaxhmm.models._transitions import LogitTransitions, MixtureTransitions
+from jaxhmm.models import HMM
+from jaxhmm.parameters import STATE, Parameter, Simplex, map_parameters, replace
 
 _REVIVAL = 1e-3
 
@@ -30,7 +26,7 @@ def revived(model: HMM, share: float = _REVIVAL) -> HMM:
 
 def other_histories(model: HMM, limit: int, rng: np.random.Generator) -> Iterator[HMM]:
     """With few units the maximum puts all initial mass on one history, and each is a basin."""
-    model, start = revived(model), model.chain._start
+    model, start = revived(model), initial_of(model.chain)
     yield model
     if not isinstance(start, Simplex) or not start.count or start.value.min() > _REVIVAL:
         return
@@ -67,64 +63,8 @@ def contained(model: HMM, layout: Layout, split: int | None) -> np.ndarray:
 
     emission = map_parameters(doubled, model.emission, model.states)
     chain = (
-        _one_order_higher(model.chain, layout.template.chain)
+        one_order_higher(model.chain, layout.template.chain)
         if split is None
-        else _split(model.chain, index)
+        else with_state_doubled(model.chain, index)
     )
     return layout.vector(replace(layout.template, chain=chain, emission=emission))
-
-
-def _logs(values: Any) -> np.ndarray:
-    return np.log(np.maximum(values, 1e-300))
-
-
-def _split(chain: Chain, index: np.ndarray) -> Chain:
-    halves = 1 / np.bincount(index)[index]
-
-    def doubled(p: Parameter) -> Parameter:
-        value, axes = p.value, np.flatnonzero(np.array(p.axes, str) == STATE)
-        for axis in axes:
-            value = value.take(index, axis)
-        for axis in axes if p.name.startswith("initial") else axes[-1:]:
-            shares = halves.reshape(-1, *[1] * (value.ndim - axis - 1))
-            is_logit = isinstance(p, Logit)
-            value = (
-                value + _logs(shares) * (np.arange(value.shape[-1]) == 0)
-                if is_logit
-                else value * shares
-            )
-        return replace(
-            p, raw=_rebased(value, p.name) if isinstance(p, Logit) else p._encoded(value)
-        )
-
-    return map_parameters(doubled, chain)
-
-
-def _rebased(coefficients: np.ndarray, name: str) -> np.ndarray:
-    """The same logit with 0 for its baseline: staying, or else the first outcome."""
-    if name.startswith("initial") or coefficients.ndim == 2:
-        return coefficients - coefficients[(0,) * (coefficients.ndim - 1)]
-    return coefficients - np.einsum("...iiq->...iq", coefficients)[..., None, :]
-
-
-def _one_order_higher(chain: Chain, form: Chain) -> Chain:
-    """Exact unless covariates drive the transitions, where the two orders are not nested."""
-    states, order, table = chain.states, chain.order, chain.transition
-    moves: Any = np.repeat(np.expand_dims(table, -order - 2), states, -order - 2)
-    if isinstance(form._moves, LogitTransitions):
-        longer = np.stack([chain.transition_coefficients] * states)
-        moves = LogitTransitions(_rebased(longer, "transition"), form._moves._logit.covariates)
-    elif isinstance(form._moves, MixtureTransitions):
-        weights, table_by_lag = (
-            ([*chain.lag_weights, 0], chain.lag_transition) if order else ([1], moves)
-        )
-        moves = MixtureTransitions(weights, table_by_lag)
-    if form._start is None:
-        return Chain("stationary", moves)
-    first_move = table[min(order, len(table) - 1)] if table.ndim == order + 2 else table
-    if isinstance(form._start, LogitInitial):
-        covariates = form._start._logit.covariates
-        intercepts = _logs(first_move)[..., None] * np.eye(1 + len(covariates))[0]
-        longer = _rebased(chain.initial_coefficients[..., None, :] + intercepts, "initial")
-        return Chain(LogitInitial(longer, covariates), moves)
-    return Chain(np.asarray(chain.initial)[..., None] * first_move, moves)

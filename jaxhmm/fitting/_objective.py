@@ -6,16 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxhmm.data._blocks import Block
-from jaxhmm.data._schema import Schema
+from jaxhmm.data import Block, Schema
 from jaxhmm.fitting import _programs
 from jaxhmm.fitting._devices import Placement, in_threads, workers
 from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._source import Chunk, Source
-from jaxhmm.inference._cpu import on_cpu
-from jaxhmm.inference._problem import UNGUARDED
-from jaxhmm.models._hmm import HMM
-from jaxhmm.models._reading import checked
+from jaxhmm.inference import Plan
+from jaxhmm.models import HMM, checked
 
 
 class Request(NamedTuple):
@@ -48,7 +45,9 @@ class Objective:
     def __init__(self, layout: Layout, source: Source, recursion: str, width: int = 1) -> None:
         self.layout, self.source, self.recursion, self.width = layout, source, recursion, width
         self.placement: Placement = source.placement
-        self._guarded = not (recursion == "factored" or (recursion == "auto" and on_cpu()))
+        self._guarded = not (
+            recursion == "factored" or (recursion == "auto" and (jax.default_backend() == "cpu"))
+        )
         self._prior = _programs.log_prior(layout)
         self._programs: dict[tuple, _programs.Program] = {}
 
@@ -56,7 +55,7 @@ class Objective:
         self, em: bool, requests: Sequence[Request], members: Sequence[int]
     ) -> list[Evaluation]:
         points = np.array([request.point for request in requests], self.source.dtype)
-        kind = _programs.expectations if em else _programs.gradient
+        kind = _programs.e_step if em else _programs.gradient
         sums, program = self._total(kind, points, members, self._guarded)
         if not self._guarded and any(
             s != s and not r.speculative for s, r in zip(sums[:, 0].tolist(), requests, strict=True)
@@ -104,7 +103,7 @@ class Objective:
                 yield np.arange(first, min(first + self.width, len(members))), *chunk
 
     def _recursion(self, guarded: bool) -> str:
-        return self.recursion if guarded else UNGUARDED
+        return Plan(self.recursion, jax.default_backend() == "cpu", guarded)
 
     def _program(self, kind: _programs.Sums, schema: Schema, guarded: bool) -> _programs.Program:
         key = kind, schema, guarded
@@ -150,7 +149,7 @@ def measure(kind: _programs.Sums, model: HMM, source: Source) -> float:
     layout = Layout(model)
     with jax.enable_x64(True):
         objective, point = Objective(layout, source.in_float64(), "auto"), layout.vector(model)
-        value = objective.total(kind, point, guarded=not on_cpu())[0]
+        value = objective.total(kind, point, guarded=not (jax.default_backend() == "cpu"))[0]
         return float(objective.total(kind, point)[0] if np.isnan(value) else value)
 
 

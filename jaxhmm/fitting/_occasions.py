@@ -11,65 +11,73 @@ import scipy
 from jax import Array
 
 from jaxhmm import inference
-from jaxhmm.data._data import Data
+from jaxhmm.data import Data, blocks_of, by_occasion, schema_of
+from jaxhmm.emissions import category_values
 from jaxhmm.fitting._source import bucket_rows, in_precision
-from jaxhmm.models import _passes, _reading
-from jaxhmm.models._forecast import Forecast
-from jaxhmm.models._hmm import HMM
-from jaxhmm.models.emissions._categorical import category_values
+from jaxhmm.inference import Plan
+from jaxhmm.models import (
+    HMM,
+    Forecast,
+    checked,
+    coded_responses,
+    each_unit,
+    predictive_law,
+    regression_terms,
+    response_columns,
+)
 
 
 @eqx.filter_jit
 def _each_unit(
     function: Callable, model: HMM, schema: Any, block: Any, part: str | None, **options: Any
 ) -> Array:
-    result = _passes.each_unit(function, model, schema, block, **options)
+    result = each_unit(function, model, schema, block, Plan(options.get("recursion", "auto"), True))
     return result if part is None else getattr(result, part)
 
 
 def _by_block(
     function: Callable, model: HMM, data: Data, part: str | None, **options: Any
 ) -> list[np.ndarray]:
-    _reading.checked(model, data)
+    checked(model, data)
 
     def run(block: Any) -> np.ndarray:
         padded = in_precision(
             block.padded(len(block.y), bucket_rows(*block.y.shape[:2])), np.float64
         )
-        return np.asarray(_each_unit(function, model, data._schema, padded, part, **options))
+        return np.asarray(_each_unit(function, model, schema_of(data), padded, part, **options))
 
     with jax.enable_x64(True):
         return [
             np.concatenate([run(s) for s in jax.tree.map(np.asarray, b).slices()])
-            for b in data._blocks
+            for b in blocks_of(data)
         ]
 
 
 def rows(
     function: Callable, model: HMM, data: Data, part: str | None = None, **options: Any
 ) -> np.ndarray:
-    return data._by_occasion(_by_block(function, model, data, part, **options))
+    return by_occasion(data, _by_block(function, model, data, part, **options))
 
 
 def one_step_forecasts(model: HMM, data: Data) -> Forecast:
     weights = rows(inference.filter, model, data, "predicted")
-    x = data._by_occasion([block.x for block in data._blocks]).astype(float)
+    x = by_occasion(data, [block.x for block in blocks_of(data)]).astype(float)
     terms = {
         name: values[:, None]
-        for name, values in _reading.covariates(model, data._schema, x).items()
+        for name, values in regression_terms(model, schema_of(data), x).items()
     }
     return Forecast(model, weights[:, None], terms, False)
 
 
 def residuals(model: HMM, data: Data, seed: int) -> pd.DataFrame:
     forecast, rng = one_step_forecasts(model, data), np.random.default_rng(seed)
-    y = _reading.responses(
-        model, data._schema, data._by_occasion([b.y for b in data._blocks]).astype(float)
+    y = coded_responses(
+        model, schema_of(data), by_occasion(data, [b.y for b in blocks_of(data)]).astype(float)
     )
     columns = {}
-    for j, position in enumerate(_reading.response_columns(model, data._schema)):
-        law, values = forecast._law(j), y[:, j]
-        if labels := model.emission._categories.get(j):
+    for j, position in enumerate(response_columns(model, schema_of(data))):
+        law, values = predictive_law(forecast, j), y[:, j]
+        if labels := model.emission.describe().categories.get(j):
             values = np.where(
                 np.isnan(values), np.nan, category_values(labels)[np.nan_to_num(values).astype(int)]
             )

@@ -11,12 +11,19 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
-from jaxhmm.data._blocks import Block
-from jaxhmm.data._schema import Schema
+from jaxhmm.data import Block, Schema
 from jaxhmm.fitting._devices import compiled, sharded
 from jaxhmm.fitting._layout import Layout
-from jaxhmm.models import _passes
-from jaxhmm.models._em import maximized
+from jaxhmm.inference import Plan
+from jaxhmm.models import (
+    block_log_likelihood,
+    expectations,
+    lanes_for,
+    maximized,
+    path_entropy,
+    sum_over_tiles,
+    tile_log_likelihood,
+)
 
 KEPT = 256
 _HESSIAN_ENTRIES = 2**21
@@ -28,15 +35,15 @@ Sums = Callable[[Layout, Schema, str, Array, Block], Any]
 def log_likelihood(
     layout: Layout, schema: Schema, recursion: str, point: Array, block: Block
 ) -> Array:
-    return _passes.log_likelihood(layout.model(point), schema, block, recursion)
+    return block_log_likelihood(layout.model(point), schema, block, recursion)
 
 
 def entropy(layout: Layout, schema: Schema, recursion: str, point: Array, block: Block) -> Array:
-    return _passes.path_entropy(layout.model(point), schema, block, recursion)
+    return path_entropy(layout.model(point), schema, block, recursion)
 
 
-def expectations(layout: Layout, schema: Schema, recursion: str, point: Array, block: Block) -> Any:
-    return _passes.expectations(layout.model(point), schema, block, recursion)
+def e_step(layout: Layout, schema: Schema, recursion: str, point: Array, block: Block) -> Any:
+    return expectations(layout.model(point), schema, block, recursion)
 
 
 def gradient(layout: Layout, schema: Schema, recursion: str, point: Array, block: Block) -> Any:
@@ -46,16 +53,14 @@ def gradient(layout: Layout, schema: Schema, recursion: str, point: Array, block
 def hessian(layout: Layout, schema: Schema, recursion: str, point: Array, block: Block) -> Array:
     model = layout.template
 
-    def of_tile(tile: Block) -> Array:
-        slope = jax.grad(
-            lambda x: _passes.tile_log_likelihood(layout.model(x), schema, tile, recursion)
-        )
+    def of_tile(recursion: Plan, tile: Block) -> Array:
+        slope = jax.grad(lambda x: tile_log_likelihood(layout.model(x), schema, tile, recursion))
         along = jax.linearize(slope, point)[1]
         entries = tile.y[..., 0].size * model.states ** (model.order + 1)
         at_once = len(point) if len(point) * entries <= _HESSIAN_ENTRIES else None
         return lax.map(along, jnp.eye(len(point), dtype=point.dtype), batch_size=at_once)
 
-    return _passes.sum_over_tiles(of_tile, model, block)
+    return sum_over_tiles(of_tile, model, block, recursion)
 
 
 def score_products(
@@ -67,11 +72,11 @@ def score_products(
         alone = jax.tree.map(lambda x: x[None], unit._replace(weights=jnp.sign(unit.weights)))
         return gradient(layout, schema, recursion, point, alone)[1]
 
-    def of_tile(tile: Block) -> Array:
+    def of_tile(recursion: Plan, tile: Block) -> Array:
         scores = jax.vmap(score)(tile)
         return jnp.einsum("u,ui,uj->ij", tile.weights, scores, scores, precision="highest")
 
-    return _passes.sum_over_tiles(of_tile, layout.template, block)
+    return sum_over_tiles(of_tile, layout.template, block, recursion)
 
 
 def m_step(layout: Layout, point: Array, statistics: Any, step: Any) -> Array:
@@ -101,7 +106,7 @@ class Program:
         def batch(points: Array, block: Block) -> Array:
             if own_data:
                 model, (members, units, rows) = layout.template, block.y.shape[:3]
-                width = max(_passes.lanes_for(model, members * units, rows) // units, 1)
+                width = max(lanes_for(model, recursion, members * units, rows, 1) // units, 1)
                 return lax.map(lambda pair: one(*pair), (points, block), batch_size=width)
             return (
                 one(points[0], block)[None]

@@ -10,17 +10,15 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm import inference
-from jaxhmm.data._data import Data, as_data
-from jaxhmm.data._schema import require
+from jaxhmm._arguments import require
+from jaxhmm.data import Data, as_data
 from jaxhmm.fitting import _bootstrap, _occasions, _programs, _summary, _uncertainty
 from jaxhmm.fitting._devices import Placement
 from jaxhmm.fitting._driver import CONVERGED
 from jaxhmm.fitting._objective import measure
 from jaxhmm.fitting._source import Source
-from jaxhmm.models._forecast import Forecast
-from jaxhmm.models._future import as_terms
-from jaxhmm.models._hmm import HMM, decoder
-from jaxhmm.models._parameters import replace
+from jaxhmm.models import HMM, Forecast, as_terms, decoder
+from jaxhmm.parameters import replace
 
 
 @dataclass(frozen=True, eq=False, repr=False)

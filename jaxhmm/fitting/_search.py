@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 from functools import partial
 
+import jax
 import numpy as np
 
 from jaxhmm.fitting import _neighbours
@@ -16,8 +17,7 @@ from jaxhmm.fitting._settings import Settings
 from jaxhmm.fitting._source import Source
 from jaxhmm.fitting._starts import starts
 from jaxhmm.fitting._survey import Survey
-from jaxhmm.inference._cpu import on_cpu
-from jaxhmm.models._hmm import HMM
+from jaxhmm.models import HMM
 
 SAME_MAXIMUM = 0.01
 """Two scores this close count as one maximum."""
@@ -53,7 +53,7 @@ class Search:
         side_by_side = (
             self.size > 1
             and not settings.batch_size
-            and (few_lanes or survey.cells <= 2**11 or not on_cpu())
+            and (few_lanes or survey.cells <= 2**11 or not (jax.default_backend() == "cpu"))
         )
         self.objective = AheadObjective(
             layout, source, settings.recursion, _LANES if side_by_side else 1

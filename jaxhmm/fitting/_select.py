@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data._schema import require
+from jaxhmm._arguments import require
 from jaxhmm.fitting._devices import Placement
 from jaxhmm.fitting._diagnosis import FitWarning
 from jaxhmm.fitting._driver import INTERRUPTED
@@ -19,8 +19,7 @@ from jaxhmm.fitting._neighbours import contained
 from jaxhmm.fitting._progress import Progress
 from jaxhmm.fitting._result import Fit
 from jaxhmm.fitting._source import Source
-from jaxhmm.models._hmm import HMM
-from jaxhmm.models._reading import checked
+from jaxhmm.models import HMM, checked
 
 _CRITERIA = ("bic", "aic", "icl", "bic_units", "held_out")
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm.data._schema import check_whole, require
-from jaxhmm.inference._problem import RECURSIONS
+from jaxhmm._arguments import check_whole, require
+from jaxhmm.inference import RECURSIONS
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data._blocks import Block
-from jaxhmm.data._data import Data, as_data
-from jaxhmm.data._schema import Schema
+from jaxhmm.data import Block, Data, Schema, as_data, blocks_of, schema_of
 from jaxhmm.fitting._devices import Placement, workers
 
 _CHUNK_CELLS = 2**20
@@ -61,7 +59,7 @@ class Source:
             in_parts = not is_array and (callable(data) or isinstance(data, Iterable))
         self.data = None if in_parts else as_data(data)
         self._parts = data if in_parts else [self.data]
-        mapped = self.data is not None and isinstance(self.data._blocks[0].y, np.memmap)
+        mapped = self.data is not None and isinstance(blocks_of(self.data)[0].y, np.memmap)
         self.resident = not in_parts and not mapped
         self._kept: list[Chunk] = []
 
@@ -89,7 +87,7 @@ class Source:
     def _cut(self, rng: np.random.Generator | None) -> Iterator[Chunk]:
         for part in self.parts():
             batches: list[tuple[Block, Any, int]] = []
-            for block in part._blocks:
+            for block in blocks_of(part):
                 block, units = jax.tree.map(np.asarray, block), len(block.y)
                 size = self._chunk_units(units, block.y.shape[1])
                 order = rng.permutation(units) if rng is not None and self.resident else None
@@ -103,7 +101,7 @@ class Source:
                 padded = block.take(which).padded(
                     -(-size // shards) * shards, bucket_rows(*block.y.shape[:2])
                 )
-                yield Chunk(part._schema, self.placement.put(in_precision(padded, self.dtype)))
+                yield Chunk(schema_of(part), self.placement.put(in_precision(padded, self.dtype)))
 
     def _chunk_units(self, units: int, rows: int) -> int:
         small = units * rows <= _SMALL_CELLS

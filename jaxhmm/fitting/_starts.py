@@ -6,15 +6,16 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxhmm._tracing import numpy_rules
+from jaxhmm.chains import chain_resembling
+from jaxhmm.data import Tile
+from jaxhmm.emissions import Emission, compiled_log_densities, weighted_moments
 from jaxhmm.fitting._layout import Layout, Scales
 from jaxhmm.fitting._survey import Survey
-from jaxhmm.models._parameters import finite_log, replace
-from jaxhmm.models._tile import Tile
-from jaxhmm.models.emissions import Emission
-from jaxhmm.models.emissions._base import log_densities
-from jaxhmm.models.emissions._columnwise import moments
+from jaxhmm.parameters import finite_log, replace
 
 _NEWTON_STEPS, _SWEEPS = 25, 3
 
@@ -39,14 +40,16 @@ def starts(
     def point(labels: np.ndarray, blur: float, table: np.ndarray) -> np.ndarray:
         weights = ((1 - blur) * np.eye(states)[labels] + blur / states) * sample.allowed
         weights = (weights / weights.sum(1, keepdims=True) + 1e-12) * sample.weights[:, None]
-        emission = template.emission._guess(sample.y, weights)
+        emission = jax.device_get(
+            template.emission.initial_guess(jnp.asarray(sample.y), jnp.asarray(weights))
+        )
         if emission is None:
             emission = _fitted_to_weights(template.emission, survey.tile(layout), weights)
-        chain = template.chain._resembling(np.ones((states,) * order), table)
+        chain = chain_resembling(template.chain, table)
         return layout.vector(replace(template, chain=chain, emission=emission))
 
     persistent = _staying(states, order, 0.85) + np.full((states,) * (order + 1), 0.15 / states)
-    first = ["size", "local size"] if template.emission._ordered_by_spread else ["level"]
+    first = ["size", "local size"] if template.emission.describe().ordered_by_spread else ["level"]
     for name in first:
         yield (
             point(_bins(features[name], np.ones(states)), 0.02, persistent),
@@ -61,7 +64,7 @@ def starts(
 
     while True:
         mixed = z.copy()
-        for j, categories in template.emission._categories.items():
+        for j, categories in template.emission.describe().categories.items():
             if rng.random() < 0.5:  # Categories may have no order.
                 mixed[:, j] = rng.normal(size=len(categories))[
                     np.nan_to_num(sample.y[:, j]).astype(int)
@@ -145,12 +148,14 @@ def _fitted_to_weights(emission: Emission, tile: Tile, weights: np.ndarray) -> E
 
 def _at_moments(emission: Emission, tile: Tile, weights: np.ndarray) -> Emission:
     """Newton's method needs a start near the data. Try each array as a location or a scale."""
-    mean, variance = moments(tile.y[..., 0], weights)
+    mean, variance = jax.device_get(weighted_moments(tile.y[..., 0], weights))
     guesses = [mean, np.log(variance) / 2, variance**0.5, finite_log(abs(mean))]
     leaves, tree = jax.tree.flatten(emission)
 
     def value(leaves: list) -> float:
-        densities = np.asarray(log_densities(jax.tree.unflatten(tree, leaves), tile))[..., 0]
+        densities = np.asarray(compiled_log_densities(jax.tree.unflatten(tree, leaves), tile))[
+            ..., 0
+        ]
         return float(np.nan_to_num((weights * densities).sum(), nan=-np.inf))
 
     for i, leaf in [*enumerate(leaves)] * _SWEEPS:
@@ -161,7 +166,7 @@ def _at_moments(emission: Emission, tile: Tile, weights: np.ndarray) -> Emission
 
 
 @eqx.filter_jit
-@jax.numpy_rank_promotion("allow")
+@numpy_rules()
 def _attempt(emission: Emission, step: np.ndarray, tile: Tile, weights: Any) -> tuple:
-    value = (weights * emission._log_densities(tile)).sum()
-    return value, emission._maximized(emission._statistics(tile, weights), step)
+    value = (weights * emission.log_densities(tile)).sum()
+    return value, emission.m_step(emission.expected_statistics(tile, weights), step)

@@ -7,15 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhmm.data._blocks import Block
-from jaxhmm.data._schema import Schema
+from jaxhmm.data import Block, Schema, Tile, schema_of
+from jaxhmm.emissions import compiled_log_densities
 from jaxhmm.fitting._layout import Layout, Scales
 from jaxhmm.fitting._source import Source
-from jaxhmm.models import _reading
-from jaxhmm.models._catalogue import SCALE_FLOOR
-from jaxhmm.models._em import spread
-from jaxhmm.models._tile import Tile
-from jaxhmm.models.emissions._base import log_densities
+from jaxhmm.models import checked, coded_responses, column_spread, regression_terms, state_mask
+from jaxhmm.parameters import SCALE_FLOOR
 
 _SAMPLE_ROWS = 4096
 _RUN = 64
@@ -50,7 +47,7 @@ class Moments(NamedTuple):
 
     @property
     def spread(self) -> np.ndarray:
-        return spread(self.mean, self.squares / np.maximum(self.total, 1e-300))
+        return column_spread(self.mean, self.squares / np.maximum(self.total, 1e-300))
 
 
 class Sample(NamedTuple):
@@ -97,9 +94,9 @@ class Survey:
 
     def _spikes(self, layout: Layout, point: np.ndarray) -> np.ndarray:
         """A state has collapsed if its density peaks as with a scale near the floor."""
-        peaks = np.asarray(log_densities(layout.model(point).emission, self.tile(layout))).max(
-            (0, 2)
-        )
+        peaks = np.asarray(
+            compiled_log_densities(layout.model(point).emission, self.tile(layout))
+        ).max((0, 2))
         ceiling = max(-np.log(10 * SCALE_FLOOR) - np.log(self.responses.spread).sum(), 0)
         return layout.is_plain & np.isin(layout.state, np.flatnonzero(peaks > ceiling))
 
@@ -131,12 +128,12 @@ def of_block(layout: Layout, schema: Schema, block: Block) -> Survey:
         return array.reshape(len(live), array.shape[-1])[rows]
 
     weights = np.repeat(block.weights.astype(float), block.y.shape[1])[rows]
-    y = _reading.responses(model, schema, flat(block.y).astype(float))
-    x = _reading.covariates(model, schema, flat(block.x).astype(float)) if layout.terms else {}
+    y = coded_responses(model, schema, flat(block.y).astype(float))
+    x = regression_terms(model, schema, flat(block.x).astype(float)) if layout.terms else {}
     terms = np.reshape(list(x.values()), (len(x), len(y)))
     allowed = np.broadcast_to(True, (len(y), layout.states))
     if block.allowed is not None:
-        allowed = _reading.allowed_states(flat(block.allowed), layout.states)
+        allowed = state_mask(flat(block.allowed), layout.states)
     seen = ~np.isnan(y).all(1)
     sample = Sample(y, terms.T, weights, allowed)
     return Survey(
@@ -179,8 +176,8 @@ def merged(surveys: Iterable[Survey]) -> Survey:
 def survey(layout: Layout, source: Source) -> Survey:
     """Also checks that the model can read every part of the data."""
     own = merged(
-        of_block(layout, part._schema, block)
+        of_block(layout, schema_of(part), block)
         for part in source.parts()
-        for block in _reading.checked(layout.template, part)._slices()
+        for block in checked(layout.template, part)._slices()
     )
     return merged(source.placement.collect(own)).checked(layout)

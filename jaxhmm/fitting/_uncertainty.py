@@ -15,11 +15,8 @@ from jaxhmm.fitting._layout import Layout
 from jaxhmm.fitting._objective import Objective
 from jaxhmm.fitting._source import Source
 from jaxhmm.fitting._survey import survey
-from jaxhmm.models._catalogue import natural
-from jaxhmm.models._covariance import Covariance
-from jaxhmm.models._hmm import HMM
-from jaxhmm.models._logit import Logit
-from jaxhmm.models._parameters import Parameter, Positive, Simplex
+from jaxhmm.models import HMM
+from jaxhmm.parameters import Covariance, Logit, Parameter, PositiveParameter, Simplex, natural
 
 FIXED, BOUNDARY, SEPARATED, UNIDENTIFIED = "fixed", "boundary", "separated", "unidentified"
 
@@ -186,7 +183,7 @@ def table(
             lambda p: (
                 np.eye(p.raw.shape[-1], dtype=bool)
                 if isinstance(p, Covariance)
-                else isinstance(p, Positive)
+                else isinstance(p, PositiveParameter)
             )
         )
         with np.errstate(all="ignore"):

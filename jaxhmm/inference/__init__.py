@@ -26,6 +26,24 @@ from jaxhmm.inference._api import (
 from jaxhmm.inference._filter import Filtered
 from jaxhmm.inference._problem import Posterior
 
+# isort: split
+# For the other folders. Users have only what `__all__` lists.
+from jaxhmm.inference._filter import filter_step as filter_step
+from jaxhmm.inference._logspace import logsumexp as logsumexp
+from jaxhmm.inference._logspace import softmax as softmax
+from jaxhmm.inference._plan import RECURSIONS as RECURSIONS
+from jaxhmm.inference._plan import Plan as Plan
+from jaxhmm.inference._plan import for_platform as for_platform
+from jaxhmm.inference._problem import check_size as check_size
+from jaxhmm.inference._problem import prepare as prepare
+from jaxhmm.inference._steps import Steps as Steps
+from jaxhmm.inference._steps import clipped_row as clipped_row
+from jaxhmm.inference.tuned._lane_math import over_lanes as over_lanes
+from jaxhmm.inference.tuned._lane_math import sum_leading as sum_leading
+from jaxhmm.inference.tuned._lane_math import totals as totals
+from jaxhmm.inference.tuned._tiling import ENTRY_BYTES as ENTRY_BYTES
+from jaxhmm.inference.tuned._tiling import tile_width as tile_width
+
 __all__ = [
     "Filtered",
     "Posterior",

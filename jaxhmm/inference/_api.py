@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhmm._tracing import transformable
 from jaxhmm.inference import _derivatives, _filter, _paths
 from jaxhmm.inference._filter import Filtered
 from jaxhmm.inference._logspace import log
+from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Posterior, Problem, prepare
 from jaxhmm.inference._steps import Steps
 
@@ -20,80 +22,92 @@ _filtered = jax.jit(lambda problem: _filter.run(Steps.of(problem)))
 _viterbi = jax.jit(lambda problem: _paths.viterbi(Steps.of(problem)))
 
 
+@transformable
 def log_likelihood(
     log_initial: ArrayLike,
     log_transition: ArrayLike,
     log_emissions: ArrayLike,
     *,
     length: ArrayLike | None = None,
-    recursion: str = "auto",
+    recursion: str | Plan = "auto",
 ) -> Array:
     """The log-likelihood of one sequence: -inf, with a zero gradient, for impossible data."""
-    problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
-    return _log_likelihood(recursion, problem)
+    plan = Plan.of(recursion)
+    problem = prepare(log_initial, log_transition, log_emissions, length, plan)
+    return _log_likelihood(plan, problem)
 
 
+@transformable
 def smooth(
     log_initial: ArrayLike,
     log_transition: ArrayLike,
     log_emissions: ArrayLike,
     *,
     length: ArrayLike | None = None,
-    recursion: str = "auto",
+    recursion: str | Plan = "auto",
 ) -> Posterior:
     """The posterior given all the data. Local decoding is `marginals.argmax(-1)`."""
-    problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
-    result, rows = _posterior(recursion, problem), len(jnp.asarray(log_emissions))
+    plan = Plan.of(recursion)
+    problem = prepare(log_initial, log_transition, log_emissions, length, plan)
+    result, rows = _posterior(plan, problem), len(jnp.asarray(log_emissions))
     counts = result.transition_counts[:rows] if problem.time_varying else result.transition_counts
     return result._replace(marginals=result.marginals[:rows], transition_counts=counts)
 
 
+@transformable
 def posterior_transitions(
     log_initial: ArrayLike,
     log_transition: ArrayLike,
     log_emissions: ArrayLike,
     *,
     length: ArrayLike | None = None,
-    recursion: str = "auto",
+    recursion: str | Plan = "auto",
 ) -> Array:
     """The paper's q(u_t | previous h states, y), with shape `(T,) + (k,)*(h+1)`.
 
     Before time h the table is constant along the axes of states that do not exist. Padding is
     zero, and so is the row of a history from which the remaining data are impossible.
     """
-    problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
-    q = _conditionals(recursion, problem)[1][: len(jnp.asarray(log_emissions))]
+    plan = Plan.of(recursion)
+    problem = prepare(log_initial, log_transition, log_emissions, length, plan)
+    q = _conditionals(plan, problem)[1][: len(jnp.asarray(log_emissions))]
     observed = jnp.arange(len(q)) < problem.length
     return jnp.where(jnp.expand_dims(observed, range(1, q.ndim)), q, 0)
 
 
+@transformable
 def filter(
     log_initial: ArrayLike,
     log_transition: ArrayLike,
     log_emissions: ArrayLike,
     *,
     length: ArrayLike | None = None,
-    recursion: str = "auto",
+    recursion: str | Plan = "auto",
 ) -> Filtered:
     """The law of each state given no later data."""
-    result = _filtered(prepare(log_initial, log_transition, log_emissions, length, recursion))
+    result = _filtered(
+        prepare(log_initial, log_transition, log_emissions, length, Plan.of(recursion))
+    )
     rows = len(jnp.asarray(log_emissions))
     return Filtered(result.log_likelihood, result.marginals[:rows], result.predicted[:rows])
 
 
+@transformable
 def viterbi(
     log_initial: ArrayLike,
     log_transition: ArrayLike,
     log_emissions: ArrayLike,
     *,
     length: ArrayLike | None = None,
-    recursion: str = "auto",
+    recursion: str | Plan = "auto",
 ) -> Array:
     """The likeliest path, `(T,)`: -1 on padding, and throughout for impossible data."""
-    problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
+    plan = Plan.of(recursion)
+    problem = prepare(log_initial, log_transition, log_emissions, length, plan)
     return _viterbi(problem)[: len(jnp.asarray(log_emissions))]
 
 
+@transformable
 def sample_paths(
     key: Array,
     log_initial: ArrayLike,
@@ -102,16 +116,17 @@ def sample_paths(
     *,
     draws: int | None = None,
     length: ArrayLike | None = None,
-    recursion: str = "auto",
+    recursion: str | Plan = "auto",
 ) -> Array:
     """A path from the posterior, `(T,)`, or `(draws, T)` of them. -1 is as in `viterbi`."""
-    problem = prepare(log_initial, log_transition, log_emissions, length, recursion)
-    return _sample_paths(recursion, draws, key, problem)[..., : len(jnp.asarray(log_emissions))]
+    plan = Plan.of(recursion)
+    problem = prepare(log_initial, log_transition, log_emissions, length, plan)
+    return _sample_paths(plan, draws, key, problem)[..., : len(jnp.asarray(log_emissions))]
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _sample_paths(recursion: str, draws: int | None, key: Array, problem: Problem) -> Array:
-    total, q = _derivatives.conditionals(recursion, problem)
+def _sample_paths(plan: Plan, draws: int | None, key: Array, problem: Problem) -> Array:
+    total, q = _derivatives.conditionals(plan, problem)
 
     def draw(key: Array) -> Array:
         return _paths.sample(key, Steps.of(problem), lambda t: log(q[t]), total > -jnp.inf)
@@ -119,6 +134,7 @@ def _sample_paths(recursion: str, draws: int | None, key: Array, problem: Proble
     return draw(key) if draws is None else jax.vmap(draw)(jax.random.split(key, draws))
 
 
+@transformable
 def simulate(
     key: Array, log_initial: ArrayLike, log_transition: ArrayLike, steps: int | None = None
 ) -> Array:
@@ -128,7 +144,7 @@ def simulate(
         raise ValueError("steps is needed unless log_transition has a row for each time")
     rows = len(transition) if steps is None else steps
     flat = jnp.zeros((rows, transition.shape[-1]), transition.dtype)
-    return _simulate(key, prepare(log_initial, transition, flat, None, "auto"))[:rows]
+    return _simulate(key, prepare(log_initial, transition, flat, None, Plan()))[:rows]
 
 
 @jax.jit
@@ -137,6 +153,7 @@ def _simulate(key: Array, problem: Problem) -> Array:
     return _paths.sample(key, steps, steps.log_move, jnp.bool_(True))
 
 
+@transformable
 def predict(
     log_initial: ArrayLike,
     log_transition: ArrayLike,
@@ -145,7 +162,7 @@ def predict(
     *,
     plug_in: bool = False,
     length: ArrayLike | None = None,
-    recursion: str = "auto",
+    recursion: str | Plan = "auto",
 ) -> Array:
     """The law of each of the next states, `(steps, k)`: the weights of the observation's mixture.
 
@@ -159,12 +176,13 @@ def predict(
     if emissions.ndim == 2:
         length = len(emissions) if length is None else length
         emissions = jnp.pad(emissions, [(0, steps), (0, 0)])
-    problem = prepare(log_initial, log_transition, emissions, length, recursion)
-    return _predict(recursion, steps, plug_in, problem)
+    plan = Plan.of(recursion)
+    problem = prepare(log_initial, log_transition, emissions, length, plan)
+    return _predict(plan, steps, plug_in, problem)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _predict(recursion: str, steps: int, plug_in: bool, problem: Problem) -> Array:
+def _predict(plan: Plan, steps: int, plug_in: bool, problem: Problem) -> Array:
     (rows, states), length = problem.log_emissions.shape, problem.length
     times = jnp.arange(rows)[:, None]
 
@@ -179,5 +197,5 @@ def _predict(recursion: str, steps: int, plug_in: bool, problem: Problem) -> Arr
 
     if not plug_in:
         return ahead(problem.log_emissions)
-    local = given(_posterior(recursion, problem).marginals.argmax(-1))
+    local = given(_posterior(plan, problem).marginals.argmax(-1))
     return jnp.where(local.any(), local, given(_viterbi(problem)))

@@ -11,35 +11,41 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhmm.inference import _bartolucci, _factored, _lanes, _parallel
-from jaxhmm.inference._cpu import on_cpu
+from jaxhmm._tracing import numpy_rules
+from jaxhmm.inference import _bartolucci, _factored, _parallel
 from jaxhmm.inference._forward import from_conditionals
-from jaxhmm.inference._problem import UNGUARDED, Posterior, Problem
+from jaxhmm.inference._plan import Plan, for_platform
+from jaxhmm.inference._problem import Posterior, Problem
 from jaxhmm.inference._steps import Steps
+from jaxhmm.inference.tuned import _lanes
 
 
-def _resolve(recursion: str, problem: Problem) -> str:
-    if recursion != "auto":
-        return recursion
+def _recursion(plan: Plan, problem: Problem) -> str:
+    if plan.recursion != "auto":
+        return plan.recursion
     rows, states = problem.log_emissions.shape
     # An accelerator pays a kernel launch for each step of a scan.
-    launch_bound = not on_cpu() and rows >= 4096 and 1 < states**problem.order <= 16
+    launch_bound = not plan.on_cpu and rows >= 4096 and 1 < states**problem.order <= 16
     return "parallel" if launch_bound else "factored"
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def conditionals(recursion: str, problem: Problem) -> tuple[Array, Array]:
+def conditionals(plan: Plan, problem: Problem) -> tuple[Array, Array]:
     """The log-likelihood, and q(u_t | previous h states, y) for every t."""
     engines = {
         "bartolucci": _bartolucci.conditionals,
         "factored": _factored.conditionals,
         "parallel": _parallel.conditionals,
     }
-    return engines[_resolve(recursion, problem)](Steps.of(problem))
+    steps = Steps.of(problem)
+    if len({_recursion(plan._replace(on_cpu=cpu), problem) for cpu in (True, False)}) == 1:
+        return engines[_recursion(plan, problem)](steps)
+    return for_platform(plan, lambda plan: engines[_recursion(plan, problem)](steps))
 
 
 @conditionals.defjvp
-def _conditionals_jvp(recursion: str, primals: tuple, tangents: tuple) -> tuple:
+@numpy_rules()
+def _conditionals_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple:
     def log_weights(problem: Problem) -> tuple[Array, Array]:
         steps = Steps.of(problem)
         return jax.vmap(steps.log_weight)(steps.times), steps.offset
@@ -51,7 +57,7 @@ def _conditionals_jvp(recursion: str, primals: tuple, tangents: tuple) -> tuple:
         expected = (q * total).sum(-1)
         return expected, q * (total - expected[..., None])
 
-    log_likelihood, q = conditionals(recursion, *primals)
+    log_likelihood, q = conditionals(plan, *primals)
     _, (changes, offset) = jax.jvp(log_weights, primals, tangents)
     changes = jnp.where(q == 0, 0, changes)
     first, dq = lax.scan(step, jnp.zeros_like(q[0, 0]), (q, changes), reverse=True)
@@ -59,33 +65,37 @@ def _conditionals_jvp(recursion: str, primals: tuple, tangents: tuple) -> tuple:
     return (log_likelihood, q), (change, dq)
 
 
-def _through_conditionals(recursion: str, problem: Problem) -> Posterior:
-    return from_conditionals(Steps.of(problem), *conditionals(recursion, problem))
+def _through_conditionals(plan: Plan, problem: Problem) -> Posterior:
+    return from_conditionals(Steps.of(problem), *conditionals(plan, problem))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def posterior(recursion: str, problem: Problem) -> Posterior:
-    recursion = _resolve(recursion, problem)
-    if recursion in ("factored", UNGUARDED):
-        return _lanes.posterior(problem, guarded=recursion != UNGUARDED)
-    if recursion == "parallel":
+def posterior(plan: Plan, problem: Problem) -> Posterior:
+    def smooth(plan: Plan) -> Posterior:
+        if _recursion(plan, problem) == "factored":
+            return _lanes.posterior(plan, problem)
         return _parallel.posterior(Steps.of(problem))
-    return _through_conditionals(recursion, problem)
+
+    if plan.recursion == "bartolucci":
+        return _through_conditionals(plan, problem)
+    return smooth(plan) if plan.recursion == "parallel" else for_platform(plan, smooth)
 
 
 @posterior.defjvp
-def _posterior_jvp(recursion: str, primals: tuple, tangents: tuple) -> tuple:
-    return jax.jvp(partial(_through_conditionals, recursion), primals, tangents)
+@numpy_rules()
+def _posterior_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple:
+    return jax.jvp(partial(_through_conditionals, plan), primals, tangents)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_likelihood(recursion: str, problem: Problem) -> Array:
-    return posterior(recursion, problem).log_likelihood
+def log_likelihood(plan: Plan, problem: Problem) -> Array:
+    return posterior(plan, problem).log_likelihood
 
 
 @log_likelihood.defjvp
-def _log_likelihood_jvp(recursion: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    result = posterior(recursion, *primals)
+@numpy_rules()
+def _log_likelihood_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    result = posterior(plan, *primals)
     gradients = (result.initial, result.transition_counts, result.marginals)
     # Where the posterior is zero the tangent may be NaN (padding) or infinite (log 0).
     terms = [

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhmm.inference._logspace import logsumexp, or_zero, softmax, sum_rows
-from jaxhmm.inference._steps import Steps, row
+from jaxhmm.inference._steps import Steps, clipped_row
 
 
 class Filtered(NamedTuple):
@@ -19,7 +19,7 @@ class Filtered(NamedTuple):
     """(T, k): the law of each state given the data before its time."""
 
 
-def update(log_window: Array, log_move: Array, log_emission: Array) -> tuple[Array, Filtered]:
+def filter_step(log_window: Array, log_move: Array, log_emission: Array) -> tuple[Array, Filtered]:
     """Take in one observation. `log_window` is the filtered law of the last h states."""
     history = tuple(range(log_window.ndim))
     prior = log_window[..., None] + log_move
@@ -31,7 +31,9 @@ def update(log_window: Array, log_move: Array, log_emission: Array) -> tuple[Arr
 
 def run(steps: Steps) -> Filtered:
     def step(log_window: Array, t: Array) -> tuple[Array, Filtered]:
-        log_window, now = update(log_window, steps.log_prior(t), row(steps.log_emissions, t))
+        log_window, now = filter_step(
+            log_window, steps.log_prior(t), clipped_row(steps.log_emissions, t)
+        )
         observed = t < steps.length
         return log_window, Filtered(
             jnp.where(steps.is_live(t), now.log_likelihood, 0),

@@ -4,14 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
-RECURSIONS = ("auto", "bartolucci", "factored", "parallel")
-
-UNGUARDED = "unguarded"
-"""For the fitting driver: the fast path alone, with a NaN log-likelihood where it is not proved
-right. The driver can then compile the log-space fallback only if it is ever needed."""
+from jaxhmm._tracing import vary_together
+from jaxhmm.inference._plan import Plan
 
 MAX_TABLE_ENTRIES = 2**25
 MAX_ORDER = 24
@@ -20,10 +18,10 @@ MAX_ORDER = 24
 class Problem(NamedTuple):
     """One sequence, checked, in one dtype and with at least max(h, 1) rows."""
 
-    log_initial: Array
-    log_transition: Array
-    log_emissions: Array
-    length: Array
+    log_initial: Float[Array, "*history"]
+    log_transition: Float[Array, "*moves"]
+    log_emissions: Float[Array, "..."]
+    length: Int[Array, "..."]
 
     @property
     def order(self) -> int:
@@ -51,8 +49,6 @@ class Posterior(NamedTuple):
 
 def check_size(states: int, order: int, recursion: str = "auto") -> None:
     """Refuse a model whose tables cannot be held, before anything is allocated."""
-    if recursion not in (*RECURSIONS, UNGUARDED):
-        raise ValueError(f"recursion must be one of {RECURSIONS}, not {recursion!r}")
     if order > MAX_ORDER:
         raise ValueError(f"order {order} is infeasible: the limit is {MAX_ORDER}")
     power = 2 * order + 1 if recursion in ("bartolucci", "parallel") else order + 1
@@ -71,12 +67,12 @@ def prepare(
     log_transition: ArrayLike,
     log_emissions: ArrayLike,
     length: ArrayLike | None,
-    recursion: str,
+    plan: Plan,
 ) -> Problem:
     initial, transition, emissions = map(jnp.asarray, (log_initial, log_transition, log_emissions))
     _check_shapes(initial.shape, transition.shape, emissions.shape)
     rows, states = emissions.shape
-    check_size(states, initial.ndim, recursion)
+    check_size(states, initial.ndim, plan.recursion)
     dtype = jnp.promote_types(jnp.result_type(initial, transition, emissions), jnp.float32)
 
     extra = max(initial.ndim, 1) - rows
@@ -85,20 +81,7 @@ def prepare(
         if transition.ndim == initial.ndim + 2:
             transition = jnp.pad(transition, [(0, extra)] + [(0, 0)] * (transition.ndim - 1))
     arrays = [x.astype(dtype) for x in (initial, transition, emissions)]
-    return Problem(*vary_together(*arrays, _checked_length(length, rows)))
-
-
-def vary_together(*arrays: Array) -> list[Array]:
-    """Inside `shard_map`, mark every array as varying over the axes that any of them does.
-
-    A scan's carry must vary as its result does. After this, `zeros_like` of any input will do.
-    """
-    axes = [jax.typeof(x).manual_axis_type.varying for x in arrays]
-    union = frozenset().union(*axes)
-    return [
-        x if own == union else lax.pcast(x, tuple(union - own), to="varying")
-        for x, own in zip(arrays, axes, strict=True)
-    ]
+    return vary_together(Problem(*arrays, _checked_length(length, rows)))  # type: ignore[call-arg,arg-type]
 
 
 def _check_shapes(

@@ -60,8 +60,10 @@ class Steps(NamedTuple):
 
     def log_move(self, t: Array) -> Array:
         """log p(u_t | previous h states), whether or not t is padding."""
-        table = row(self.log_transition, t) if self.time_varying else self.log_transition
-        return jnp.where(t < self.order, row(self.lambdas, t), table) if self.order else table
+        table = clipped_row(self.log_transition, t) if self.time_varying else self.log_transition
+        return (
+            jnp.where(t < self.order, clipped_row(self.lambdas, t), table) if self.order else table
+        )
 
     def log_prior(self, t: Array) -> Array:
         """`log_move`, and flat on padding."""
@@ -69,11 +71,11 @@ class Steps(NamedTuple):
 
     def log_weight(self, t: Array) -> Array:
         """log p(u_t | previous h states) f(y_t | u_t), and flat on padding."""
-        emission = jnp.where(t < self.length, row(self.log_emissions, t), 0)
+        emission = jnp.where(t < self.length, clipped_row(self.log_emissions, t), 0)
         return self.log_prior(t) + jnp.expand_dims(emission, range(self.order))
 
 
-def row(array: Array, t: Array) -> Array:
+def clipped_row(array: Array, t: Array) -> Array:
     """Row t, or the last row when t is beyond it."""
     return array.at[t].get(mode="clip")
 

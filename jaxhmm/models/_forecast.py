@@ -8,11 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxhmm.data import Tile
+from jaxhmm.emissions import Mixture, compiled_log_densities, is_text
 from jaxhmm.models import _future, _reading
-from jaxhmm.models._mixture import Mixture
-from jaxhmm.models._tile import Tile
-from jaxhmm.models.emissions._base import log_densities
-from jaxhmm.models.emissions._categorical import is_text
+from jaxhmm.models._model import response_labels
 
 
 class Forecast(eqx.Module):
@@ -64,10 +63,12 @@ class Forecast(eqx.Module):
         y, model = self._observations(y)[..., None, :], self._model
         shape = np.broadcast_shapes(y.shape[:-1], self._weights.shape[:-1])
         rows = np.broadcast_to(y, (*shape, y.shape[-1])).reshape(-1, y.shape[-1], 1)
-        rows = _reading.responses(model, _future.own_schema(model, y.shape[-1]), rows)
+        rows = _reading.coded_responses(model, _future.own_schema(model, y.shape[-1]), rows)
         terms = {name: np.broadcast_to(x, shape).reshape(-1, 1) for name, x in self._terms.items()}
         with jax.enable_x64(True):
-            values = np.asarray(log_densities(model.emission, Tile(rows, terms, np.zeros(1))))
+            values = np.asarray(
+                compiled_log_densities(model.emission, Tile(rows, terms, np.zeros(1)))
+            )
         return (np.asarray(self._weights) * np.exp(values).reshape(*shape, -1)).sum((-1, -2))
 
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
@@ -78,8 +79,11 @@ class Forecast(eqx.Module):
             units = pd.RangeIndex(len(states), name="unit") if self._units is None else self._units
             index = pd.MultiIndex.from_product([units, index])
         columns = {f"state_{i}": states[..., i] for i in range(states.shape[-1])}
-        for j, name in enumerate(self._model._response_labels):
-            law, labels = self._law(j), self._model.emission._categories.get(j, ())
+        for j, name in enumerate(response_labels(self._model)):
+            law, labels = (
+                predictive_law(self, j),
+                self._model.emission.describe().categories.get(j, ()),
+            )
             if is_text(labels):
                 found = {f"P({c})": law.cdf(i) - law.cdf(i - 1) for i, c in enumerate(labels)}
             else:
@@ -93,19 +97,21 @@ class Forecast(eqx.Module):
 
     @property
     def _width(self) -> int:
-        return len(self._model._response_labels)
+        return len(response_labels(self._model))
 
     def _observations(self, y: Any) -> np.ndarray:
         y = np.asarray(_future.as_responses(self._model, y), float)
         return y[..., None] if self._width == 1 else y
 
-    def _law(self, column: int) -> Mixture:
-        emission, terms = jax.tree.map(
-            lambda a: np.asarray(a) if eqx.is_array(a) else a, (self._model.emission, self._terms)
-        )
-        parts = emission.marginal(column, {name: x[..., None] for name, x in terms.items()})
-        return Mixture(np.asarray(self._weights, float), parts, 2)
-
     def _each(self, function: Callable[[Mixture, int], np.ndarray]) -> np.ndarray:
-        values = [function(self._law(j), j) for j in range(self._width)]
+        values = [function(predictive_law(self, j), j) for j in range(self._width)]
         return values[0] if len(values) == 1 else np.stack(values, -1)
+
+
+def predictive_law(forecast: Forecast, column: int) -> Mixture:
+    emission, terms = jax.tree.map(
+        lambda a: np.asarray(a) if eqx.is_array(a) else a,
+        (forecast._model.emission, forecast._terms),
+    )
+    parts = emission.marginal(column, {name: x[..., None] for name, x in terms.items()})
+    return Mixture(np.asarray(forecast._weights, float), parts, 2)

@@ -1,6 +1,6 @@
 """From a model and data to the law of what comes next."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,30 +9,27 @@ import numpy as np
 from jax import Array
 
 from jaxhmm import inference
-from jaxhmm.data._arrays import is_traced
-from jaxhmm.data._blocks import Block
-from jaxhmm.data._data import Data
-from jaxhmm.data._schema import Schema, check_whole
+from jaxhmm._arguments import check_whole
+from jaxhmm._tracing import is_traced, transformable
+from jaxhmm.data import Block, Data, Schema, blocks_of, is_panel, schema_of
 from jaxhmm.models import _future, _passes, _reading, _simulation
 from jaxhmm.models._forecast import Forecast
-
-if TYPE_CHECKING:
-    from jaxhmm.models._hmm import HMM
+from jaxhmm.models._model import Model
 
 _DRAWS = 4000
 """Paths over which a model with lags is averaged beyond the first step."""
 
 
-def forecast(model: "HMM", data: Data, steps: int, covariates: Any, plug_in: bool) -> Forecast:
+def forecast(model: Model, data: Data, steps: int, covariates: Any, plug_in: bool) -> Forecast:
     check_whole("steps", steps, 1)
-    schema = data._schema
+    schema = schema_of(data)
     lagged = [column for column in _future.needed_columns(model, schema) if column.lag]
     if lagged and plug_in and steps > 1:
         raise ValueError("with lags, a plug-in forecast reaches one step only")
     chosen = _reading.response_columns(model, schema)
     for column in (c for c in lagged if c.lag and c.lag[0] not in chosen and steps > 1):
         raise ValueError(f"{column.name!r} is a lag of a response that the model does not forecast")
-    for block in data._blocks:
+    for block in blocks_of(data):
         _reading.check_occasions(model, block, steps)
         if lagged and not is_traced(block):
             last = np.asarray(block.y)[np.arange(len(block.y)), block.lengths - 1]
@@ -42,26 +39,27 @@ def forecast(model: "HMM", data: Data, steps: int, covariates: Any, plug_in: boo
                 )
     x = _future.covariate_rows(model, schema, covariates, data.n_units, steps, lags_known=True)
     weights, terms = _forecast(model, data, x, plug_in, bool(lagged) and steps > 1)
-    return Forecast(_reading.with_columns(model, schema), weights, terms, data._is_panel)
+    return Forecast(_reading.with_columns(model, schema), weights, terms, is_panel(data))
 
 
+@transformable
 @eqx.filter_jit
 def _forecast(
-    model: "HMM", data: Data, x: Array, plug_in: bool, simulated: bool
+    model: Model, data: Data, x: Array, plug_in: bool, simulated: bool
 ) -> tuple[Array, Any]:
     def block_forecast(block: Block) -> tuple[Array, Array]:
         return jax.vmap(
-            lambda unit, x: _unit_forecast(model, data._schema, unit, x, plug_in, simulated)
+            lambda unit, x: _unit_forecast(model, schema_of(data), unit, x, plug_in, simulated)
         )(block, x[block.units])
 
-    parts = [block_forecast(block) for block in data._blocks]
-    weights, rows = jax.tree.map(lambda *p: _passes.gather(data._blocks, list(p), None), *parts)
-    terms = _reading.covariates(model, data._schema, jnp.moveaxis(rows, -1, 1))
-    return jax.tree.map(lambda a: a if data._is_panel else a[0], (weights, terms))
+    parts = [block_forecast(block) for block in blocks_of(data)]
+    weights, rows = jax.tree.map(lambda *p: _passes.gather(blocks_of(data), list(p), None), *parts)
+    terms = _reading.regression_terms(model, schema_of(data), jnp.moveaxis(rows, -1, 1))
+    return jax.tree.map(lambda a: a if is_panel(data) else a[0], (weights, terms))
 
 
 def _unit_forecast(
-    model: "HMM", schema: Schema, unit: Block, future: Array, plug_in: bool, simulated: bool
+    model: Model, schema: Schema, unit: Block, future: Array, plug_in: bool, simulated: bool
 ) -> tuple[Array, Array]:
     """`(steps, M, k)` weights, and the `(steps, M, p)` covariates that go with them."""
     steps, length, order = len(future), unit.lengths, model.order

@@ -1,33 +1,33 @@
 """Values that are not yet data: covariates and responses that a user gives by name."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data._arrays import as_floats, is_traced
-from jaxhmm.data._blocks import Block
-from jaxhmm.data._schema import Column, Schema, default_names, require
+from jaxhmm._arguments import as_floats, require
+from jaxhmm._tracing import is_traced
+from jaxhmm.data import Block, Column, Schema, default_names
+from jaxhmm.emissions import is_text
+from jaxhmm.models._model import Model, columns_of, response_names, terms_of
 from jaxhmm.models._reading import response_columns
-from jaxhmm.models.emissions._categorical import is_text
-
-if TYPE_CHECKING:
-    from jaxhmm.models._hmm import HMM
 
 
-def _text_labels(model: "HMM") -> dict[int, tuple]:
-    return {j: c for j, c in model.emission._categories.items() if is_text(c)}
+def _text_labels(model: Model) -> dict[int, tuple]:
+    return {j: c for j, c in model.emission.describe().categories.items() if is_text(c)}
 
 
-def own_schema(model: "HMM", width: int) -> Schema:
+def own_schema(model: Model, width: int) -> Schema:
     """Columns in the model's own order and coding."""
-    labels, names = _text_labels(model), model._response_names or default_names(width)
+    labels, names = _text_labels(model), response_names(model) or default_names(width)
     responses = tuple(Column(name, labels.get(j)) for j, name in enumerate(names))
-    covariates = tuple(map(Column, model._terms))
-    if model._schema is not None:
-        covariates = model._schema.selected(response_columns(model, model._schema)).covariates
-    return Schema(responses, covariates, bool(model._response_names))
+    covariates = tuple(map(Column, terms_of(model)))
+    if columns_of(model) is not None:
+        covariates = (
+            columns_of(model).selected(response_columns(model, columns_of(model))).covariates
+        )
+    return Schema(responses, covariates, bool(response_names(model)))
 
 
 def blank_block(y: Any, x: Any) -> Block:
@@ -43,9 +43,9 @@ def _coded(values: Any, levels: tuple, what: str) -> np.ndarray:
     return np.array([levels.index(value) for value in values.flat], float).reshape(values.shape)
 
 
-def as_responses(model: "HMM", y: Any) -> Any:
+def as_responses(model: Model, y: Any) -> Any:
     """Observations as numbers, with responses last if there are several. Text is coded."""
-    labels, names = _text_labels(model), model._response_names
+    labels, names = _text_labels(model), response_names(model)
     if len(names) > 1 and isinstance(y, dict | pd.Series | pd.DataFrame):
         given = {str(name): values for name, values in y.items()}
         for name in names:
@@ -56,26 +56,26 @@ def as_responses(model: "HMM", y: Any) -> Any:
     y = np.array(y, object)
     for index in np.ndindex(y.shape):
         if isinstance(y[index], str):
-            column = index[-1] if model.emission._shape[1] != 1 else 0
+            column = index[-1] if model.emission.describe().responses != 1 else 0
             y[index] = _coded(y[index], labels.get(column, ()), "category").item()
     return as_floats(y, "y")
 
 
-def as_terms(model: "HMM", given: dict[str, Any] | None) -> dict[str, Any] | None:
+def as_terms(model: Model, given: dict[str, Any] | None) -> dict[str, Any] | None:
     """One value for each covariate, with a level spelled out as its indicators."""
-    for column in model._schema.covariates if model._schema else ():
+    for column in columns_of(model).covariates if columns_of(model) else ():
         if column.levels and given and column.name in given:
             code = _coded(given[column.name], column.levels, f"level of {column.name!r}:")
             given = given | {term: float(code == i) for i, term in enumerate(column.terms, 1)}
     return given
 
 
-def needed_columns(model: "HMM", schema: Schema) -> list[Column]:
+def needed_columns(model: Model, schema: Schema) -> list[Column]:
     """The covariates that the model uses, and the lags through which a later one is reached."""
     used = [
         c
         for c in schema.covariates
-        if any(t == c.name or t.startswith(c.term("")) for t in model._terms)
+        if any(t == c.name or t.startswith(c.term("")) for t in terms_of(model))
     ]
     deepest = [c.lag for c in used if c.lag]
     return [
@@ -86,7 +86,7 @@ def needed_columns(model: "HMM", schema: Schema) -> list[Column]:
 
 
 def covariate_rows(
-    model: "HMM", schema: Schema, given: Any, units: int, steps: int, *, lags_known: bool
+    model: Model, schema: Schema, given: Any, units: int, steps: int, *, lags_known: bool
 ) -> Any:
     """`(units, steps, p)` in the schema's coding. Columns that are not needed hold 0."""
     given = {} if given is None else {str(name): values for name, values in given.items()}

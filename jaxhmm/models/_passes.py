@@ -2,62 +2,76 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float, PyTree
 
 from jaxhmm import inference
-from jaxhmm.data._blocks import Block
-from jaxhmm.data._schema import Schema
-from jaxhmm.inference._cpu import tile_width
-from jaxhmm.inference._problem import vary_together
-from jaxhmm.models._catalogue import parameters
-from jaxhmm.models._reading import allowed_states, tile_of
-from jaxhmm.models._tile import Tile, over_lanes
-
-if TYPE_CHECKING:
-    from jaxhmm.models._hmm import HMM
+from jaxhmm._tracing import numpy_rules, vary_together
+from jaxhmm.chains import chain_statistics, log_initials, transitions_of
+from jaxhmm.data import Block, Schema, Tile
+from jaxhmm.emissions import MOST_NEWTON_PARAMETERS
+from jaxhmm.inference import ENTRY_BYTES, Plan, for_platform, over_lanes, tile_width
+from jaxhmm.models._model import Model
+from jaxhmm.models._reading import state_mask, tile_of
+from jaxhmm.parameters import parameters
 
 
-@jax.numpy_rank_promotion("allow")
-def log_tables(model: "HMM", schema: Schema, block: Block) -> tuple[Tile, tuple[Array, ...]]:
+@numpy_rules()
+def log_tables(model: Model, schema: Schema, block: Block) -> tuple[Tile, tuple[Array, ...]]:
     """The tile, and the arguments of the recursions with units last."""
     dtype = jnp.result_type(block.y, *(p.raw for p in parameters(model)))
     tile = tile_of(model, schema, block._replace(y=block.y.astype(dtype)))
-    emissions = model.emission._log_densities(tile)
+    emissions = model.emission.log_densities(tile)
     if emissions.shape[1] != model.states:
         raise ValueError(
             f"the chain has {model.states} states, but the emission {emissions.shape[1]}"
         )
     if block.allowed is not None:
-        allowed = allowed_states(block.allowed, model.states)
+        allowed = state_mask(block.allowed, model.states)
         emissions = jnp.where(jnp.moveaxis(allowed, 0, -1), emissions, -jnp.inf)
     chain = model.chain
     return tile, (
-        chain._log_initials(tile),
-        chain._moves.log_tables(tile),
+        log_initials(chain, tile),
+        transitions_of(chain).log_tables(tile),
         emissions,
         block.lengths,
     )
 
 
-def _call(function: Callable, tables: tuple[Array, ...], **options: Any) -> Any:
-    return over_lanes(lambda *a: function(*a[:3], length=a[3], **options), *tables)
+def _call(function: Callable, tables: tuple[Array, ...], plan: Plan) -> PyTree:
+    return over_lanes(lambda *a: function(*a[:3], length=a[3], recursion=plan), *tables)
 
 
-def lanes_for(model: "HMM", units: int, rows: int) -> int:
-    rank = model.order + (not model.chain._moves.homogeneous)
-    return tile_width(units, rows, model.states, max(rank, 1))
+def _sizes(model: Model, plan: Plan, responses: int) -> tuple[int, int, int]:
+    """For each occasion: k, the rank of the recursion's messages, and the emission's entries."""
+    whole_tables = plan.recursion == "bartolucci" or not transitions_of(model.chain).homogeneous
+    tangents = 0
+    if not model.emission.describe().closed_form:
+        tangents = min(sum(p.raw.size for p in parameters(model.emission)), MOST_NEWTON_PARAMETERS)
+    extra = model.states * (responses * (1 + tangents) - 1) // 2
+    return model.states, max(model.order + whole_tables, 1), extra
 
 
-def _tiles(model: "HMM", block: Block) -> Block:
+def lanes_for(model: Model, plan: Plan, units: int, rows: int, responses: int) -> int:
+    return tile_width(plan, units, rows, *_sizes(model, plan, responses))
+
+
+def bytes_for(model: Model, plan: Plan, rows: int, responses: int) -> int:
+    """The working memory of a pass over one unit."""
+    states, rank, extra = _sizes(model, plan, responses)
+    return ENTRY_BYTES * rows * (states**rank + extra)
+
+
+def _tiles(model: Model, block: Block, plan: Plan) -> Block:
     """The block with a leading axis of tiles. Units added to fill the last one weigh nothing."""
-    units, rows = block.y.shape[:2]
-    width = lanes_for(model, units, rows)
+    units, width = block.y.shape[0], lanes_for(model, plan, *block.y.shape)
+    if width == units:
+        return jax.tree.map(lambda x: x[None], block)
     extra = -units % width
 
     def split(x: Array) -> Array:
@@ -69,51 +83,63 @@ def _tiles(model: "HMM", block: Block) -> Block:
     return tiles._replace(weights=jnp.pad(block.weights, (0, extra)).reshape(-1, width))
 
 
-def sum_over_tiles(function: Callable[[Block], Any], model: "HMM", block: Block) -> Any:
+def sum_over_tiles(
+    function: Callable[[Plan, Block], PyTree], model: Model, block: Block, plan: Plan
+) -> PyTree:
     """A unit that weighs nothing is emptied, so that it may hold anything."""
-    tiles = _tiles(model, block)
-    tiles = tiles._replace(lengths=jnp.where(tiles.weights > 0, tiles.lengths, 0))
-    first = jax.tree.map(lambda x: x[0], tiles)
-    if len(tiles.y) == 1:
-        return function(first)
-    function = jax.jit(function)  # So that it is traced once.
-    zeros = jax.tree.map(
-        lambda x: vary_together(jnp.zeros(x.shape, x.dtype), block.y)[0], function.eval_shape(first)
-    )
-    return lax.scan(
-        lambda sums, tile: (jax.tree.map(jnp.add, sums, function(tile)), None), zeros, tiles
-    )[0]
+
+    def total(plan: Plan) -> PyTree:
+        tiles = _tiles(model, block, plan)
+        tiles = tiles._replace(lengths=jnp.where(tiles.weights > 0, tiles.lengths, 0))
+        first = jax.tree.map(lambda x: x[0], tiles)
+        if len(tiles.y) == 1:
+            return function(plan, first)
+        of_tile = jax.jit(partial(function, plan))  # So that it is traced once.
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), of_tile.eval_shape(first))
+        return lax.scan(
+            lambda sums, tile: (jax.tree.map(jnp.add, sums, of_tile(tile)), None),
+            vary_together(zeros, block),
+            tiles,
+        )[0]
+
+    block = vary_together(block, model)
+    return for_platform(plan, total)
 
 
-def each_unit(
-    function: Callable, model: "HMM", schema: Schema, block: Block, **options: Any
-) -> Any:
+@numpy_rules()
+def each_unit(function: Callable, model: Model, schema: Schema, block: Block, plan: Plan) -> PyTree:
     """A function of `jaxhmm.inference` for every unit, with units first."""
 
-    def run(tile: Block) -> Any:
-        result = _call(function, log_tables(model, schema, tile)[1], **options)
+    def of_tile(plan: Plan, tile: Block) -> PyTree:
+        result = _call(function, log_tables(model, schema, tile)[1], plan)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
 
-    results = lax.map(run, _tiles(model, block))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(block.y)], results)
+    def run(plan: Plan) -> PyTree:
+        tiles = _tiles(model, block, plan)
+        if len(tiles.y) == 1:
+            return of_tile(plan, block)
+        results = lax.map(partial(of_tile, plan), tiles)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(block.y)], results)
+
+    return for_platform(plan, run)
 
 
 def _weighted_total(values: Array, weights: Array) -> Array:
     return (weights.astype(values.dtype) * jnp.where(weights > 0, values, 0)).sum()
 
 
-def expectations(model: "HMM", schema: Schema, block: Block, recursion: str) -> tuple[Array, Any]:
+def expectations(model: Model, schema: Schema, block: Block, plan: Plan) -> tuple[Array, PyTree]:
     """The E-step: the log-likelihood; the expected starts and moves; the M-step's two sums."""
 
-    @jax.numpy_rank_promotion("allow")
-    def run(units: Block) -> tuple[Array, Any]:
+    @numpy_rules()
+    def run(plan: Plan, units: Block) -> tuple[Array, PyTree]:
         tile, tables = log_tables(model, schema, units)
-        posterior = _call(inference.smooth, tables, recursion=recursion)
+        posterior = _call(inference.smooth, tables, plan)
         weights = units.weights.astype(posterior.marginals.dtype)
-        chain = model.chain._statistics(
-            tile, posterior.initial * weights, posterior.transition_counts * weights
+        chain = chain_statistics(
+            model.chain, tile, posterior.initial * weights, posterior.transition_counts * weights
         )
-        emission = model.emission._statistics(tile, posterior.marginals * weights)
+        emission = model.emission.expected_statistics(tile, posterior.marginals * weights)
         moves = (posterior.transition_counts * weights).sum(-1)
         visits = (
             (posterior.initial * weights).sum(-1),
@@ -121,58 +147,65 @@ def expectations(model: "HMM", schema: Schema, block: Block, recursion: str) -> 
         )
         return _weighted_total(posterior.log_likelihood, weights), (visits, chain, emission)
 
-    return sum_over_tiles(run, model, block)
+    return sum_over_tiles(run, model, block, plan)
 
 
-def path_entropy(model: "HMM", schema: Schema, block: Block, recursion: str) -> Array:
+def path_entropy(model: Model, schema: Schema, block: Block, plan: Plan) -> Array:
     """The entropy of q(u | y) = f(u, y) / f(y), summed over units."""
 
-    def unit(*tables: Array, length: Array) -> Array:
+    def unit(*tables: Array, length: Array, recursion: Plan) -> Array:
         found = inference.smooth(*tables, length=length, recursion=recursion)
         pairs = zip((found.initial, found.transition_counts, found.marginals), tables, strict=True)
         return found.log_likelihood - sum((q * jnp.where(q > 0, t, 0)).sum() for q, t in pairs)
 
-    def run(tile: Block) -> Array:
-        return _weighted_total(_call(unit, log_tables(model, schema, tile)[1]), tile.weights)
+    def run(plan: Plan, tile: Block) -> Array:
+        return _weighted_total(_call(unit, log_tables(model, schema, tile)[1], plan), tile.weights)
 
-    return sum_over_tiles(run, model, block)
+    return sum_over_tiles(run, model, block, plan)
 
 
-def tile_log_likelihood(model: "HMM", schema: Schema, tile: Block, recursion: str) -> Array:
-    values = _call(
-        inference.log_likelihood, log_tables(model, schema, tile)[1], recursion=recursion
-    )
+def tile_log_likelihood(model: Model, schema: Schema, tile: Block, plan: Plan) -> Array:
+    values = _call(inference.log_likelihood, log_tables(model, schema, tile)[1], plan)
     return _weighted_total(values, tile.weights)
 
 
-def log_likelihood(model: "HMM", schema: Schema, block: Block, recursion: str) -> Array:
+def block_log_likelihood(
+    model: Model, schema: Schema, block: Block, plan: Plan
+) -> Float[Array, ""]:
     """The weighted total. Its gradient is summed tile by tile too, so it stores nothing."""
-    arrays, rest = eqx.partition(model, eqx.is_inexact_array)
+    (values, others), rest = _split(model)
 
-    def of_tile(arrays: Any, tile: Block) -> Array:
-        return tile_log_likelihood(eqx.combine(arrays, rest), schema, tile, recursion)
+    def of_tile(values: PyTree, others: PyTree, plan: Plan, tile: Block) -> Array:
+        return tile_log_likelihood(eqx.combine(values, others, rest), schema, tile, plan)
 
-    def plain(arrays: Any, block: Block) -> Array:
-        return sum_over_tiles(partial(of_tile, arrays), eqx.combine(arrays, rest), block)
+    def summed(function: Callable, values: PyTree, block: Block, others: PyTree) -> PyTree:
+        model = eqx.combine(values, others, rest)
+        return sum_over_tiles(partial(function, values, others), model, block, plan)
 
+    @numpy_rules()
     def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        arrays, block = primals
-        if not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[1])):
-            value, gradient = jax.value_and_grad(plain, (0, 1), allow_int=True)(*primals)
+        if all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[1])):
+            value, gradient = summed(jax.value_and_grad(of_tile), *primals)
         else:
-            both = partial(jax.value_and_grad(of_tile), arrays)
-            value, gradient = sum_over_tiles(both, eqx.combine(arrays, rest), block)
+            plain = partial(summed, of_tile)
+            value, gradient = jax.value_and_grad(plain, (0, 1), allow_int=True)(*primals)
         pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents), strict=False)
         terms = [(g * t).sum() for g, t in pairs if not isinstance(t, SymbolicZero)]
         return value, sum(terms, jnp.zeros_like(value)).astype(value.dtype)
 
-    total = jax.custom_jvp(plain)
+    total = jax.custom_jvp(lambda *arguments: summed(of_tile, *arguments))
     total.defjvp(rule, symbolic_zeros=True)
-    return total(arrays, block)
+    return total(*vary_together((values, block, others)))
+
+
+def _split(model: Model) -> tuple[tuple[PyTree, PyTree], PyTree]:
+    """Its real arrays, its other arrays, and the rest. A custom rule may close over no array."""
+    arrays, rest = eqx.partition(model, eqx.is_array)
+    return eqx.partition(arrays, eqx.is_inexact_array), rest
 
 
 def gather(
-    blocks: tuple[Block, ...], results: list[Array], rows: int | None, fill: Any = 0
+    blocks: tuple[Block, ...], results: list[Array], rows: int | None, fill: int = 0
 ) -> Array:
     """The blocks' results in the order of the units; padded to `rows` if axis 1 is time."""
     if rows is not None:

@@ -1,24 +1,32 @@
 """How a model reads a data set: which columns, in which coding, and whether it can."""
 
 import datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data._arrays import is_traced
-from jaxhmm.data._blocks import Block
-from jaxhmm.data._data import Data, as_data
-from jaxhmm.data._schema import Column, Schema, require
-from jaxhmm.models._parameters import namespace, replace
-from jaxhmm.models._tile import Tile
-from jaxhmm.models._transitions import TransitionsByTime
-from jaxhmm.models.emissions._categorical import category_values
-from jaxhmm.models.emissions._poisson import is_count
-
-if TYPE_CHECKING:
-    from jaxhmm.models._hmm import HMM
+from jaxhmm._arguments import require
+from jaxhmm._tracing import is_traced, namespace
+from jaxhmm.chains import transitions_of
+from jaxhmm.data import (
+    Block,
+    Column,
+    Data,
+    Schema,
+    Tile,
+    as_data,
+    blocks_of,
+    labels_of,
+    passed_checks,
+    place_in,
+    schema_of,
+    slices_of,
+)
+from jaxhmm.emissions import category_values, is_count
+from jaxhmm.models._model import M, Model, columns_of, response_names, terms_of, with_schema
+from jaxhmm.parameters import Values
 
 _SUPPORTS: dict[str, tuple[Any, str]] = {
     "count": (is_count, "counts (whole numbers from 0)"),
@@ -26,14 +34,14 @@ _SUPPORTS: dict[str, tuple[Any, str]] = {
 }
 
 
-def response_columns(model: "HMM", schema: Schema) -> list[int]:
+def response_columns(model: Model, schema: Schema) -> list[int]:
     """Where each of the model's responses lies in the data: by name if both have names."""
-    names, wanted = [column.name for column in schema.responses], model._response_names
+    names, wanted = [column.name for column in schema.responses], response_names(model)
     if wanted and schema.named and (len(names) > 1 or len(wanted) > 1):
         for name in wanted:
             require(name, names, "response column")
         return [names.index(name) for name in wanted]
-    width = model.emission._shape[1]
+    width = model.emission.describe().responses
     if width not in (None, len(names)):
         raise ValueError(
             f"the emission is for {width} response columns, but the data have {len(names)}"
@@ -41,11 +49,11 @@ def response_columns(model: "HMM", schema: Schema) -> list[int]:
     return list(range(len(names)))
 
 
-def with_columns(model: "HMM", schema: Schema) -> "HMM":
+def with_columns(model: M, schema: Schema) -> M:
     """A model that was built by hand learns the names and codings of its data."""
-    if model._schema is not None:
+    if columns_of(model) is not None:
         return model
-    return replace(model, _schema=schema.selected(response_columns(model, schema)))
+    return with_schema(model, schema.selected(response_columns(model, schema)))
 
 
 def stored_values(categories: tuple, column: Column) -> np.ndarray:
@@ -56,12 +64,12 @@ def stored_values(categories: tuple, column: Column) -> np.ndarray:
     return np.array([places.get(label, np.nan) for label in categories], float)
 
 
-def responses(model: "HMM", schema: Schema, y: Any) -> Any:
+def coded_responses(model: Model, schema: Schema, y: Values) -> Values:
     """The model's responses, along axis 1. Categories are coded from 0, and -1 if unknown."""
     xp, chosen, categories = (
         namespace(y),
         response_columns(model, schema),
-        model.emission._categories,
+        model.emission.describe().categories,
     )
     if not categories and chosen == list(range(y.shape[1])):
         return y
@@ -79,50 +87,52 @@ def responses(model: "HMM", schema: Schema, y: Any) -> Any:
     return xp.stack(columns, 1)
 
 
-def covariates(model: "HMM", schema: Schema, x: Any) -> dict[str, Any]:
+def regression_terms(model: Model, schema: Schema, x: Values) -> dict[str, Values]:
     """The model's regression terms, from the data's covariates along axis 1."""
     found = schema.design(x)
     given = {column.name: column for column in schema.covariates}
-    for known in model._schema.covariates if model._schema else ():
-        if known.levels is None or not set(known.terms) & set(model._terms):
+    for known in columns_of(model).covariates if columns_of(model) else ():
+        if known.levels is None or not set(known.terms) & set(terms_of(model)):
             continue
         require(known.name, given, "covariate")
         for level in given[known.name].levels or ["a number"]:
             require(level, known.levels, f"level of covariate {known.name!r}:")
         found = dict.fromkeys(known.terms, x[:, 0] * 0) | found
-    for term in model._terms:
+    for term in terms_of(model):
         require(term, found, "covariate")
-    return {term: found[term] for term in model._terms}
+    return {term: found[term] for term in terms_of(model)}
 
 
-def allowed_states(mask: Any, states: int) -> Any:
+def state_mask(mask: Values, states: int) -> Values:
     """A block's mask over exactly the model's states."""
     unnamed = mask.all(-1, keepdims=True).repeat(states, -1)
     return namespace(mask).concatenate([mask, unnamed], -1)[..., :states]
 
 
-def tile_of(model: "HMM", schema: Schema, block: Block) -> Tile:
+def tile_of(model: Model, schema: Schema, block: Block) -> Tile:
     observed = (jnp.arange(block.y.shape[1])[:, None] < block.lengths)[:, None]
     y = jnp.where(observed, jnp.moveaxis(block.y, 0, -1), jnp.nan)
     x = jnp.where(observed, jnp.moveaxis(block.x, 0, -1), 0).astype(y.dtype)
-    return Tile(responses(model, schema, y), covariates(model, schema, x), block.offsets)
+    return Tile(
+        coded_responses(model, schema, y), regression_terms(model, schema, x), block.offsets
+    )
 
 
-def checked(model: "HMM", data: Any) -> Data:
+def checked(model: Model, data: Any) -> Data:
     """The data, once it is known that the model can read them. Traced values are not checked."""
     data, emission = as_data(data), model.emission
-    chosen = response_columns(model, data._schema)
-    categories, supports = emission._categories, emission._supports
-    for j, column in enumerate(data._schema.responses[i] for i in chosen):
+    chosen = response_columns(model, schema_of(data))
+    categories, supports = emission.describe().categories, emission.describe().supports
+    for j, column in enumerate(schema_of(data).responses[i] for i in chosen):
         if column.levels is not None and j not in categories:
             raise ValueError(
                 f"column {column.name!r} holds text or labels such as {column.levels[0]!r}, "
                 "which needs a categorical emission"
             )
-    _check_calendar(model._schema, data)
+    _check_calendar(columns_of(model), data)
     if is_traced(data):
         return data
-    for block in data._blocks:
+    for block in blocks_of(data):
         if (
             block.allowed is not None
             and (block.allowed[..., model.states :].any(-1) & ~block.allowed.all(-1)).any()
@@ -130,24 +140,27 @@ def checked(model: "HMM", data: Any) -> Data:
             raise ValueError(f"known_states names a state beyond the model's {model.states}")
         check_occasions(model, block)
     key = (tuple(chosen), tuple(categories.items()), tuple(supports.items()))
-    if (categories or supports) and key not in data._passed:
+    if (categories or supports) and key not in passed_checks(data):
         _check_values(model, data, chosen)
-        data._passed.add(key)
+        passed_checks(data).add(key)
     return data
 
 
 def first_time(data: Data) -> str | None:
     """The label of occasion 0, if the data have one and reach back to it."""
-    if data._times is None or min(np.min(block.offsets) for block in data._blocks):
+    if labels_of(data)[1] is None or min(np.min(block.offsets) for block in blocks_of(data)):
         return None
-    first = data._times.min()
+    first = labels_of(data)[1].min()
     return str(pd.Timestamp(first) if isinstance(first, datetime.date) else first)
 
 
 def _check_calendar(fitted: Schema | None, data: Data) -> None:
     if fitted is None:
         return
-    if None not in (steps := (fitted.time_step, data._schema.time_step)) and steps[0] != steps[1]:
+    if (
+        None not in (steps := (fitted.time_step, schema_of(data).time_step))
+        and steps[0] != steps[1]
+    ):
         raise ValueError(
             f"the model moves in time steps of {steps[0]}, but these data in steps of {steps[1]}; "
             f"read them with time_step={steps[0]}"
@@ -159,13 +172,10 @@ def _check_calendar(fitted: Schema | None, data: Data) -> None:
         )
 
 
-def check_occasions(model: "HMM", block: Block, ahead: int = 0) -> None:
-    moves = model.chain._moves
-    if isinstance(moves, TransitionsByTime) and not is_traced(block):
-        needed, rows = (
-            np.max(np.add(block.offsets, block.lengths)) + ahead,
-            len(moves.probabilities.raw),
-        )
+def check_occasions(model: Model, block: Block, ahead: int = 0) -> None:
+    rows = transitions_of(model.chain).occasions
+    if rows is not None and not is_traced(block):
+        needed = np.max(np.add(block.offsets, block.lengths)) + ahead
         if needed > rows:
             hint = f"; for order {model.order + 1}, initial needs one more axis"
             raise ValueError(
@@ -174,19 +184,19 @@ def check_occasions(model: "HMM", block: Block, ahead: int = 0) -> None:
             )
 
 
-def _check_values(model: "HMM", data: Data, chosen: list[int]) -> None:
-    rules = {j: _SUPPORTS[support] for j, support in model.emission._supports.items()}
-    for j, labels in model.emission._categories.items():
+def _check_values(model: Model, data: Data, chosen: list[int]) -> None:
+    rules = {j: _SUPPORTS[support] for j, support in model.emission.describe().supports.items()}
+    for j, labels in model.emission.describe().categories.items():
         shown = ", ".join(map(repr, labels[:10])) + (", ..." if len(labels) > 10 else "")
         rules[j] = (lambda code: code >= 0, f"one of the categories {shown}")
-    for block in data._slices():
-        y = responses(model, data._schema, np.moveaxis(block.y, 2, 1))
+    for block in slices_of(data):
+        y = coded_responses(model, schema_of(data), np.moveaxis(block.y, 2, 1))
         for j, (is_valid, demand) in rules.items():
             values = np.where(block.counted(), y[:, j], np.nan)
             for unit, row in np.argwhere(~is_valid(values) & ~np.isnan(values))[:1]:
-                column, value = data._schema.responses[chosen[j]], block.y[unit, row, chosen[j]]
+                column, value = schema_of(data).responses[chosen[j]], block.y[unit, row, chosen[j]]
                 shown = repr(column.levels[int(value)]) if column.levels else f"{value:g}"
                 raise ValueError(
                     f"column {column.name!r} must hold {demand}, but holds {shown} "
-                    f"for {data._place(block, unit, row)}"
+                    f"for {place_in(data, block, unit, row)}"
                 )

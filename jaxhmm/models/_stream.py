@@ -1,7 +1,7 @@
 """Filtering one observation at a time."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -9,16 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhmm.data._arrays import is_traced
-from jaxhmm.data._data import Data
-from jaxhmm.inference import _filter
-from jaxhmm.inference._problem import prepare
-from jaxhmm.inference._steps import Steps, row
+from jaxhmm._tracing import is_traced, transformable
+from jaxhmm.chains import transitions_of
+from jaxhmm.data import Data, blocks_of, schema_of
+from jaxhmm.inference import Plan, Steps, clipped_row, filter_step, prepare
 from jaxhmm.models import _future, _passes, _reading
-from jaxhmm.models._parameters import replace
-
-if TYPE_CHECKING:
-    from jaxhmm.models._hmm import HMM
+from jaxhmm.models._model import Model
+from jaxhmm.parameters import replace
 
 
 class Stream(eqx.Module):
@@ -34,7 +31,7 @@ class Stream(eqx.Module):
     _lambdas: Array
 
     @classmethod
-    def start(cls, model: "HMM") -> Self:
+    def start(cls, model: Model) -> Self:
         history, dtype = (model.states,) * model.order, jnp.asarray(model.chain.transition).dtype
         window = jnp.full(history, -jnp.inf, dtype).at[(0,) * model.order].set(0)
         lambdas = jnp.zeros((model.order, *history, model.states), dtype)
@@ -59,17 +56,18 @@ class Stream(eqx.Module):
         return _update(self, _reading.checked(model, Data((block,), schema, 1, False)))
 
 
+@transformable
 @eqx.filter_jit
 def _update(stream: Stream, data: Data) -> Stream:
     model, time = stream._model, stream.time
-    _, tables = _passes.log_tables(model, data._schema, data._blocks[0])
+    _, tables = _passes.log_tables(model, schema_of(data), blocks_of(data)[0])
     initial, move, emission, _ = jax.tree.map(lambda x: x[..., 0], tables)
-    lambdas = Steps.of(prepare(initial, move, emission, None, "auto")).lambdas
+    lambdas = Steps.of(prepare(initial, move, emission, None, Plan())).lambdas
     lambdas = jnp.where(time == 0, lambdas, stream._lambdas)
-    move = move if model.chain._moves.homogeneous else move[0]
+    move = move if transitions_of(model.chain).homogeneous else move[0]
     if model.order:
-        move = jnp.where(time < model.order, row(lambdas, time), move)
-    window, now = _filter.update(stream._log_window, move, emission[0])
+        move = jnp.where(time < model.order, clipped_row(lambdas, time), move)
+    window, now = filter_step(stream._log_window, move, emission[0])
     return replace(
         stream,
         probabilities=now.marginals,

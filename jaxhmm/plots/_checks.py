@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxhmm.data._schema import require
-from jaxhmm.fitting._result import Fit
+from jaxhmm._arguments import require
+from jaxhmm.fitting import Fit
 from jaxhmm.plots import _style
 from jaxhmm.plots._style import ACCENT, INK, Axes, plain
 

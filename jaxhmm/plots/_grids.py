@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm.fitting._result import Fit
-from jaxhmm.fitting._select import Selection
-from jaxhmm.models._hmm import HMM
+from jaxhmm.chains import transitions_of
+from jaxhmm.fitting import Fit, Selection
+from jaxhmm.models import HMM
 from jaxhmm.plots import _style
 from jaxhmm.plots._style import INK, Axes
 
@@ -28,7 +28,7 @@ def transitions(
     title = "Transition probabilities"
     if table.ndim > chain.order + 1:
         table, title = table[chain.order :].mean(0), f"{title}, mean over time"
-    elif not chain._moves.homogeneous:
+    elif not transitions_of(chain).homogeneous:
         title += " at the given covariates" if covariates else " with covariates at 0"
     table, states = table.reshape(-1, chain.states), [str(i) for i in range(chain.states)]
     histories = [" → ".join(path) for path in itertools.product(states, repeat=chain.order)]

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data._data import Data
-from jaxhmm.data._schema import require
-from jaxhmm.fitting._result import Fit
-from jaxhmm.models._reading import response_columns
+from jaxhmm._arguments import require
+from jaxhmm.data import Data, is_panel, schema_of
+from jaxhmm.fitting import Fit
+from jaxhmm.models import predictive_law, response_columns
 from jaxhmm.plots import _style
 from jaxhmm.plots._style import ACCENT, INK, Axes, plain
 
@@ -61,7 +61,7 @@ def probabilities(
 def shares(fit: Fit, data: Any = None, *, ax: Axes | None = None) -> Axes:
     """For a panel: the expected share of the units in each state at each time, by weight."""
     data = fit._or_own(data)
-    if not data._is_panel:
+    if not is_panel(data):
         raise ValueError("state shares need a panel; for one series, plot the probabilities")
     counts = fit.smooth(data).mul(data.weights.repeat(data.lengths), axis=0)
     counts = counts.groupby(level=1, observed=True).sum()
@@ -88,14 +88,14 @@ def forecast(
     responses = _of_unit(_responses(fit, data), data, unit)
     past = _style.column(responses, response).tail(history)
     j, position = responses.columns.get_loc(past.name), _position(data, unit)
-    law = fit.forecast(steps, covariates, data=data, plug_in=plug_in)._law(j)
+    law = predictive_law(fit.forecast(steps, covariates, data=data, plug_in=plug_in), j)
 
     def of_unit(function: Callable, points: Iterable[float]) -> np.ndarray:
         return np.array([function(point).reshape(-1, steps)[position] for point in points])
 
     ax, x = _style.axes(ax), np.arange(1.0, steps + 1)
     if isinstance(past.dtype, pd.CategoricalDtype):
-        past = past.cat.set_categories(fit.model.emission._categories[j])
+        past = past.cat.set_categories(fit.model.emission.describe().categories[j])
         chances = np.diff(of_unit(law.cdf, range(-1, len(past.cat.categories))), axis=0)
         when, which = np.meshgrid(x, range(len(chances)))
         ax.scatter(when, which, s=200 * chances, color=ACCENT, label="probability, by area")
@@ -110,7 +110,7 @@ def forecast(
 
 
 def _responses(fit: Fit, data: Data) -> pd.DataFrame:
-    return data.to_frame().iloc[:, response_columns(fit.model, data._schema)]
+    return data.to_frame().iloc[:, response_columns(fit.model, schema_of(data))]
 
 
 def _position(data: Data, unit: Any) -> int:
@@ -123,11 +123,11 @@ def _position(data: Data, unit: Any) -> int:
 def _of_unit(table: Any, data: Data, unit: Any) -> Any:
     position = _position(data, unit)
     rows = table.iloc[data.lengths[:position].sum() :].head(data.lengths[position])
-    return rows.droplevel(0) if data._is_panel else rows
+    return rows.droplevel(0) if is_panel(data) else rows
 
 
 def _title(data: Data, unit: Any) -> str:
-    return f"{data.units.name} {data.units[_position(data, unit)]}" if data._is_panel else ""
+    return f"{data.units.name} {data.units[_position(data, unit)]}" if is_panel(data) else ""
 
 
 def _edges(x: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data._schema import require
+from jaxhmm._arguments import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm.data.files.atomic import write_atomically
-from jaxhmm.fitting._result import Fit
-from jaxhmm.models._hmm import HMM
+from jaxhmm.data import write_atomically
+from jaxhmm.fitting import Fit
+from jaxhmm.models import HMM
 from jaxhmm.storage._codec import FamilyError, decode, encode
+from jaxhmm.storage._migration import with_new_keys, with_roles
 
-_VERSION = 1
+_VERSION = 2
 _MANIFEST = "manifest.json"
 
 _Path = str | os.PathLike[str]
@@ -36,7 +37,7 @@ def save(obj: HMM | Fit | _Path, path: _Path | HMM | Fit, *, data: bool = True) 
     if isinstance(obj, Fit) and (source := obj._source):
         whole = source.resident and not source.placement.distributed
         obj = obj if data and whole else dataclasses.replace(obj, _source=None)
-    write(obj, path)
+    save_with_notes(obj, path)
 
 
 def load(path: _Path, *, families: Iterable[type] = ()) -> Any:
@@ -44,10 +45,10 @@ def load(path: _Path, *, families: Iterable[type] = ()) -> Any:
 
     `families` supplies your own `Emission` classes, and any Equinox modules inside them.
     """
-    return read(path, families)[0]
+    return load_with_notes(path, families)[0]
 
 
-def write(obj: HMM | Fit, path: _Path, notes: dict[str, Any] | None = None) -> None:
+def save_with_notes(obj: HMM | Fit, path: _Path, notes: dict[str, Any] | None = None) -> None:
     arrays: dict[str, np.ndarray] = {}
     content = encode(obj, arrays)
     manifest = {"format": "jaxhmm", "version": _VERSION, "content": content, "notes": notes}
@@ -61,7 +62,7 @@ def write(obj: HMM | Fit, path: _Path, notes: dict[str, Any] | None = None) -> N
     write_atomically(path, buffer.getvalue())
 
 
-def read(path: _Path, families: Iterable[type] = ()) -> tuple[HMM | Fit, dict[str, Any]]:
+def load_with_notes(path: _Path, families: Iterable[type] = ()) -> tuple[HMM | Fit, dict[str, Any]]:
     """The saved object and its notes."""
     classes, path = {cls.__name__: cls for cls in families}, Path(path)
     with _explained(path):
@@ -80,7 +81,10 @@ def read(path: _Path, families: Iterable[type] = ()) -> tuple[HMM | Fit, dict[st
             for name in archive.namelist()
             if name.endswith(".npy")
         }
-        obj = decode(manifest["content"], arrays, classes)
+        if version == 1:
+            obj = with_roles(decode(with_new_keys(manifest["content"]), arrays, classes))
+        else:
+            obj = decode(manifest["content"], arrays, classes)
         model = obj.model if isinstance(obj, Fit) else obj
         HMM(model.chain, model.emission)  # Checks that the parts go together.
         return obj, dict(manifest["notes"] or {})

@@ -6,29 +6,37 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from jaxhmm.data._blocks import from_rows
-from jaxhmm.data._data import Data
-from jaxhmm.fitting._devices import Placement
-from jaxhmm.fitting._source import Source
+from jaxhmm.data import (
+    Data,
+    blocks_of,
+    by_occasion,
+    by_unit,
+    from_rows,
+    is_panel,
+    labels_of,
+    longest,
+    schema_of,
+)
+from jaxhmm.fitting import Placement, Source
 
 Parts = dict[str, Any]
 
 
 def _data_parts(source: Source) -> Parts:
     (data,) = source.parts()
-    y, x, allowed, lengths, weights, offsets, _ = zip(*data._blocks, strict=True)
+    y, x, allowed, lengths, weights, offsets, _ = zip(*blocks_of(data), strict=True)
     return {
-        "responses": data._by_occasion(y),
-        "covariates": data._by_occasion(x),
-        "allowed_states": None if allowed[0] is None else data._by_occasion(allowed),
-        "times": data._times,
-        "lengths": data._by_unit(lengths),
-        "weights": data._by_unit(weights),
-        "offsets": data._by_unit(offsets),
-        "units": data._units,
-        "columns": data._schema,
-        "panel": data._is_panel,
-        "padded_length": data._rows,
+        "responses": by_occasion(data, y),
+        "covariates": by_occasion(data, x),
+        "allowed_states": None if allowed[0] is None else by_occasion(data, allowed),
+        "times": labels_of(data)[1],
+        "lengths": by_unit(data, lengths),
+        "weights": by_unit(data, weights),
+        "offsets": by_unit(data, offsets),
+        "units": labels_of(data)[0],
+        "columns": schema_of(data),
+        "panel": is_panel(data),
+        "padded_length": longest(data),
     }
 
 

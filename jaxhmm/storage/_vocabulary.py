@@ -5,15 +5,19 @@ The words are permanent. When a class or field is renamed, only its side of the 
 
 import dataclasses
 
-from jaxhmm.data._schema import Column, Schema
-from jaxhmm.fitting._result import Fit
-from jaxhmm.models import _transitions, emissions
-from jaxhmm.models._chain import Chain
-from jaxhmm.models._covariance import Covariance
-from jaxhmm.models._hmm import HMM
-from jaxhmm.models._initial import LogitInitial
-from jaxhmm.models._logit import Logit
-from jaxhmm.models._parameters import Positive, Real, Simplex
+from jaxhmm.chains import (
+    Chain,
+    LogitInitial,
+    LogitTransitions,
+    MixtureTransitions,
+    TableTransitions,
+    TransitionsByTime,
+)
+from jaxhmm.data import Column, Schema
+from jaxhmm.emissions import FAMILIES, Independent
+from jaxhmm.fitting import Fit
+from jaxhmm.models import HMM
+from jaxhmm.parameters import Covariance, Logit, PositiveParameter, RealParameter, Simplex
 
 
 def _record(cls: type, **fields: str) -> tuple[type, dict[str, str]]:
@@ -30,13 +34,14 @@ def _parameter(cls: type, **fields: str) -> tuple[type, dict[str, str]]:
         labels="labels",
         in_response_units="in_response_units",
         response="column",
+        intercept="is_intercept",
         **fields,
     )
 
 
 def _family(cls: type) -> tuple[type, dict[str, str]]:
     """A family's words are its fields' names, so a new one needs no entry here."""
-    renamed = {"_slopes": "coefficients", "_alpha": "shape"}
+    renamed = {"_slopes": "coefficients"}
     return cls, {renamed.get(f.name, f.name.lstrip("_")): f.name for f in dataclasses.fields(cls)}
 
 
@@ -68,18 +73,18 @@ RECORDS = {
     # Chains.
     "chain": _record(Chain, initial="_start", transition="_moves"),
     "initial_logit": _record(LogitInitial, coefficients="_logit"),
-    "transition_table": _record(_transitions.TableTransitions, probabilities="probabilities"),
-    "transition_by_time": _record(_transitions.TransitionsByTime, probabilities="probabilities"),
-    "transition_mtd": _record(
-        _transitions.MixtureTransitions, lag_weights="_weights", lag_transition="_table"
-    ),
-    "transition_logit": _record(_transitions.LogitTransitions, coefficients="_logit"),
+    "transition_table": _record(TableTransitions, probabilities="probabilities"),
+    "transition_by_time": _record(TransitionsByTime, probabilities="probabilities"),
+    "transition_mtd": _record(MixtureTransitions, lag_weights="_weights", lag_transition="_table"),
+    "transition_logit": _record(LogitTransitions, coefficients="_logit"),
     # Emissions.
-    **{name: _family(family) for name, family in emissions.FAMILIES.items()},
-    "independent": _record(emissions.Independent, columns="columns", emissions="_items"),
+    **{name: _family(family) for name, family in FAMILIES.items()},
+    "independent": _record(Independent, columns="columns", emissions="_items"),
     # Parameters.
-    "real": _parameter(Real),
-    "positive": _parameter(Positive, limit="limit", may_vanish="may_vanish"),
+    "real": _parameter(RealParameter),
+    "positive": _parameter(
+        PositiveParameter, limit="limit", may_vanish="may_vanish", collapses="collapses_at_limit"
+    ),
     "simplex": _parameter(Simplex, joint="joint", pseudocount="pseudocount"),
     "logit": _parameter(Logit, outcome_axes="outcome_axes"),
     "covariance": _parameter(Covariance, diagonal="diagonal"),

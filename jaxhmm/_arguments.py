@@ -1,0 +1,57 @@
+"""Checks on what users pass, with errors that name the cause."""
+
+import difflib
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxhmm._tracing import is_traced
+
+
+def as_floats(values: Any, what: str) -> Any:
+    """A floating-point array, with no copy of a memory map and no change of precision."""
+    if is_traced(values):
+        traced = jax.numpy.asarray(values)
+        return traced if traced.dtype.kind == "f" else traced.astype(float)
+    if isinstance(values, np.memmap):
+        return values
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            return values.to_numpy(float, na_value=np.nan)
+        if np.ma.isMaskedArray(values):
+            return np.ma.filled(values.astype(float), np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"it has type {array.dtype}")
+        return array if array.dtype == np.float32 else array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        hint = "; use Data.from_frame for text" * (what == "y" or "covariate" in what)
+        hint += ", and Data.panel for a list of series" * (what == "y")
+        raise ValueError(f"{what} must be a rectangular array of numbers ({error}){hint}") from None
+
+
+def check_whole(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number from {least}, not {value!r}")
+
+
+def as_names(names: Any) -> list[Any]:
+    if names is None:
+        return []
+    return [names] if isinstance(names, str | int) else list(names)
+
+
+def require(name: Any, choices: Iterable[Any], kind: str) -> None:
+    """Refuse an unknown name, suggesting the nearest known one."""
+    choices = list(choices)
+    if name in choices:
+        return
+    known = [str(choice) for choice in choices]
+    close = difflib.get_close_matches(str(name), known, 1)
+    listed = ", ".join(known[:12]) + (", ..." if len(known) > 12 else "")
+    hint = f"did you mean {close[0]!r}?" if close else f"there are: {listed or 'none'}"
+    raise ValueError(f"unknown {kind} {name!r}; {hint}")

@@ -1,0 +1,84 @@
+"""Transitions that are a mixture over the lags."""
+
+from typing import Any, Self
+
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from jaxhmm._tracing import namespace
+from jaxhmm.chains._transitions import Transitions
+from jaxhmm.parameters import (
+    LABEL,
+    STATE,
+    Simplex,
+    Values,
+    as_values,
+    exact_log,
+    finite_log,
+    replace,
+)
+
+
+class MixtureTransitions(Transitions):
+    """Raftery's mixture transition distribution, with h - 1 + k (k - 1) parameters.
+
+    P(u_t | history) is the sum over lags of `weights[lag - 1] * table[u_{t-lag}, u_t]`.
+    """
+
+    _weights: Simplex
+    _table: Simplex
+
+    def __init__(self, weights: Any, table: Any) -> None:
+        weights, table = as_values(weights, "weights"), as_values(table, "table")
+        if weights.ndim != 1 or table.ndim != 2 or len(table) != table.shape[1]:
+            raise ValueError(
+                "weights and table must have shapes (h,) and (k, k), "
+                f"not {weights.shape} and {table.shape}"
+            )
+        lags = tuple(range(1, len(weights) + 1))
+        self._weights = Simplex.of(weights, "lag_weights", (LABEL,), labels=lags)
+        self._table = Simplex.of(table, "lag_transition", (STATE, STATE))
+
+    @property
+    def lag_weights(self) -> Values:
+        return self._weights.value
+
+    @property
+    def lag_transition(self) -> Values:
+        return self._table.value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._table.shape[:1] * (self._weights.shape[0] + 1)
+
+    def _other_lags(self) -> list[tuple[int, ...]]:
+        history = range(-len(self.shape), -1)
+        return [tuple(a for a in history if a != axis) for axis in reversed(history)]
+
+    def _parts(self) -> list[Any]:
+        xp, weights, table = namespace(self), self.lag_weights, self.lag_transition
+        return [
+            xp.expand_dims(weights[..., i, None, None] * table, axes)
+            for i, axes in enumerate(self._other_lags())
+        ]
+
+    @property
+    def log_table(self) -> Values:
+        return exact_log(finite_log(sum(self._parts())))
+
+    def maximized(self, statistics: PyTree, step: ArrayLike) -> Self:
+        """One EM step in which the lag that made each move is the missing datum."""
+        xp, parts = namespace(self, statistics), self._parts()
+        ratio = statistics / xp.where(sum(parts) > 0, sum(parts), 1)
+        by_lag = xp.stack(
+            [(ratio * p).sum(a) for p, a in zip(parts, self._other_lags(), strict=True)]
+        )
+        weights = self._weights.maximized(by_lag.sum((1, 2)))
+        return replace(self, _weights=weights, _table=self._table.maximized(by_lag.sum(0)))
+
+    def resembling(self, table: Values) -> Self:
+        pairs = [table.mean(axes) for axes in self._other_lags()]
+        sway = namespace(table).stack([pair.std(0).sum() + 0.1 for pair in pairs])
+        return replace(
+            self, _weights=self._weights.maximized(sway), _table=self._table.maximized(pairs[0])
+        )

@@ -1,0 +1,31 @@
+"""A few units of data as a model sees them, with units on the last axis for the vector lanes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+
+class Tile(NamedTuple):
+    y: Float[Array, "time response lanes"]
+    """NaN where missing and on padding. Categories are coded from 0."""
+    covariates: Mapping[str, Float[Array, "time lanes"]]
+    offsets: Int[Array, " lanes"]
+    """The occasion at which each unit begins."""
+
+    @classmethod
+    def single(cls, y: Any, covariates: Mapping[str, Any] | None, time: Any = 0) -> "Tile":
+        terms = {
+            name: jnp.reshape(jnp.asarray(x), (1, 1)) for name, x in (covariates or {}).items()
+        }
+        return cls(jnp.asarray(y).reshape(1, -1, 1), terms, jnp.asarray(time).reshape(1))
+
+    def design(self, terms: Sequence[str]) -> Float[Array, "time term lanes"]:
+        """An intercept and the named terms."""
+        ones = jnp.ones_like(self.y[:, 0])
+        return jnp.stack([ones, *(self.covariates[term] for term in terms)], 1)
+
+    def first_row(self) -> "Tile":
+        return Tile(self.y[:1], {name: x[:1] for name, x in self.covariates.items()}, self.offsets)

@@ -1,0 +1,93 @@
+"""What the families share that treat each response column alike and independently."""
+
+import abc
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+from jaxtyping import Float
+
+from jaxhmm.data import Column, Tile
+from jaxhmm.emissions import _fields
+from jaxhmm.emissions._base import ByState, Covariates, Family, Rows, Shares, Traits
+from jaxhmm.inference import sum_leading
+from jaxhmm.parameters import Values
+
+Items = Float[Array, "time #state response lanes"]
+
+
+class Columnwise(Family):
+    """Its parameters are `(k,)` for one response or `(k, d)` for several."""
+
+    @abc.abstractmethod
+    def _log_items(self, y: Items, covariates: Covariates) -> Items:
+        """Nothing in `y` is missing."""
+
+    def declare_values(self, **values: Values) -> None:
+        for name, value in _fields.in_one_shape(values, strict=True).items():
+            setattr(self, f"_{name}", self._declarations[name].build(name, value, True))
+
+    def describe(self) -> Traits:
+        return super().describe()._replace(responses=self._sizes[1], regular=True, stackable=True)
+
+    def log_densities(self, tile: Tile) -> ByState:
+        y = tile.y[:, None]
+        items = self._log_items(jnp.where(jnp.isnan(y), 1, y), on_lanes(tile.covariates))
+        return sum_leading(jnp.moveaxis(jnp.where(jnp.isnan(y), 0, items), 2, 0), 1)
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        shape = self.declared_parameter(next(iter(self._declarations))).shape
+        return shape[0], math.prod(shape[1:])
+
+    def _of_response(self, column: int, *names: str) -> list[Values]:
+        return [self.declared_parameter(name).of_response(column) for name in names]
+
+    def _log_lanes(self, name: str) -> Float[Array, "state response 1"]:
+        return lanes(self.declared_parameter(name).log)
+
+    def _restricted(self, support: str) -> dict[int, str]:
+        return dict.fromkeys(range(self._sizes[1]), support)
+
+
+def blank_shape(states: int, columns: Mapping[Column, Any]) -> tuple[int, ...]:
+    return (states,) if len(columns) == 1 else (states, len(columns))
+
+
+def grid(value: Values) -> Values:
+    """(k, d)."""
+    return value.reshape(len(value), -1)
+
+
+def lanes(value: Values) -> Array:
+    """(k, d, 1), to broadcast against a tile."""
+    return jnp.asarray(grid(value))[..., None]
+
+
+def on_lanes(covariates: Covariates) -> Covariates:
+    return {name: x[:, None, None] for name, x in covariates.items()}
+
+
+def log_rising(a: Array, n: Any) -> Array:
+    """log Gamma(a + n) - log Gamma(a). For large a that cancels, so Stirling's series serves."""
+    large = jnp.where(a > 100, a, 100)
+    tail = (1 / (large + n) - 1 / large) / 12 - ((large + n) ** -3 - large**-3) / 360
+    series = (large - 0.5) * jnp.log1p(n / large) + n * (jnp.log(large + n) - 1) + tail
+    return jnp.where(a > 100, series, gammaln(a + n) - gammaln(a))
+
+
+def weighted_moments(y: Rows, weights: Shares) -> tuple[Float[Array, "state response"], Array]:
+    """Means and variances for a start. The variances are well above 0."""
+    seen = ~jnp.isnan(y) & (weights.sum(1, keepdims=True) > 0)
+    count = jnp.maximum(seen.sum(0), 1).astype(y.dtype)
+    center = jnp.where(seen, y, 0).sum(0) / count
+    z = jnp.where(seen, y - center, 0)
+    powers = jnp.stack([seen.astype(z.dtype), z, z**2])
+    total, first, second = jnp.einsum("rs,prd->psd", weights, powers, precision="highest")
+    total, pooled = jnp.where(total > 0, total, 1), (z**2).sum(0) / count
+    pooled = jnp.where(pooled > 0, pooled, jnp.where(center == 0, 1, center**2))
+    mean = first / total
+    return center + mean, jnp.maximum(second / total - mean**2, 1e-4 * pooled)

@@ -1,0 +1,45 @@
+"""The gamma distribution, for positive amounts."""
+
+from typing import Annotated, Self
+
+import jax
+import jax.numpy as jnp
+import scipy
+from jax import Array
+from jax.scipy.special import gammaln
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxhmm.emissions._base import Covariates, Law, Rows, Shares, Traits
+from jaxhmm.emissions._columnwise import Columnwise, Items, grid, lanes, weighted_moments
+from jaxhmm.parameters import Declared, Positive, Values
+
+
+class Gamma(Columnwise):
+    """`shape` and `scale` are `(k,)`, or `(k, d)`. The mean is their product."""
+
+    shape: Annotated[Positive, Declared(limit=1e8, collapses_at_limit=True)]
+    scale: Positive
+
+    def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
+        shape = jnp.asarray(grid(self.shape))
+        return grid(self.scale) * jax.random.gamma(key, shape, dtype=shape.dtype)
+
+    def marginal(self, column: int, covariates: Covariates) -> Law:
+        shape, scale = self._of_response(column, "shape", "scale")
+        return scipy.stats.gamma(shape, scale=scale)
+
+    def state_levels(self, covariates: Covariates) -> Values:
+        return grid(self.shape * self.scale)[:, 0]
+
+    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+        mean, variance = weighted_moments(y, weights)
+        shaped = self.with_values(shape=mean**2 / variance)
+        return shaped.with_values(scale=mean / grid(shaped.shape))
+
+    def describe(self) -> Traits:
+        return super().describe()._replace(supports=self._restricted("positive"))
+
+    def _log_items(self, y: Items, covariates: Covariates) -> Items:
+        shape, log_y = lanes(self.shape), jnp.log(jnp.where(y > 0, y, 1))
+        density = shape * (log_y - self._log_lanes("scale")) - y / lanes(self.scale)
+        return jnp.where(y > 0, density - log_y - gammaln(shape), -jnp.inf)

@@ -1,0 +1,91 @@
+"""Responses of different families that are independent given the state."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray, PyTree
+
+from jaxhmm._arguments import require
+from jaxhmm.data import Tile
+from jaxhmm.emissions._base import ByState, Covariates, Emission, Family, Law, Rows, Shares, Traits
+from jaxhmm.parameters import Values, map_parameters, replace
+
+
+class Independent(Family):
+    """`{column: emission}`, each for one response. `emission[column]` gives it back."""
+
+    _items: tuple[Emission, ...]
+    columns: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, items: Mapping[str, Emission]) -> None:
+        if not items or any(
+            not isinstance(e, Emission) or e.describe().responses not in (1, None)
+            for e in items.values()
+        ):
+            raise ValueError(
+                "Independent needs an emission for one response under each column name"
+            )
+        if len({item.describe().states for item in items.values()} - {None}) > 1:
+            raise ValueError("the emissions of Independent must have the same number of states")
+        self.columns = tuple(map(str, items))
+        self._items = tuple(
+            map_parameters(lambda p, n=name, j=j: replace(p, name=f"{n}.{p.name}", column=j), item)  # type: ignore[misc]
+            for j, (name, item) in enumerate(items.items())
+        )
+
+    def __getitem__(self, column: str) -> Any:
+        require(column, self.columns, "column")
+        item = self._items[self.columns.index(column)]
+        return map_parameters(
+            lambda p: replace(p, name=p.name.removeprefix(f"{column}."), column=None), item
+        )
+
+    def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
+        keys = jax.random.split(key, len(self._items))
+        return jnp.concatenate(
+            [item.sample(keys[j], covariates) for j, item in enumerate(self._items)], 1
+        )
+
+    def marginal(self, column: int, covariates: Covariates) -> Law:
+        return self._items[column].marginal(0, covariates)
+
+    def initial_guess(self, y: Rows, weights: Shares) -> Self | None:
+        items = tuple(
+            item.initial_guess(y[:, j : j + 1], weights) for j, item in enumerate(self._items)
+        )
+        return None if any(item is None for item in items) else replace(self, _items=items)
+
+    def describe(self) -> Traits:
+        items = [item.describe() for item in self._items]
+        return Traits(
+            next(filter(None, (item.states for item in items)), None),
+            len(items),
+            tuple(term for item in items for term in item.covariates),
+            {j: c for j, item in enumerate(items) for c in item.categories.values()},
+            {j: s for j, item in enumerate(items) for s in item.supports.values()},
+            closed_form=all(item.closed_form for item in items),
+            regular=all(item.regular for item in items),
+            stackable=all(item.stackable for item in items),
+        )
+
+    def state_levels(self, covariates: Covariates) -> Values:
+        return self._items[0].state_levels(covariates)
+
+    def _views(self, tile: Tile) -> list[tuple[Emission, Tile]]:
+        return [(item, tile._replace(y=tile.y[:, j : j + 1])) for j, item in enumerate(self._items)]
+
+    def log_densities(self, tile: Tile) -> ByState:
+        first, *others = (item.log_densities(view) for item, view in self._views(tile))
+        return sum(others, first)
+
+    def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
+        return [item.expected_statistics(view, weights) for item, view in self._views(tile)]
+
+    def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
+        pairs = zip(self._items, statistics, strict=True)
+        return replace(self, _items=tuple(item.m_step(sums, step) for item, sums in pairs))

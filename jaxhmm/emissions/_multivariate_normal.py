@@ -1,0 +1,194 @@
+"""The multivariate normal. Missing coordinates are integrated out."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray, PyTree
+
+from jaxhmm._arguments import require
+from jaxhmm._tracing import namespace
+from jaxhmm.data import Column, Tile
+from jaxhmm.emissions._base import ByState, Covariates, Family, Law, Rows, Shares, Traits
+from jaxhmm.emissions._columnwise import lanes, weighted_moments
+from jaxhmm.emissions._normal import LOG_ROOT_TWO_PI
+from jaxhmm.inference import totals
+from jaxhmm.parameters import (
+    STATE,
+    Covariance,
+    Location,
+    Values,
+    as_values,
+    newton_direction,
+    replace,
+)
+
+
+class MultivariateNormal(Family):
+    """`mean` is `(k, d)`. `covariance` is `(k, d, d)`, `(d, d)` if tied or `(k, d)` if diagonal.
+
+    `structure` is "full", "tied" or "diagonal". It is needed only where the shape leaves doubt.
+    """
+
+    mean: Location
+    _covariance: Covariance
+
+    def __init__(self, mean: Values, covariance: Values, structure: str | None = None) -> None:
+        mean, covariance = as_values(mean, "mean"), as_values(covariance, "covariance")
+        if mean.ndim != 2:
+            raise ValueError(f"mean must have shape (k, d), not {mean.shape}")
+        k, d = mean.shape
+        shapes = {"full": (k, d, d), "tied": (d, d), "diagonal": (k, d)}
+        if structure is not None:
+            require(structure, shapes, "covariance structure")
+            shapes = {structure: shapes[structure]}
+        fitting = [name for name, shape in shapes.items() if shape == covariance.shape]
+        if not fitting:
+            raise ValueError(f"covariance must have a shape in {shapes}, not {covariance.shape}")
+        if len(fitting) > 1:
+            raise ValueError('with as many states as columns, say structure="tied" or "diagonal"')
+        diagonal = fitting == ["diagonal"]
+        self.declare_values(mean=mean)
+        matrices = covariance[..., None] * np.eye(d, dtype=bool)[None] if diagonal else covariance
+        self._covariance = Covariance.of(matrices, diagonal)
+
+    @property
+    def covariance(self) -> Values:
+        """`(k, d, d)`, or `(d, d)` if tied."""
+        return self._covariance.value
+
+    def _per_state(self, matrix: Values) -> Values:
+        return namespace(matrix).broadcast_to(matrix, (*self._sizes, self._sizes[1]))
+
+    def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
+        noise = jax.random.normal(key, self._sizes, jnp.asarray(self.mean).dtype)
+        return self.mean + (self._per_state(self._covariance.cholesky) * noise[:, None]).sum(-1)
+
+    def marginal(self, column: int, covariates: Covariates) -> Law:
+        variance = self.covariance[..., column, column]
+        variance = variance[..., None] if self._tied else variance
+        return scipy.stats.norm(self.mean[..., column], np.sqrt(variance))
+
+    def state_levels(self, covariates: Covariates) -> Values:
+        return self.mean[:, 0]
+
+    @property
+    def _tied(self) -> bool:
+        return STATE not in self._covariance.axes
+
+    @classmethod
+    def for_columns(
+        cls, states: int, columns: Mapping[Column, Any], covariance: str = "full"
+    ) -> Self:  # type: ignore[override]
+        d = len(columns)
+        blanks = {
+            "full": np.tile(np.eye(d), (states, 1, 1)),
+            "tied": np.eye(d),
+            "diagonal": np.ones((states, d)),
+        }
+        require(covariance, blanks, "covariance structure")
+        return cls(np.zeros((states, d)), blanks[covariance], covariance)
+
+    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+        mean, variance = weighted_moments(y, weights)
+        z, shares = jnp.nan_to_num(y - mean[:, None]), weights / weights.sum(0)
+        matrices = jnp.einsum("rs,sri,srj->sij", shares, z, z, precision="highest")
+        matrices = 0.8 * matrices + 0.2 * jax.vmap(jnp.diag)(variance)
+        covariance = self._covariance.set(matrices.mean(0) if self._tied else matrices)
+        return replace(self, _covariance=covariance).with_values(mean=mean)
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        return self.declared_parameter("mean").shape
+
+    def describe(self) -> Traits:
+        return Traits(*self._sizes, closed_form=True, regular=True, stackable=True)
+
+    def _residuals(self, tile: Tile) -> tuple[Array, Array]:
+        """(T, k, d, L) with 0 where missing, and whether any occasion is missing only in part."""
+        missing = jnp.isnan(tile.y)
+        residual = jnp.where(
+            missing[:, None], 0, jnp.nan_to_num(tile.y)[:, None] - lanes(self.mean)
+        )
+        return residual, (missing.any(1) & ~missing.all(1)).any()
+
+    def _whitener(self) -> tuple[Array, Array]:
+        """The inverse of each state's Cholesky factor, and the log of the factor's determinant."""
+        factor = self._per_state(jnp.asarray(self._covariance.cholesky))
+        identity = self._per_state(jnp.eye(self._sizes[1], dtype=factor.dtype))
+        return solve_triangular(factor, identity, lower=True), jnp.log(
+            jnp.diagonal(factor, 0, 1, 2)
+        ).sum(1)
+
+    def _each_occasion(self, tile: Tile, residual: Array) -> tuple[Array, Array, Array]:
+        """For every occasion and state, what `_given_observed` returns."""
+        states = jax.vmap(_given_observed, (0, 0, 0, None))
+        function = jax.vmap(
+            jax.vmap(lambda r, y: states(*self._whitener(), r, jnp.isnan(y)), -1, -1)
+        )
+        return function(residual, tile.y)
+
+    def log_densities(self, tile: Tile) -> ByState:
+        residual, partial = self._residuals(tile)
+
+        def complete() -> Array:
+            whitener, log_volume = self._whitener()
+            z = jnp.einsum("kij,tkjl->tkil", whitener, residual, precision="highest")
+            return -0.5 * (z**2).sum(2) - (log_volume + self._sizes[1] * LOG_ROOT_TWO_PI)[:, None]
+
+        values = jax.lax.cond(partial, lambda: self._each_occasion(tile, residual)[0], complete)
+        return jnp.where(jnp.isnan(tile.y).all(1, keepdims=True), 0, values)
+
+    def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
+        residual, partial = self._residuals(tile)
+        weights = jnp.where(jnp.isnan(tile.y).all(1, keepdims=True), 0, weights)
+
+        def imputed() -> tuple[Array, Array]:
+            _, completed, doubt = self._each_occasion(tile, residual)
+            return completed, (weights[:, :, None, None] * doubt).sum((0, -1))
+
+        none = jnp.zeros_like(residual, shape=(*self._sizes, self._sizes[1]))
+        residual, doubt = jax.lax.cond(partial, imputed, lambda: (residual, none))
+        weighted = weights[:, :, None] * residual
+        squares = jnp.einsum("tkil,tkjl->kij", weighted, residual, precision="highest")
+        return *totals(weights), *totals(weighted), squares + doubt
+
+    def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
+        total, first, second = statistics
+        gap = shift = first / jnp.where(total > 0, total, 1)[:, None]
+        free = self.declared_parameter("mean").free
+        if not free.all():  # The free means, given the held ones and the covariance.
+            whitener, _ = self._whitener()
+            precision = (whitener[..., None] * whitener[..., None, :]).sum(1)
+            shift = newton_direction(precision, (precision * gap[:, None]).sum(-1), free)
+        left, total = gap - shift, total[:, None, None]
+        scatter = second + total * (left[..., None] * left[:, None] - gap[..., None] * gap[:, None])
+        if self._tied:
+            scatter, total = scatter.sum(0), total.sum(0)
+        covariance = self._covariance.set(scatter / jnp.where(total > 0, total, 1), total > 0)
+        return replace(self, _covariance=covariance).with_values(mean=self.mean + shift)
+
+
+def _given_observed(
+    whitener: Array, log_volume: Array, residual: Array, missing: Array
+) -> tuple[Array, Array, Array]:
+    """The observed items' log-density; the residual completed; the missing items' covariance."""
+    # Least squares for the missing items. Going by QR keeps the digits of a near-singular matrix.
+    q, r = jnp.linalg.qr(
+        jnp.concatenate([whitener * missing, jnp.diag(~missing * jnp.ones_like(residual))])
+    )
+    root = solve_triangular(r, jnp.eye(len(r), dtype=r.dtype)) * missing[:, None]
+    z = (whitener * residual).sum(1)
+    completed = residual - (root * (q[: len(r)] * z[:, None]).sum(0)).sum(1)
+    z = (whitener * completed).sum(1)
+    log_volume = log_volume + jnp.log(jnp.abs(jnp.diagonal(r))).sum()
+    log_density = (
+        -0.5 * (z**2).sum() - log_volume - LOG_ROOT_TWO_PI * (~missing).sum().astype(z.dtype)
+    )
+    return log_density, completed, (root[:, None] * root).sum(-1)

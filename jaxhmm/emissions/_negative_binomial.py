@@ -1,0 +1,58 @@
+"""Negative binomial counts, for more spread than Poisson's."""
+
+from typing import Annotated, Self
+
+import jax
+import jax.numpy as jnp
+import scipy
+from jax import Array
+from jax.scipy.special import gammaln
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxhmm.emissions._base import Covariates, Law, Rows, Shares, Traits
+from jaxhmm.emissions._columnwise import (
+    Columnwise,
+    Items,
+    grid,
+    lanes,
+    log_rising,
+    weighted_moments,
+)
+from jaxhmm.emissions._poisson import is_count
+from jaxhmm.parameters import Declared, Positive, Values
+
+
+class NegativeBinomial(Columnwise):
+    """`mean` and `size` are `(k,)`, or `(k, d)`. The variance is `mean + mean**2 / size`."""
+
+    mean: Positive
+    size: Annotated[Positive, Declared(limit=1e6)]
+
+    def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
+        first, second = jax.random.split(key)
+        size = jnp.asarray(grid(self.size))
+        rate = jax.random.gamma(first, size, dtype=size.dtype) * grid(self.mean) / size
+        return jax.random.poisson(second, rate).astype(size.dtype)
+
+    def marginal(self, column: int, covariates: Covariates) -> Law:
+        mean, size = self._of_response(column, "mean", "size")
+        return scipy.stats.nbinom(size, size / (size + mean))
+
+    def state_levels(self, covariates: Covariates) -> Values:
+        return grid(self.mean)[:, 0]
+
+    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+        mean, variance = weighted_moments(y, weights)
+        mean = jnp.maximum(mean, 1e-3)
+        size = mean**2 / jnp.maximum(variance - mean, mean / 2)
+        return self.with_values(mean=mean, size=size)
+
+    def describe(self) -> Traits:
+        return super().describe()._replace(supports=self._restricted("count"))
+
+    def _log_items(self, y: Items, covariates: Covariates) -> Items:
+        size, log_odds = lanes(self.size), self._log_lanes("mean") - self._log_lanes("size")
+        counts = jnp.where(is_count(y), y, 0)
+        ways = log_rising(size, counts) - gammaln(counts + 1)
+        density = ways + counts * log_odds - (counts + size) * jax.nn.softplus(log_odds)
+        return jnp.where(is_count(y), density, -jnp.inf)

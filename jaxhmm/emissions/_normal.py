@@ -1,0 +1,138 @@
+"""Normal responses, with an optional regression on covariates."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray, PyTree
+
+from jaxhmm.data import Column, Tile
+from jaxhmm.emissions import _regression
+from jaxhmm.emissions._base import ByState, Covariates, Emission, Law, Rows, Shares, Traits
+from jaxhmm.emissions._columnwise import (
+    Columnwise,
+    Items,
+    blank_shape,
+    grid,
+    lanes,
+    on_lanes,
+    weighted_moments,
+)
+from jaxhmm.inference import totals
+from jaxhmm.parameters import Declared, Location, RealParameter, Scale, Values, replace
+
+LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
+
+
+def log_normal(residual: Array, log_scale: Array) -> Array:
+    return -0.5 * (residual * jnp.exp(-log_scale)) ** 2 - (log_scale + LOG_ROOT_TWO_PI)
+
+
+def moment_sums(residual: Array, weights: Array) -> tuple[Array, ...]:
+    """Taken about the current mean, so that they lose no digits to the data's location."""
+    weights = jnp.where(jnp.isnan(residual), 0, weights)
+    residual = jnp.where(jnp.isnan(residual), 0, residual)
+    return totals(weights, weights * residual, weights * residual**2)
+
+
+E = TypeVar("E", bound=Emission)
+
+
+def with_fitted_scale(family: E, total: Array, squares: Array) -> E:
+    variance = squares / jnp.where(total > 0, total, 1)
+    scale = jnp.sqrt(jnp.where(variance > 0, variance, 1)) * (variance > 0)
+    return family.with_values(total > 0, scale=scale)
+
+
+def with_fitted_mean_and_scale(family: E, sums: tuple[Array, ...]) -> E:
+    mean = family.declared_parameter("mean")
+    total, first, second = (x.reshape(mean.shape) for x in sums)
+    shift = jnp.where(mean.free, first / jnp.where(total > 0, total, 1), 0)
+    moved = family.with_values(mean=mean.value + shift)
+    return with_fitted_scale(moved, total, second - shift * first)
+
+
+class Normal(Columnwise):
+    """`mean` and `scale` are `(k,)`, or `(k, d)` for independent columns.
+
+    With `covariates`, `mean` is the intercept and `coefficients` has one more axis, for them.
+    """
+
+    mean: Annotated[Location, Declared(is_intercept=True)]
+    scale: Scale
+    _slopes: RealParameter | None
+
+    def __init__(
+        self,
+        mean: Values,
+        scale: Values,
+        coefficients: Values = None,
+        covariates: Sequence[str] = (),
+    ) -> None:
+        self.declare_values(mean=mean, scale=scale)
+        self._slopes = _regression.slopes(coefficients, covariates, self.declared_parameter("mean"))
+
+    @property
+    def coefficients(self) -> Values:
+        return None if self._slopes is None else self._slopes.value
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return () if self._slopes is None else self._slopes.labels
+
+    def _location(self, covariates: Covariates, arrange: Callable) -> Values:
+        return arrange(self.mean) + _regression.effect(self._slopes, covariates, arrange)
+
+    def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
+        noise = jax.random.normal(key, self._sizes, jnp.asarray(self.mean).dtype)
+        return self._location(covariates, grid) + grid(self.scale) * noise
+
+    def marginal(self, column: int, covariates: Covariates) -> Law:
+        mean, scale = self._of_response(column, "mean", "scale")
+        return scipy.stats.norm(
+            mean + _regression.effect_on(column, self._slopes, covariates), scale
+        )
+
+    def state_levels(self, covariates: Covariates) -> Values:
+        return self._location(covariates, grid)[:, 0]
+
+    @classmethod
+    def for_columns(  # type: ignore[override]
+        cls, states: int, columns: Mapping[Column, Any], covariates: Sequence[str] = ()
+    ) -> Self:
+        return cls(np.zeros(blank_shape(states, columns)), 1, None, covariates)
+
+    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+        mean, variance = weighted_moments(y, weights)
+        level = replace(self, _slopes=self._slopes and self._slopes.set(0 * self._slopes.raw))
+        return level.with_values(mean=mean, scale=variance**0.5)
+
+    def describe(self) -> Traits:
+        return super().describe()._replace(closed_form=True)
+
+    def _log_items(self, y: Items, covariates: Covariates) -> Items:
+        return log_normal(y - self._location(covariates, lanes), self._log_lanes("scale"))
+
+    def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
+        residual = tile.y[:, None] - self._location(on_lanes(tile.covariates), lanes)
+        if self._slopes is None:
+            return moment_sums(residual, weights[:, :, None])
+        weights = jnp.where(jnp.isnan(residual), 0, weights[:, :, None])
+        residual, x = jnp.nan_to_num(residual), tile.design(self.covariates)
+        return *_regression.normal_equations(x, weights, weights * residual), *totals(
+            weights * residual**2
+        )
+
+    def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
+        if self._slopes is None:
+            return with_fitted_mean_and_scale(self, statistics)
+        (gram, cross, squares), mean = statistics, self.declared_parameter("mean")
+        move = _regression.newton_move(mean, self._slopes, gram, cross)  # Least squares.
+        mean, slopes = _regression.moved(mean, self._slopes, move)
+        moved = replace(self, _mean=mean, _slopes=slopes)
+        return with_fitted_scale(moved, gram[..., 0, 0], squares - (move * cross).sum(-1))

@@ -1,0 +1,98 @@
+"""A mixture of normals within each state, for one response."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray, PyTree
+
+from jaxhmm.data import Column, Tile
+from jaxhmm.emissions import _fields
+from jaxhmm.emissions._base import ByState, Covariates, Family, Law, Rows, Shares, Traits
+from jaxhmm.emissions._columnwise import lanes, weighted_moments
+from jaxhmm.emissions._mixture import Mixture
+from jaxhmm.emissions._normal import log_normal, moment_sums, with_fitted_mean_and_scale
+from jaxhmm.inference import logsumexp, softmax
+from jaxhmm.parameters import (
+    INDEX,
+    STATE,
+    Declared,
+    Location,
+    Probabilities,
+    Scale,
+    Values,
+    replace,
+)
+
+
+class NormalMixture(Family):
+    """`weights`, `mean` and `scale` are `(k, m)`, for m components in each state."""
+
+    one_response: ClassVar[bool] = True
+    weights: Probabilities
+    mean: Annotated[Location, Declared(axes=(STATE, INDEX))]
+    scale: Annotated[Scale, Declared(axes=(STATE, INDEX))]
+
+    def __init__(self, weights: Values, mean: Values, scale: Values) -> None:
+        given = {"weights": weights, "mean": mean, "scale": scale}
+        values = _fields.in_one_shape(given, strict=True)
+        if len(shape := values["mean"].shape) != 2:
+            raise ValueError(f"a mixture's parameters must have shape (k, m), not {shape}")
+        self.declare_values(**values)
+
+    def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
+        first, second = jax.random.split(key)
+        mean = jnp.asarray(self.mean)
+        draws = mean + self.scale * jax.random.normal(first, mean.shape, mean.dtype)
+        return jnp.take_along_axis(
+            draws,
+            jax.random.categorical(second, self.declared_parameter("weights").log)[:, None],
+            1,
+        )
+
+    def marginal(self, column: int, covariates: Covariates) -> Law:
+        return Mixture(self.weights, scipy.stats.norm(self.mean, self.scale))
+
+    @classmethod
+    def for_columns(cls, states: int, columns: Mapping[Column, Any], components: int = 2) -> Self:  # type: ignore[override]
+        if not isinstance(components, int | np.integer) or components < 1:
+            raise ValueError(f"components must be a whole number from 1, not {components!r}")
+        return cls(np.full((states, components), 1 / components), 0, 1)
+
+    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+        mean, variance = weighted_moments(y, weights)
+        spread = jnp.linspace(-0.7, 0.7, self.mean.shape[1], dtype=y.dtype) * jnp.sqrt(variance)
+        placed = self.with_values(mean=mean + spread, scale=0.7 * jnp.sqrt(variance) + 0 * spread)
+        return placed._with_counts(jnp.ones_like(spread))
+
+    def state_levels(self, covariates: Covariates) -> Values:
+        return (self.weights * self.mean).sum(-1)
+
+    def describe(self) -> Traits:
+        return (
+            super().describe()._replace(responses=1, closed_form=True, regular=True, stackable=True)
+        )
+
+    def _log_components(self, tile: Tile) -> Array:
+        residual = jnp.nan_to_num(tile.y[:, None]) - lanes(self.mean)
+        return lanes(self.declared_parameter("weights").log) + log_normal(
+            residual, lanes(self.declared_parameter("scale").log)
+        )
+
+    def log_densities(self, tile: Tile) -> ByState:
+        return jnp.where(jnp.isnan(tile.y), 0, logsumexp(self._log_components(tile), 2))
+
+    def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
+        shares = weights[:, :, None] * softmax(self._log_components(tile), 2)
+        return moment_sums(tile.y[:, None] - lanes(self.mean), shares)
+
+    def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
+        return with_fitted_mean_and_scale(self, statistics)._with_counts(statistics[0])
+
+    def _with_counts(self, counts: Float[Array, "state component"]) -> Self:
+        return replace(self, _weights=self.declared_parameter("weights").maximized(counts))

@@ -1,0 +1,134 @@
+"""Poisson counts, with an optional log-linear regression on covariates."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray, PyTree
+
+from jaxhmm.data import Column, Tile
+from jaxhmm.emissions import _fields, _regression
+from jaxhmm.emissions._base import ByState, Covariates, Law, Rows, Shares, Traits
+from jaxhmm.emissions._columnwise import (
+    Columnwise,
+    Items,
+    blank_shape,
+    grid,
+    lanes,
+    on_lanes,
+    weighted_moments,
+)
+from jaxhmm.emissions._numerical import LARGEST_LOG_MOVE
+from jaxhmm.inference import totals
+from jaxhmm.parameters import (
+    RESPONSE,
+    Declared,
+    Positive,
+    RealParameter,
+    Values,
+    replace,
+    shortening,
+)
+
+
+def is_count(y: Values) -> Values:
+    return (y >= 0) & (y % 1 == 0)
+
+
+class Poisson(Columnwise):
+    """`rate` is `(k,)`, or `(k, d)` for independent columns.
+
+    With `covariates`, the mean is `rate * exp(coefficients @ x)`.
+    """
+
+    rate: Annotated[Positive, Declared(is_intercept=True, may_vanish=True)]
+    _slopes: RealParameter | None
+
+    def __init__(
+        self, rate: Values, coefficients: Values = None, covariates: Sequence[str] = ()
+    ) -> None:
+        self.declare_values(rate=rate)
+        if len(covariates):  # The intercept of a regression cannot be log 0.
+            rate = _fields.in_one_shape({"rate": rate}, strict=True)["rate"]
+            self._rate = self._declarations["rate"].build("rate", rate, True, may_vanish=False)
+        self._slopes = _regression.slopes(coefficients, covariates, self.declared_parameter("rate"))
+
+    @property
+    def coefficients(self) -> Values:
+        return None if self._slopes is None else self._slopes.value
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return () if self._slopes is None else self._slopes.labels
+
+    def _log_mean(self, covariates: Covariates, arrange: Callable) -> Values:
+        return arrange(self.declared_parameter("rate").log) + _regression.effect(
+            self._slopes, covariates, arrange
+        )
+
+    def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
+        mean = jnp.exp(self._log_mean(covariates, grid))
+        return jax.random.poisson(key, mean).astype(mean.dtype)
+
+    def marginal(self, column: int, covariates: Covariates) -> Law:
+        rate = self.declared_parameter("rate")
+        log_rate = rate.log if RESPONSE not in rate.axes else rate.log[..., column]
+        effect = _regression.effect_on(column, self._slopes, covariates)
+        return scipy.stats.poisson(np.exp(log_rate + effect))
+
+    def state_levels(self, covariates: Covariates) -> Values:
+        return self._log_mean(covariates, grid)[:, 0]
+
+    @classmethod
+    def for_columns(  # type: ignore[override]
+        cls, states: int, columns: Mapping[Column, Any], covariates: Sequence[str] = ()
+    ) -> Self:
+        return cls(np.ones(blank_shape(states, columns)), None, covariates)
+
+    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+        level = replace(self, _slopes=self._slopes and self._slopes.set(0 * self._slopes.raw))
+        return level.with_values(rate=jnp.maximum(weighted_moments(y, weights)[0], 1e-3))
+
+    def describe(self) -> Traits:
+        return (
+            super()
+            .describe()
+            ._replace(supports=self._restricted("count"), closed_form=self._slopes is None)
+        )
+
+    def _log_items(self, y: Items, covariates: Covariates) -> Items:
+        log_mean = self._log_mean(covariates, lanes)
+        density = y * jnp.where(y > 0, log_mean, 0) - jnp.exp(log_mean) - gammaln(y + 1)
+        return jnp.where(is_count(y), density, -jnp.inf)
+
+    def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
+        y = tile.y[:, None]
+        weights = jnp.where(jnp.isnan(y), 0, weights[:, :, None])
+        events = weights * jnp.nan_to_num(y)
+        if self._slopes is None:
+            return totals(weights, events)
+        mean = jnp.exp(self._log_mean(on_lanes(tile.covariates), lanes))
+        expected = weights * jnp.where(weights > 0, mean, 0)
+        return _regression.normal_equations(
+            tile.design(self.covariates), expected, events - expected
+        )
+
+    def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
+        if self._slopes is not None:
+            information, gradient = statistics
+            move = _regression.newton_move(
+                self.declared_parameter("rate"), self._slopes, information, gradient
+            )
+            # Limited by its mean square effect on the log-mean, wherever the covariates lie.
+            most = LARGEST_LOG_MOVE**2 * information[..., 0, 0]
+            move = step * move * shortening((move * gradient).sum(-1), most)[..., None]
+            rate, slopes = _regression.moved(self.declared_parameter("rate"), self._slopes, move)
+            return replace(self, _rate=rate, _slopes=slopes)
+        total, events = statistics
+        return self.with_values(total > 0, rate=events / jnp.where(total > 0, total, 1))

@@ -1,0 +1,49 @@
+"""Student's t, for heavy tails."""
+
+from typing import Annotated, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxhmm.emissions._base import Covariates, Law, Rows, Shares
+from jaxhmm.emissions._columnwise import (
+    Columnwise,
+    Items,
+    grid,
+    lanes,
+    log_rising,
+    weighted_moments,
+)
+from jaxhmm.parameters import Declared, Location, Positive, Scale, Values
+
+
+class StudentT(Columnwise):
+    """`mean` (the location), `scale` and `df` are `(k,)`, or `(k, d)` for independent columns."""
+
+    mean: Location
+    scale: Scale
+    df: Annotated[Positive, Declared(limit=1e6)]
+
+    def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
+        noise = jax.random.t(key, grid(self.df), self._sizes, jnp.asarray(self.df).dtype)
+        return grid(self.mean) + grid(self.scale) * noise
+
+    def marginal(self, column: int, covariates: Covariates) -> Law:
+        return scipy.stats.t(*self._of_response(column, "df", "mean", "scale"))
+
+    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+        mean, variance = weighted_moments(y, weights)
+        return self.with_values(mean=mean, scale=jnp.sqrt(0.75 * variance), df=0 * mean + 8)
+
+    def state_levels(self, covariates: Covariates) -> Values:
+        return grid(self.mean)[:, 0]
+
+    def _log_items(self, y: Items, covariates: Covariates) -> Items:
+        df, log_scale = lanes(self.df), self._log_lanes("scale")
+        constant = log_rising(df / 2, 0.5) - jnp.log(df * np.pi) / 2 - log_scale
+        z = (y - lanes(self.mean)) * jnp.exp(-log_scale)
+        return constant - (df + 1) / 2 * jnp.log1p(z**2 / df)

@@ -1,0 +1,46 @@
+"""How a recursion is run, and the choice of platform, which waits until a program is lowered."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+from jax import lax
+
+from jaxhmm._tracing import is_staging
+
+T = TypeVar("T")
+
+RECURSIONS = ("auto", "bartolucci", "factored", "parallel")
+DEFAULT_MEMORY = 2**31
+
+
+class Plan(NamedTuple):
+    """Static. No field but `guarded` changes a result."""
+
+    recursion: str = "auto"
+    on_cpu: bool | None = None
+    """None until the platform is known."""
+    guarded: bool = True
+    """If not, the log-likelihood is NaN where the fast path cannot prove itself right. A fit can
+    then compile the log-space fallback only if it is ever needed."""
+    memory: int = DEFAULT_MEMORY
+    """The bytes that one model's pass over the data may work in."""
+
+    @classmethod
+    def of(cls, recursion: "str | Plan") -> "Plan":
+        if isinstance(recursion, Plan):
+            return recursion
+        if recursion not in RECURSIONS:
+            raise ValueError(f"recursion must be one of {RECURSIONS}, not {recursion!r}")
+        # A call that runs at once, on a machine with no accelerator, need not be traced twice.
+        return cls(recursion, True if jax.default_backend() == "cpu" and not is_staging() else None)
+
+
+def for_platform(plan: Plan, function: Callable[[Plan], T]) -> T:
+    """`function` of a plan that knows its platform. Only that platform's form is lowered."""
+    if plan.on_cpu is not None:
+        return function(plan)
+    return lax.platform_dependent(
+        cpu=lambda: function(plan._replace(on_cpu=True)),
+        default=lambda: function(plan._replace(on_cpu=False)),
+    )

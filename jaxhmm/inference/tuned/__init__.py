@@ -1,0 +1,1 @@
+"""Fast forms of the recursions. The readable ones in the folder above are their tests."""

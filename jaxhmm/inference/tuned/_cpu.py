@@ -1,0 +1,38 @@
+"""Compiling a scan as one CPU kernel. None of it reaches an accelerator's program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+
+def _marked_as_one_kernel(function: Callable, *arguments: Any) -> Any:
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return jax.jit(function)(*arguments)
+
+
+@functools.cache
+def one_kernel_compiles() -> bool:
+    """The marks are experimental in XLA. If it ever refuses them, we only lose speed."""
+
+    def total(x: jax.Array) -> jax.Array:
+        return lax.scan(lambda a, b: (a + b, None), x[0], x)[0]
+
+    try:
+        marked = jax.jit(functools.partial(_marked_as_one_kernel, total))
+        marked.lower(jax.ShapeDtypeStruct((4,), "float32")).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def scan_as_one_kernel(step: Callable, carry: Any, rows: Any, reverse: bool = False) -> Any:
+    """XLA would dispatch each operation of each step, at more cost than the arithmetic.
+
+    `rows` must not be empty: XLA aborts on an empty array in a marked call.
+    """
+    scan = functools.partial(lax.scan, step, reverse=reverse)
+    return _marked_as_one_kernel(scan, carry, rows) if one_kernel_compiles() else scan(carry, rows)

@@ -1,0 +1,89 @@
+"""Covariance matrices as a parameter."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhmm._tracing import is_traced, namespace, numpy_rules
+from jaxhmm.parameters._parameter import (
+    HELD_IN_LEAF,
+    RESPONSE,
+    STATE,
+    Parameter,
+    Values,
+    finite_log,
+)
+
+
+class Covariance(Parameter):
+    """L D L', stored as log sqrt(D) on the diagonal and the unit triangle L below it.
+
+    D holds each column's variance given the columns before it. The best L does not depend on D,
+    so raising D to a floor gives the exact maximum under that floor.
+    """
+
+    diagonal: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def of(cls, value: Values, diagonal: bool) -> Self:
+        if not is_traced(value):
+            sds = np.sqrt(abs(np.diagonal(value, 0, -2, -1)))
+            scaled = value / np.maximum(sds[..., None] * sds[..., None, :], 1e-300)
+            symmetric = np.allclose(scaled, scaled.swapaxes(-1, -2), atol=1e-6)
+            if not (symmetric and np.linalg.eigvalsh(scaled).min() > 0):
+                raise ValueError("covariance must be finite, symmetric and positive definite")
+        axes = (STATE, RESPONSE, RESPONSE)[-value.ndim :]
+        size = value.shape[-1]
+        free = np.eye(size) if diagonal else np.tri(size)
+        matrix = cls(
+            _factorised(value), "covariance", axes, in_response_units=True, diagonal=diagonal
+        )
+        return matrix.with_held(np.where(free, np.nan, 0))
+
+    @property
+    def cholesky(self) -> Values:
+        xp, raw = namespace(self.raw), self._unless_held(self.raw, self.held_values)
+        unit = xp.where(np.eye(raw.shape[-1], dtype=bool), 1, raw)
+        return unit * xp.exp(xp.diagonal(raw, 0, -2, -1))[..., None, :]
+
+    @property
+    def value(self) -> Values:
+        factor = self.cholesky
+        return (factor[..., None, :] * factor[..., None, :, :]).sum(-1)
+
+    def hold(self, mask: np.ndarray) -> Self:
+        mask = mask | mask.swapaxes(-1, -2)
+        left = self.free & ~mask
+        if not self.diagonal and (left.any((-1, -2)) & (mask & self.free).any((-1, -2))).any():
+            raise ValueError("a full covariance matrix can only be fixed whole")
+        values = HELD_IN_LEAF if is_traced(self.raw) else self.raw
+        return self.with_held(np.where(mask & self.free, values, self.held_values))
+
+    def _encoded(self, value: Values) -> Values:
+        return _factorised(value * np.eye(value.shape[-1], dtype=bool) if self.diagonal else value)
+
+
+def _factorised(matrix: Values) -> Values:
+    """Unlike a Cholesky factorisation, this survives a singular matrix: the pivot is 0."""
+    xp, columns = namespace(matrix), np.arange(matrix.shape[-1])
+    noise = 64 * np.finfo(matrix.dtype).eps * xp.diagonal(matrix, 0, -2, -1)
+
+    def eliminate(rest: Values, j: Any) -> tuple[Any, Any]:
+        column = rest[..., j]
+        pivot = column[..., j, None]
+        sound = pivot > noise[..., j, None]
+        below = xp.where(sound & (j < columns), column / xp.where(sound, pivot, 1), 0)
+        log_sd = finite_log(xp.sqrt(xp.where(sound, pivot, 1)) * sound)
+        return rest - below[..., None] * column[..., None, :], xp.where(j == columns, log_sd, below)
+
+    if xp is jnp:
+        with numpy_rules():
+            return jnp.moveaxis(jax.lax.scan(eliminate, matrix, columns)[1], 0, -1)
+    factors = []
+    for j in columns:
+        matrix, factor = eliminate(matrix, j)
+        factors.append(factor)
+    return np.stack(factors, -1)

@@ -1,0 +1,268 @@
+"""Constrained parameters, each stored as one unconstrained array.
+
+A parameter knows its name, what its axes mean and which entries are held. That is all that
+counting, fixing, relabelling, reporting and saving need, so no family repeats them.
+Values stay in NumPy until JAX hands in its own arrays, which keeps float64 without x64 mode.
+"""
+
+import abc
+import copy
+from typing import Any, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+
+from jaxhmm._arguments import as_floats
+from jaxhmm._tracing import is_traced, namespace
+
+T = TypeVar("T")
+
+Values = Any
+"""An array of NumPy or of JAX. Code that takes one serves both."""
+
+STATE, RESPONSE, INDEX, LABEL, TERM = "state", "response", "index", "label", "term"
+"""The roles of an axis. The entries along LABEL and TERM are named by `Parameter.labels`."""
+
+HELD_IN_LEAF = np.inf
+"""Marks an entry that was held while it was traced. Its value stays in the leaf, so that it can be
+differentiated."""
+
+LOG_ZERO = -1e4
+"""Stands for log 0 among the leaves, which must be finite for optimizers."""
+
+
+def replace(module: T, **changes: Any) -> T:
+    """A copy of a module with some fields changed, bypassing its constructor."""
+    changed = copy.copy(module)
+    for name, value in changes.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def as_values(values: Any, name: str) -> Values:
+    return as_floats(values, name) if is_traced(values) else np.array(as_floats(values, name))
+
+
+def finite_log(x: Values) -> Values:
+    xp = namespace(x)
+    return xp.where(x <= 0, LOG_ZERO, xp.log(xp.where(x <= 0, 1, x)))
+
+
+def exact_log(raw: Values) -> Values:
+    return namespace(raw).where(raw < LOG_ZERO / 2, -np.inf, raw)
+
+
+def log_softmax(logits: Values, axis: Any) -> Values:
+    """A row of -inf stays -inf, and no -inf has a derivative."""
+    xp = namespace(logits)
+    top = (jax.lax.stop_gradient(logits) if xp is jnp else logits).max(axis, keepdims=True)
+    shifted = logits - xp.where(top == -np.inf, 0, top)
+    total = xp.exp(shifted).sum(axis, keepdims=True)
+    return shifted - xp.log(xp.where(total == 0, 1, total))
+
+
+class Parameter(eqx.Module):
+    raw: Values
+    name: str = eqx.field(static=True)
+    axes: tuple[str, ...] = eqx.field(static=True)
+    labels: tuple[Any, ...] = eqx.field(static=True, default=())
+    held: bytes | None = eqx.field(static=True, default=None)
+    """The held values as float64, with NaN for a free entry. Static, so no optimizer sees it."""
+    in_response_units: bool = eqx.field(static=True, default=False)
+    column: int | None = eqx.field(static=True, default=None)
+    """The response that it belongs to, if not all of them."""
+    is_intercept: bool = eqx.field(static=True, default=False)
+    """Whether slopes that follow it in its family are added to its unconstrained values."""
+
+    @property
+    @abc.abstractmethod
+    def value(self) -> Values: ...
+
+    @abc.abstractmethod
+    def _encoded(self, value: Values) -> Values: ...
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Without the leading axes of a stack of models, such as `vmap` returns."""
+        return self.raw.shape[self.raw.ndim - len(self.axes) :]
+
+    @property
+    def held_values(self) -> np.ndarray:
+        if self.held is None:
+            return np.full(self.shape, np.nan)
+        return np.frombuffer(self.held, "<f8").reshape(self.shape)
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.isnan(self.held_values)
+
+    @property
+    def count(self) -> int:
+        return int(self.free.sum())
+
+    def with_held(self, values: np.ndarray) -> Self:
+        values = np.broadcast_to(values, self.shape).astype("<f8")
+        return replace(self, held=None if np.isnan(values).all() else values.tobytes())
+
+    def hold(self, mask: Bool[np.ndarray, "..."]) -> Self:
+        if is_traced(self.raw):
+            new = mask & self.free
+            moved = replace(self, raw=jnp.where(new, self._absolute_raw, self.raw))
+            return moved.with_held(np.where(new, HELD_IN_LEAF, self.held_values))
+        value = np.asarray(self.value, float)
+        if not isinstance(
+            self, RealParameter
+        ):  # Undo the rounding of exp(log(x)), so that .3 stays .3.
+            value = np.char.mod("%.15g", value).astype(float)
+        return self.with_held(np.where(mask & self.free, value, self.held_values))
+
+    def set(self, value: Values, where: Any = True) -> Self:
+        """New natural values for the free entries that `where` selects."""
+        raw = self._encoded(value).reshape(self.raw.shape)
+        xp = namespace(raw, self.raw)
+        where = xp.broadcast_to(where, value.shape).reshape(raw.shape)
+        return replace(self, raw=xp.where(where & self.free, raw, self.raw).astype(self.raw.dtype))
+
+    def of_response(self, column: int) -> Values:
+        """The values for one response, also in a stack of models."""
+        if RESPONSE not in self.axes:
+            return self.value
+        return self.value.take(column, self.axes.index(RESPONSE) - len(self.axes))
+
+    def permuted(self, order: Values) -> Self:
+        """A traced order is for a model whose held entries are alike in every state."""
+        moved = replace(self, raw=self._reordered(self.raw, order))
+        if is_traced(order):
+            return moved
+        return moved.with_held(self._reordered(self.held_values, order))
+
+    def _reordered(self, values: Values, order: Values) -> Values:
+        for axis in np.flatnonzero(np.array(self.axes, str) == STATE):
+            values = namespace(values, order).take(values, order, int(axis) - len(self.axes))
+        return values
+
+    @property
+    def _in_leaf(self) -> Bool[np.ndarray, "..."]:
+        return self.held_values == HELD_IN_LEAF
+
+    @property
+    def _absolute_raw(self) -> Values:
+        """Unconstrained values that each mean the same whatever the others are."""
+        return self.raw
+
+    def _unless_held(self, value: Values, held: np.ndarray) -> Values:
+        if self.held is None:
+            return value
+        return namespace(value).where(self.free | self._in_leaf, value, held.astype(value.dtype))
+
+
+def _check(value: Values, is_valid: Any, name: str, demand: str) -> None:
+    if not is_traced(value) and not (valid := is_valid(value)).all():
+        raise ValueError(f"{name} must be {demand}, but holds {value[~valid].flat[0]}")
+
+
+class RealParameter(Parameter):
+    @classmethod
+    def of(cls, value: Values, name: str, axes: tuple[str, ...], **options: Any) -> Self:
+        _check(value, np.isfinite, name, "finite")
+        return cls(value, name, axes, **options)
+
+    @property
+    def value(self) -> Values:
+        return self._unless_held(self.raw, self.held_values)
+
+    def _encoded(self, value: Values) -> Values:
+        return value
+
+
+class PositiveParameter(Parameter):
+    limit: float = eqx.field(static=True, default=np.inf)
+    """Where fitting stops raising it, because the density would lose its digits beyond."""
+    may_vanish: bool = eqx.field(static=True, default=False)
+    collapses_at_limit: bool = eqx.field(static=True, default=False)
+    """Whether the density is a spike there, as with a scale at its floor."""
+
+    @classmethod
+    def of(cls, value: Values, name: str, axes: tuple[str, ...], **options: Any) -> Self:
+        zero = options.get("may_vanish", False)
+        demand = "finite and " + ("not negative" if zero else "positive")
+        _check(value, lambda v: np.isfinite(v) & ((v > 0) | (zero & (v == 0))), name, demand)
+        return cls(finite_log(value), name, axes, **options)
+
+    @property
+    def log(self) -> Values:
+        return exact_log(self._unless_held(self.raw, finite_log(self.held_values)))
+
+    @property
+    def value(self) -> Values:
+        return self._unless_held(namespace(self.raw).exp(self.raw), self.held_values)
+
+    def _encoded(self, value: Values) -> Values:
+        return finite_log(value)
+
+
+class Simplex(Parameter):
+    """Probabilities that sum to 1 over the last axis, or over all axes if `joint`."""
+
+    joint: bool = eqx.field(static=True, default=False)
+    pseudocount: float = eqx.field(static=True, default=0.0)
+
+    @classmethod
+    def of(cls, value: Values, name: str, axes: tuple[str, ...], **options: Any) -> Self:
+        """A probability given as 0 is a structural zero, and is held."""
+        _check(value, lambda v: (v >= 0) & (v <= 1 + 1e-6), name, "probabilities from 0 to 1")
+        simplex = cls(finite_log(value), name, axes, **options)
+        if is_traced(value):
+            return simplex
+        totals = np.asarray(value.sum(simplex.over, dtype=float))
+        for index in np.argwhere(abs(totals - 1) > 1e-5)[:1]:
+            row = f"row {index.tolist()} of " if index.size else ""
+            raise ValueError(f"{row}{name} must sum to 1, not {totals[tuple(index)]:.6g}")
+        return simplex.with_held(np.where(value == 0, 0, np.nan))
+
+    @property
+    def over(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.axes), 0)) if self.joint else (-1,)
+
+    @property
+    def count(self) -> int:
+        return int(np.maximum(self.free.sum(self.over) - 1, 0).sum())
+
+    @property
+    def log(self) -> Values:
+        if self.held is None:
+            return log_softmax(exact_log(self.raw), self.over)
+        shares = namespace(self.raw).where(self.free, exact_log(self.raw), -np.inf)
+        shares = log_softmax(shares, self.over)
+        xp, in_leaf = namespace(self.raw), self._in_leaf
+        left = 1 - np.nansum(np.where(in_leaf, 0, self.held_values), self.over, keepdims=True)
+        if in_leaf.any():
+            left = left - xp.exp(xp.where(in_leaf, self.raw, -np.inf)).sum(self.over, keepdims=True)
+        shares = shares + exact_log(finite_log(left)).astype(shares.dtype)
+        shares = xp.where(in_leaf, exact_log(self.raw), shares)
+        return self._unless_held(shares, exact_log(finite_log(self.held_values)))
+
+    @property
+    def value(self) -> Values:
+        return self._unless_held(namespace(self.raw).exp(self.log), self.held_values)
+
+    @property
+    def _absolute_raw(self) -> Values:
+        return jnp.maximum(self.log, LOG_ZERO)
+
+    @property
+    def log_prior(self) -> Values:
+        return self.pseudocount * namespace(self.raw).where(self.free, self.log, 0).sum()
+
+    def _encoded(self, value: Values) -> Values:
+        return finite_log(value)
+
+    def maximized(self, counts: Values) -> Self:
+        """The best probabilities for some expected counts. A row with none is left as it is."""
+        xp = namespace(counts)
+        counts = xp.where(self.free, counts + self.pseudocount, 0)
+        totals = counts.sum(self.over, keepdims=True)
+        return self.set(counts / xp.where(totals > 0, totals, 1), totals > 0)
