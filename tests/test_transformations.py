@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose
 
 import jaxhmm
 from jaxhmm import HMM, Chain, Data, inference
+from jaxhmm.inference import Plan, tile_width
 from tests.examples import regimes
 
 UNITS, ROWS = 6, 10
@@ -183,6 +184,52 @@ subject = cache(Subject)
 )
 def test_transformed(name, check):
     check(subject(name))
+
+
+def ragged_panel(recursion, y):
+    """The log-likelihood of units of unequal lengths, under a chain with a structural zero."""
+    lengths = np.arange(len(y)) % ROWS + 1
+    y = np.where(np.arange(ROWS)[None] < lengths[:, None], y, 0)
+    allowed = np.array([[1.0, 1], [0, 1]])
+
+    def unit(point, y, length):
+        moves = jnp.where(allowed == 0, -jnp.inf, point[2:].reshape(2, 2))
+        emissions = -0.5 * (y[:, None] - point[None, :2]) ** 2
+        tables = jnp.log(jnp.array([0.6, 0.4])), moves, emissions
+        return inference.log_likelihood(*tables, length=length, recursion=recursion)
+
+    def panel(point, y, lengths):
+        return jax.vmap(unit, (None, 0, 0))(point, y, lengths).sum()
+
+    return panel, jnp.array([0, 3, -0.2, -2, -1.5, -0.3]), y, lengths
+
+
+def check_second_derivatives(total, point):
+    expected = differences(jax.jit(jax.grad(total)), point)
+    assert np.isfinite(expected).all() and abs(expected).max() > 1
+    for outer in (jax.jacfwd, jax.jacrev):
+        assert_allclose(jax.jit(outer(jax.grad(total)))(point), expected, rtol=1e-7, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "recursion",
+    ["factored", *(pytest.param(r, marks=pytest.mark.slow) for r in ("bartolucci", "parallel"))],
+)
+def test_second_derivatives_through_map_with_a_zero_and_padding(recursion):
+    panel, point, y, lengths = ragged_panel(recursion, Y)
+    parts = y.reshape(2, -1, ROWS), lengths.reshape(2, -1)
+    check_second_derivatives(lambda x: lax.map(lambda part: panel(x, *part), parts).sum(), point)
+
+
+@pytest.mark.slow
+def test_second_derivatives_of_a_panel_of_several_tiles():
+    units = 600
+    assert tile_width(Plan(on_cpu=True), units, ROWS, 2, 1) < units / 2
+    panel, point, y, lengths = ragged_panel("auto", regimes((units, ROWS)))
+    check_second_derivatives(lambda x: panel(x, y, lengths), point)
+    y = regimes((units, ROWS))
+    model, point = of_model("order 2", HMM.log_likelihood)
+    check_second_derivatives(lambda x: model(x, y), point)
 
 
 @pytest.mark.parametrize(

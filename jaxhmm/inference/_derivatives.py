@@ -5,11 +5,14 @@ only the conditionals q_t. So no recursion is ever taped, and all of them share 
 are linear in the tangents and so serve forward and reverse mode alike.
 """
 
-from functools import partial
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxhmm._tracing import numpy_rules
 from jaxhmm.inference import _bartolucci, _factored, _parallel
@@ -18,6 +21,36 @@ from jaxhmm.inference._plan import Plan, for_platform
 from jaxhmm.inference._problem import Posterior, Problem
 from jaxhmm.inference._steps import Steps
 from jaxhmm.inference.tuned import _lanes
+
+T = TypeVar("T")
+Recursion = Callable[[Plan, Problem], T]
+Rule = Callable[[Plan, Problem, Problem], tuple[T, T]]
+"""From a problem and its tangent, to a result and its tangent."""
+Conditionals = tuple[Float[Array, ""], Float[Array, "time *moves"]]
+
+
+def _differentiated_by(rule: Rule[T]) -> Callable[[Recursion[T]], Recursion[T]]:
+    """`jax.custom_jvp`, with a rule that also holds for higher derivatives inside a loop.
+
+    To hoist what is constant out of a `scan` or `map`, JAX inlines a `custom_jvp` and forgets its
+    rule. It leaves one inside a `checkpoint` whole, so a second copy of the rule waits there.
+    """
+
+    def with_rule(function: Recursion[T]) -> Recursion[T]:
+        custom = jax.custom_jvp(function, nondiff_argnums=(0,))
+        custom.defjvp(numpy_rules()(lambda plan, x, dx: rule(plan, *x, *dx)))
+        return custom
+
+    def decorate(function: Recursion[T]) -> Recursion[T]:
+        inner = with_rule(function)
+
+        @wraps(function)
+        def sheltered(plan: Plan, problem: Problem) -> T:
+            return jax.checkpoint(partial(inner, plan), prevent_cse=False)(problem)
+
+        return with_rule(sheltered)
+
+    return decorate
 
 
 def _recursion(plan: Plan, problem: Problem) -> str:
@@ -29,8 +62,30 @@ def _recursion(plan: Plan, problem: Problem) -> str:
     return "parallel" if launch_bound else "factored"
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def conditionals(plan: Plan, problem: Problem) -> tuple[Array, Array]:
+def _conditionals_jvp(
+    plan: Plan, problem: Problem, tangent: Problem
+) -> tuple[Conditionals, Conditionals]:
+    def log_weights(problem: Problem) -> tuple[Array, Array]:
+        steps = Steps.of(problem)
+        return jax.vmap(steps.log_weight)(steps.times), steps.offset
+
+    def step(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        """`later` is the expected change in the log weights still to come, given a history."""
+        q, change = row
+        total = change + later[None]
+        expected = (q * total).sum(-1)
+        return expected, q * (total - expected[..., None])
+
+    log_likelihood, q = conditionals(plan, problem)
+    _, (changes, offset) = jax.jvp(log_weights, (problem,), (tangent,))
+    changes = jnp.where(q == 0, 0, changes)
+    first, dq = lax.scan(step, jnp.zeros_like(q[0, 0]), (q, changes), reverse=True)
+    change = jnp.where(log_likelihood == -jnp.inf, 0, first.ravel()[0] + offset)
+    return (log_likelihood, q), (change, dq)
+
+
+@_differentiated_by(_conditionals_jvp)
+def conditionals(plan: Plan, problem: Problem) -> Conditionals:
     """The log-likelihood, and q(u_t | previous h states, y) for every t."""
     engines = {
         "bartolucci": _bartolucci.conditionals,
@@ -43,33 +98,15 @@ def conditionals(plan: Plan, problem: Problem) -> tuple[Array, Array]:
     return for_platform(plan, lambda plan: engines[_recursion(plan, problem)](steps))
 
 
-@conditionals.defjvp
-@numpy_rules()
-def _conditionals_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple:
-    def log_weights(problem: Problem) -> tuple[Array, Array]:
-        steps = Steps.of(problem)
-        return jax.vmap(steps.log_weight)(steps.times), steps.offset
-
-    def step(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        """`later` is the expected change in the log weights still to come, given a history."""
-        q, change = row
-        total = change + later[None]
-        expected = (q * total).sum(-1)
-        return expected, q * (total - expected[..., None])
-
-    log_likelihood, q = conditionals(plan, *primals)
-    _, (changes, offset) = jax.jvp(log_weights, primals, tangents)
-    changes = jnp.where(q == 0, 0, changes)
-    first, dq = lax.scan(step, jnp.zeros_like(q[0, 0]), (q, changes), reverse=True)
-    change = jnp.where(log_likelihood == -jnp.inf, 0, first.ravel()[0] + offset)
-    return (log_likelihood, q), (change, dq)
-
-
 def _through_conditionals(plan: Plan, problem: Problem) -> Posterior:
     return from_conditionals(Steps.of(problem), *conditionals(plan, problem))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _posterior_jvp(plan: Plan, problem: Problem, tangent: Problem) -> tuple[Posterior, Posterior]:
+    return jax.jvp(partial(_through_conditionals, plan), (problem,), (tangent,))
+
+
+@_differentiated_by(_posterior_jvp)
 def posterior(plan: Plan, problem: Problem) -> Posterior:
     def smooth(plan: Plan) -> Posterior:
         if _recursion(plan, problem) == "factored":
@@ -81,24 +118,16 @@ def posterior(plan: Plan, problem: Problem) -> Posterior:
     return smooth(plan) if plan.recursion == "parallel" else for_platform(plan, smooth)
 
 
-@posterior.defjvp
-@numpy_rules()
-def _posterior_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple:
-    return jax.jvp(partial(_through_conditionals, plan), primals, tangents)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_likelihood(plan: Plan, problem: Problem) -> Array:
-    return posterior(plan, problem).log_likelihood
-
-
-@log_likelihood.defjvp
-@numpy_rules()
-def _log_likelihood_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    result = posterior(plan, *primals)
+def _log_likelihood_jvp(plan: Plan, problem: Problem, tangent: Problem) -> tuple[Array, Array]:
+    result = posterior(plan, problem)
     gradients = (result.initial, result.transition_counts, result.marginals)
     # Where the posterior is zero the tangent may be NaN (padding) or infinite (log 0).
     terms = [
-        (g * jnp.where(g == 0, 0, t)).sum() for g, t in zip(gradients, tangents[0][:3], strict=True)
+        (g * jnp.where(g == 0, 0, t)).sum() for g, t in zip(gradients, tangent[:3], strict=True)
     ]
     return result.log_likelihood, terms[0] + terms[1] + terms[2]
+
+
+@_differentiated_by(_log_likelihood_jvp)
+def log_likelihood(plan: Plan, problem: Problem) -> Float[Array, ""]:
+    return posterior(plan, problem).log_likelihood
