@@ -137,7 +137,8 @@ def test_optax_updates_a_model_inside_a_larger_one_and_keeps_its_constraints():
     @jax.jit
     def step(whole, state):
         value, gradient = jax.value_and_grad(lambda w: -w[0].log_likelihood(y * w[1]))(whole)
-        updates, state = optimizer.update(gradient, state, whole)
+        with jax.numpy_dtype_promotion("standard"):  # Adam raises a float to an integer power.
+            updates, state = optimizer.update(gradient, state, whole)
         return eqx.apply_updates(whole, updates), state, value, gradient[1]
 
     once, state, first, slope = step(whole, optimizer.init(whole))
