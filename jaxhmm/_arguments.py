@@ -9,10 +9,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxhmm._tracing import is_traced
+from jaxhmm._tracing import Values, is_traced
 
 
-def as_floats(values: Any, what: str) -> Any:
+def as_floats(values: Any, what: str) -> Values:
     """A floating-point array, with no copy of a memory map and no change of precision."""
     if is_traced(values):
         traced = jax.numpy.asarray(values)
@@ -34,7 +34,7 @@ def as_floats(values: Any, what: str) -> Any:
         raise ValueError(f"{what} must be a rectangular array of numbers ({error}){hint}") from None
 
 
-def check_whole(name: str, value: Any, least: int) -> None:
+def check_whole(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number from {least}, not {value!r}")
 
@@ -45,7 +45,7 @@ def as_names(names: Any) -> list[Any]:
     return [names] if isinstance(names, str | int) else list(names)
 
 
-def require(name: Any, choices: Iterable[Any], kind: str) -> None:
+def require(name: object, choices: Iterable[object], kind: str) -> None:
     """Refuse an unknown name, suggesting the nearest known one."""
     choices = list(choices)
     if name in choices:

@@ -3,7 +3,8 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import wraps
-from typing import Any, TypeVar, cast
+from types import ModuleType
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -18,12 +19,15 @@ from jaxtyping import Bool, PyTree
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable)
 
+Values = np.ndarray | Array
+"""An array of NumPy or of JAX. Code that takes one serves both."""
+
 
 def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*arrays: PyTree) -> Any:
+def namespace(*arrays: PyTree) -> ModuleType:
     """NumPy, or `jax.numpy` once any array is JAX's."""
     return jnp if any(isinstance(a, jax.Array) for a in jax.tree.leaves(arrays)) else np
 

@@ -173,8 +173,14 @@ def export(s):
 
 
 CHECKS = [
-    grad_and_jvp, vmap, scan_and_checkpoint, hessian_through_map, shard_map, explicit_sharding, export,
-]  # fmt: skip
+    grad_and_jvp,
+    vmap,
+    scan_and_checkpoint,
+    hessian_through_map,
+    shard_map,
+    explicit_sharding,
+    export,
+]
 subject = cache(Subject)
 
 

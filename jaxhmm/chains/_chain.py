@@ -1,9 +1,10 @@
 """The hidden Markov chain: an initial law and transitions."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from jaxhmm._tracing import namespace
 from jaxhmm.chains._logit import LogitInitial, LogitTransitions
@@ -13,6 +14,8 @@ from jaxhmm.chains._table import TableTransitions, TransitionsByTime
 from jaxhmm.chains._transitions import Transitions
 from jaxhmm.inference import check_size
 from jaxhmm.parameters import STATE, Simplex, Values, as_values, replace
+
+T = TypeVar("T")
 
 
 class Chain(eqx.Module):
@@ -63,14 +66,14 @@ class Chain(eqx.Module):
         return len(self._moves.shape) - 1
 
     @property
-    def initial(self) -> Values:
+    def initial(self) -> Float[Values, "*history"]:
         """`(k,)*h`. With covariates, the law when they are all 0."""
         if isinstance(self._start, LogitInitial):
             return namespace(self).exp(self._start._logit.log_at_zero)
         return stationary(self._one_table(None)) if self._start is None else self._start.value
 
     @property
-    def transition(self) -> Values:
+    def transition(self) -> Float[Values, "*moves"]:
         """`(k,)*(h+1)`, or a table for each occasion. With covariates, as when they are all 0."""
         return self._moves.table
 
@@ -100,12 +103,12 @@ class Chain(eqx.Module):
         design = xp.asarray([1, *(covariates[term] for term in logit.covariates)])
         return xp.exp(logit.log_probabilities(design[None, :, None])[0, ..., 0])
 
-    def stationary(self, covariates: dict[str, float] | None = None) -> Values:
+    def stationary(self, covariates: dict[str, float] | None = None) -> Float[Values, " state"]:
         """`(k,)`: the long-run share of time in each state."""
         table = self._one_table(covariates)
         return (stationary(table)[..., None] * table).sum(tuple(range(self.order)))
 
-    def durations(self, covariates: dict[str, float] | None = None) -> Values:
+    def durations(self, covariates: dict[str, float] | None = None) -> Float[Values, " state"]:
         """`(k,)`: the mean length of a visit in the long run; infinite for an absorbing state.
 
         Beyond order 1 it is NaN for a state that the chain leaves for good.
@@ -114,7 +117,7 @@ class Chain(eqx.Module):
         if self.order <= 1:
             share, pairs = np.ones(self.states), np.broadcast_to(table, (self.states,) * 2)
         else:
-            pairs = (stationary(table)[..., None] * table).sum(tuple(range(self.order - 1)))
+            pairs = (table * stationary(table)[..., None]).sum(tuple(range(self.order - 1)))
             share = pairs.sum(1)
         with np.errstate(divide="ignore", invalid="ignore"):
             return share / (pairs * (1 - np.eye(self.states))).sum(1)
@@ -130,7 +133,7 @@ class Chain(eqx.Module):
         return table if covariates is None else self.transition_at(covariates)
 
 
-def _expect(part: Any, form: type) -> Any:
+def _expect(part: object, form: type[T]) -> T:
     if not isinstance(part, form):
         raise AttributeError(f"this chain has no {form.__name__}")
     return part

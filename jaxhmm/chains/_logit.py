@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jaxhmm._arguments import as_names
 from jaxhmm.chains._transitions import Transitions, check_square
@@ -31,11 +32,11 @@ class LogitInitial(eqx.Module):
         axes, terms = (STATE,) * len(history), tuple(as_names(covariates))
         self._logit = Logit.build(value, "initial_coefficients", axes, terms, first, len(history))
 
-    def _design(self, tile: Tile) -> Array:
+    def _design(self, tile: Tile) -> Float[Array, "1 term lanes"]:
         return tile.first_row().design(self._logit.covariates)
 
-    def log_tables(self, tile: Tile) -> Array:
-        return self._logit.log_probabilities(self._design(tile))[0]
+    def log_tables(self, tile: Tile) -> Float[Array, "*history lanes"]:
+        return jnp.asarray(self._logit.log_probabilities(self._design(tile))[0])
 
     def statistics(self, tile: Tile, counts: Array) -> PyTree:
         return self._logit.statistics(self._design(tile), counts)
@@ -75,8 +76,8 @@ class LogitTransitions(Transitions):
     def log_table(self) -> Values:
         return self._logit.log_at_zero
 
-    def log_tables(self, tile: Tile) -> Array:
-        return self._logit.log_probabilities(tile.design(self._logit.covariates))
+    def log_tables(self, tile: Tile) -> Float[Array, "time *moves lanes"]:
+        return jnp.asarray(self._logit.log_probabilities(tile.design(self._logit.covariates)))
 
     def statistics(self, tile: Tile, counts: Array) -> PyTree:
         return self._logit.statistics(tile.design(self._logit.covariates), counts)

@@ -1,5 +1,7 @@
 """Transitions that are a mixture over the lags."""
 
+from functools import reduce
+from operator import add
 from typing import Any, Self
 
 from jax.typing import ArrayLike
@@ -55,7 +57,7 @@ class MixtureTransitions(Transitions):
         history = range(-len(self.shape), -1)
         return [tuple(a for a in history if a != axis) for axis in reversed(history)]
 
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list[Values]:
         xp, weights, table = namespace(self), self.lag_weights, self.lag_transition
         return [
             xp.expand_dims(weights[..., i, None, None] * table, axes)
@@ -64,7 +66,7 @@ class MixtureTransitions(Transitions):
 
     @property
     def log_table(self) -> Values:
-        return exact_log(finite_log(sum(self._parts())))
+        return exact_log(finite_log(reduce(add, self._parts())))
 
     def maximized(self, statistics: PyTree, step: ArrayLike) -> Self:
         """One EM step in which the lag that made each move is the missing datum."""

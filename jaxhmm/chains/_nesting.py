@@ -1,7 +1,5 @@
 """The same law as a larger chain: with a state doubled, or one order higher."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxhmm._tracing import namespace
@@ -36,7 +34,7 @@ def with_state_doubled(chain: Chain, index: Values) -> Chain:
 def one_order_higher(chain: Chain, form: Chain) -> Chain:
     """Exact unless covariates drive the transitions, where the two orders are not nested."""
     xp, states, order, table = namespace(chain), chain.states, chain.order, chain.transition
-    moves: Any = xp.repeat(xp.expand_dims(table, -order - 2), states, -order - 2)
+    moves = xp.repeat(xp.expand_dims(table, -order - 2), states, -order - 2)
     if isinstance(form._moves, LogitTransitions):
         longer = xp.stack([chain.transition_coefficients] * states)
         moves = LogitTransitions(_rebased(longer, 1), form._moves._logit.covariates)

@@ -1,11 +1,11 @@
 """The long-run law of a chain, and its use as the initial law."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxhmm._tracing import namespace
 from jaxhmm.parameters import Values
@@ -14,7 +14,7 @@ _MOST_STATIONARY_HISTORIES = 2048
 _SQUARINGS = 50
 
 
-def stationary(table: Values) -> Values:
+def stationary(table: Float[Values, "*history state"]) -> Float[Values, "*history"]:
     """The long-run law of h successive states; from a uniform start if there are several.
 
     It squares the lazy chain's matrix. Nothing is subtracted, so small probabilities keep their
@@ -34,7 +34,7 @@ def stationary(table: Values) -> Values:
     matrix = xp.where(follows, xp.tile(table.reshape(size, states), size // states), 0)
     matrix = (matrix + (rows == columns)) / 2
 
-    def square(_: Any, matrix: Values) -> Values:
+    def square(_: ArrayLike, matrix: Values) -> Values:
         product = jnp.matmul(matrix, matrix, precision="highest") if xp is jnp else matrix @ matrix
         return product / product.sum(1, keepdims=True)
 
@@ -45,7 +45,11 @@ def stationary(table: Values) -> Values:
     return matrix.mean(0).reshape(history)
 
 
-def counts_with_stationary_start(table: Array, first: Array, moves: Array) -> Array:
+def counts_with_stationary_start(
+    table: Float[Array, "*history state"],
+    first: Float[Array, "*history"],
+    moves: Float[Array, "*history state"],
+) -> Float[Array, "*history state"]:
     """Counts whose best table is uphill from `table`, allowing for its effect on the start."""
 
     def start_term(table: Array) -> Array:

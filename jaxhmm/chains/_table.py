@@ -1,12 +1,12 @@
 """Transitions that are a free table: one for all times, or one for each occasion."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import PyTree
+from jaxtyping import Float, Int, PyTree
 
 from jaxhmm._tracing import namespace
 from jaxhmm.chains._transitions import Transitions, check_square
@@ -17,7 +17,7 @@ from jaxhmm.parameters import INDEX, STATE, Simplex, Values, replace
 class TableTransitions(Transitions):
     probabilities: Simplex
 
-    def __init__(self, table: Any) -> None:
+    def __init__(self, table: Float[Values, "*history state"]) -> None:
         check_square(table.shape, f"transition {table.shape}", "(k,)*(h+1)")
         self.probabilities = Simplex.of(table, "transition", (STATE,) * table.ndim)
 
@@ -45,7 +45,7 @@ class TransitionsByTime(TableTransitions):
 
     homogeneous: ClassVar[bool] = False
 
-    def __init__(self, tables: Any) -> None:
+    def __init__(self, tables: Float[Values, "time *history state"]) -> None:
         check_square(tables.shape[1:], f"transition {tables.shape}", "(T,) + (k,)*(h+1)")
         unused = (np.arange(len(tables)) < tables.ndim - 2).reshape(-1, *[1] * (tables.ndim - 1))
         uniform = 1 / tables.shape[-1]
@@ -61,13 +61,15 @@ class TransitionsByTime(TableTransitions):
     def occasions(self) -> int:
         return self.probabilities.shape[0]
 
-    def _occasions(self, tile: Tile) -> Array:
+    def _occasions(self, tile: Tile) -> Int[Array, "time lanes"]:
         return jnp.arange(tile.y.shape[0])[:, None] + tile.offsets
 
-    def log_tables(self, tile: Tile) -> Array:
+    def log_tables(self, tile: Tile) -> Float[Array, "time *moves lanes"]:
         tables = jnp.asarray(self.log_table).at[self._occasions(tile)]
         return jnp.moveaxis(tables.get(mode="fill", fill_value=np.nan), 1, -1)
 
-    def statistics(self, tile: Tile, counts: Array) -> Array:
+    def statistics(
+        self, tile: Tile, counts: Float[Array, "time *moves lanes"]
+    ) -> Float[Array, " occasion *moves"]:
         zeros = jnp.zeros_like(counts, shape=self.probabilities.raw.shape)
         return zeros.at[self._occasions(tile)].add(jnp.moveaxis(counts, -1, 1), mode="drop")

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jaxhmm._tracing import namespace
 from jaxhmm.data import Tile
@@ -36,7 +36,7 @@ class Transitions(eqx.Module):
     def maximized(self, statistics: PyTree, step: ArrayLike) -> Self: ...
 
     @abc.abstractmethod
-    def resembling(self, table: Values) -> Self:
+    def resembling(self, table: Float[Values, "*history state"]) -> Self:
         """A start for fitting that is like a homogeneous table."""
 
     @property
@@ -48,9 +48,9 @@ class Transitions(eqx.Module):
     def table(self) -> Values:
         return namespace(self).exp(self.log_table)
 
-    def log_tables(self, tile: Tile) -> Array:
+    def log_tables(self, tile: Tile) -> Float[Array, "*moves #lanes"]:
         """The `log_transition` of each lane, or one for all."""
         return jnp.asarray(self.log_table)[..., None]
 
-    def statistics(self, tile: Tile, counts: Array) -> PyTree:
+    def statistics(self, tile: Tile, counts: Float[Array, "*moves lanes"]) -> PyTree:
         return counts.sum(-1)

@@ -1,24 +1,26 @@
 """From arrays to blocks."""
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from jaxhmm._arguments import as_floats
-from jaxhmm._tracing import is_traced
+from jaxhmm._tracing import Values, is_traced
 from jaxhmm.data._blocks import Block, from_rows, group_by_length
 from jaxhmm.data._schema import Column, Schema, default_names
 
 
-def _counting(units: int) -> Any:
+def _counting(units: int) -> ModuleType:
     """NumPy, unless the number of units is a symbol of `jax.export`."""
     return jax.numpy if jax.export.is_symbolic_dim(units) else np
 
 
-def _with_columns(values: Any, rank: int, what: str) -> Any:
+def _with_columns(values: Any, rank: int, what: str) -> Values:
     array = as_floats(values, what)
     if array.ndim not in (rank - 1, rank):
         shapes = "(T,) or (T, d)" if rank == 2 else "(n, T) or (n, T, d)"
@@ -35,7 +37,7 @@ def _aligned(series: Any, what: str) -> list[Any]:
     return [one[series[0].columns] for one in series]
 
 
-def _stacked(values: Any, lengths: Any, what: str) -> tuple[Any, Any]:
+def _stacked(values: Any, lengths: Any, what: str) -> tuple[Values, Any]:
     """(n, T, d) and the lengths; or, from a list of series, (all rows, d) and theirs."""
     if not isinstance(values, list | tuple):
         return _with_columns(values, 3, what), lengths
@@ -46,7 +48,7 @@ def _stacked(values: Any, lengths: Any, what: str) -> tuple[Any, Any]:
         raise ValueError(f"every series of {what} must have the same number of columns")
     own = np.array([len(s) for s in series])
     if lengths is not None or is_traced(series):
-        xp: Any = jax.numpy if is_traced(series) else np
+        xp = jax.numpy if is_traced(series) else np
         padded = [
             xp.pad(s, [(0, own.max() - len(s)), (0, 0)], constant_values=np.nan) for s in series
         ]
@@ -54,14 +56,14 @@ def _stacked(values: Any, lengths: Any, what: str) -> tuple[Any, Any]:
     return np.concatenate(series), own
 
 
-def _per_unit(values: Any, units: int, what: str) -> Any:
+def _per_unit(values: Any, units: int, what: str) -> Float[Values, " unit"]:
     array = as_floats(values, what)
     if array.shape != (units,):
         raise ValueError(f"{what} must have one entry for each of {units} units, not {array.shape}")
     return array
 
 
-def checked_weights(weights: Any, units: int) -> Any:
+def checked_weights(weights: Any, units: int) -> Float[Values, " unit"]:
     if weights is None:
         return _counting(units).ones(units, np.float32)
     weights = _per_unit(weights, units, "weights")
@@ -72,7 +74,7 @@ def checked_weights(weights: Any, units: int) -> Any:
     return weights
 
 
-def _checked_lengths(lengths: Any, units: int, rows: int) -> Any:
+def _checked_lengths(lengths: Any, units: int, rows: int) -> Int[Values, " unit"]:
     if units == 0 or rows == 0:
         raise ValueError("the data are empty: there are no observations")
     lengths = _per_unit(
@@ -93,7 +95,9 @@ def allowed_states(known: Any) -> np.ndarray:
     return unknown | (known == np.arange(np.max(known, initial=0, where=~unknown) + 2))
 
 
-def _known(known: Any, shape: tuple[int, ...], lengths: Any) -> Any:
+def _known(
+    known: Any, shape: tuple[int, ...], lengths: Int[Values, " unit"]
+) -> Bool[Values, "*rows state"] | None:
     if known is None:
         return None
     if is_traced(known):
@@ -111,7 +115,9 @@ def _known(known: Any, shape: tuple[int, ...], lengths: Any) -> Any:
     return allowed
 
 
-def _covariates(covariates: Any, y: Any, lengths: Any) -> tuple[Any, list[str]]:
+def _covariates(
+    covariates: Any, y: Values, lengths: Int[Values, " unit"]
+) -> tuple[Values, list[str]]:
     covariates = dict(covariates.items()) if isinstance(covariates, pd.DataFrame) else covariates
     if covariates is None or (isinstance(covariates, Mapping) and not covariates):
         return _counting(y.shape[0]).zeros((*y.shape[:-1], 0), np.float32), []

@@ -1,30 +1,32 @@
 """Units stored in a few padded blocks of similar length."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxhmm._tracing import Values
 
 _SLICE_CELLS = 2**20
 _CELLS_WORTH_A_BLOCK = 20_000
 
 
 class Block(NamedTuple):
-    y: Any
-    """(n, T, d) responses; NaN is missing."""
-    x: Any
-    """(n, T, p) covariates."""
-    allowed: Any
-    """(n, T, K) states not ruled out, or None. A row that is all true rules out none."""
-    lengths: Any
-    weights: Any
-    offsets: Any
+    y: Float[Values, "unit time response"]
+    """NaN is missing."""
+    x: Float[Values, "unit time covariate"]
+    allowed: Bool[Values, "unit time state"] | None
+    """The states not ruled out. A row that is all true rules out none."""
+    lengths: Int[Values, " unit"]
+    weights: Float[Values, " unit"]
+    offsets: Int[Values, " unit"]
     """The position of each unit's first occasion among the occasions of all units."""
-    units: Any
+    units: Int[Values, " unit"]
     """The position of each unit in the data set."""
 
-    def take(self, which: Any) -> "Block":
+    def take(self, which: slice | Values) -> "Block":
         return jax.tree.map(lambda array: array[which], self)
 
     def slices(self, cells: int = _SLICE_CELLS) -> Iterator["Block"]:
@@ -32,18 +34,18 @@ class Block(NamedTuple):
         size = max(cells // self.y.shape[1], 1)
         return (self.take(slice(i, i + size)) for i in range(0, len(self.y), size))
 
-    def observed(self) -> Any:
-        """(n, T): false on padding."""
+    def observed(self) -> Bool[Values, "unit time"]:
+        """False on padding."""
         return np.arange(self.y.shape[1])[None] < self.lengths[:, None]
 
-    def counted(self) -> Any:
-        """(n, T): also false in a unit that weighs nothing."""
+    def counted(self) -> Bool[Values, "unit time"]:
+        """Also false in a unit that weighs nothing."""
         return self.observed() & (self.weights > 0)[:, None]
 
     def padded(self, units: int, rows: int) -> "Block":
         """A copy grown to a given size. The added units weigh nothing."""
 
-        def grow(array: Any) -> Any:
+        def grow(array: Values) -> np.ndarray:
             sizes = zip((units, rows), array.shape, strict=False)
             widths = [(0, new - old) for new, old in sizes] + [(0, 0)] * (array.ndim - 2)
             return np.pad(array, widths, mode="edge") if array.size else np.pad(array, widths)
@@ -65,19 +67,21 @@ def group_by_length(lengths: np.ndarray) -> list[np.ndarray]:
     return [np.sort(units) for units in split(np.argsort(lengths, kind="stable"))]
 
 
-def positions(lengths: np.ndarray, units: np.ndarray, rows: int) -> np.ndarray:
-    """(n, rows): where the occasions of some units lie when all units are laid end to end."""
+def positions(
+    lengths: np.ndarray, units: Int[Values, " chosen"], rows: int
+) -> Int[np.ndarray, "chosen rows"]:
+    """Where the occasions of some units lie when all units are laid end to end."""
     starts = np.cumsum(lengths) - lengths
     return starts[units, None] + np.minimum(np.arange(rows), lengths[units, None] - 1)
 
 
 def from_rows(
-    y: np.ndarray,
-    x: np.ndarray,
-    allowed: np.ndarray | None,
-    lengths: np.ndarray,
-    weights: np.ndarray,
-    offsets: np.ndarray,
+    y: Float[Values, "rows response"],
+    x: Float[Values, "rows covariate"],
+    allowed: Bool[Values, "rows state"] | None,
+    lengths: Int[np.ndarray, " unit"],
+    weights: Float[Values, " unit"],
+    offsets: Int[np.ndarray, " unit"],
 ) -> tuple[Block, ...]:
     """Blocks from the occasions of all units, laid end to end."""
     blocks = []

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxhmm._tracing import Values
 from jaxhmm.data import _arrays, _frames
 from jaxhmm.data._blocks import Block, positions
 from jaxhmm.data._labels import encode
@@ -56,7 +57,7 @@ class Data:
         if y.ndim not in (1, 2):
             raise ValueError(f"a series has shape (T,) or (T, d), not {y.shape}; see Data.panel")
         known_states = _matched(known_states, labelled, "known_states")
-        xp: Any = jax.numpy if _arrays.is_traced(known_states) else np
+        xp = jax.numpy if _arrays.is_traced(known_states) else np
         known = None if known_states is None else xp.asarray(known_states)[None]
         blocks, schema, rows = _arrays.from_arrays(y[None], None, None, covariates, known)
         if not isinstance(labelled, pd.DataFrame):
@@ -194,7 +195,7 @@ def _matched(x: Any, y: Any, what: str) -> Any:
     return x.loc[y.index]
 
 
-def decoded_column(values: np.ndarray, column: Column) -> Any:
+def decoded_column(values: np.ndarray, column: Column) -> np.ndarray | pd.Categorical:
     if column.levels is None:
         return values
     return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), list(column.levels))
@@ -255,12 +256,12 @@ def series_of(data: Data, position: int) -> Data:
     return Data((own._replace(units=np.zeros(1, int)),), data._schema, rows, False, None, times)
 
 
-def by_unit(data: Data, arrays: Sequence[Any]) -> np.ndarray:
+def by_unit(data: Data, arrays: Sequence[Values]) -> np.ndarray:
     order = np.argsort(np.concatenate([block.units for block in data._blocks]))
     return np.concatenate(arrays)[order]
 
 
-def by_occasion(data: Data, arrays: Sequence[Any]) -> np.ndarray:
+def by_occasion(data: Data, arrays: Sequence[Values]) -> np.ndarray:
     """One `(n, T, ...)` array for each block, as rows in the order of `index`."""
     lengths = data.lengths
     rows = np.empty((lengths.sum(), *arrays[0].shape[2:]), arrays[0].dtype)
@@ -277,6 +278,6 @@ def slices_of(data: Data) -> Iterator[Block]:
 
 
 def place_in(data: Data, block: Block, unit: int, row: int) -> str:
-    position = block.units[unit]
+    position = int(block.units[unit])
     time = row if data._times is None else data._times[data.lengths[:position].sum() + row]
     return place(data.units if data._is_panel else None, position, time)

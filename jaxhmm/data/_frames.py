@@ -65,7 +65,7 @@ def from_frame(
     order = np.lexsort((factorized(times)[0], units))
     frame, times, units = frame.iloc[order], times.iloc[order], units[order]
 
-    def where(unit_code: int, when: Any) -> str:
+    def where(unit_code: int, when: object) -> str:
         return place(None if unit is None else labels, unit_code, when)
 
     repeated = np.flatnonzero(pd.MultiIndex.from_arrays([units, times]).duplicated())

@@ -1,21 +1,24 @@
 """What the columns of a data set are called and how they are coded."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+
+import pandas as pd
+from jaxtyping import Float
 
 from jaxhmm._arguments import as_names, require
+from jaxhmm._tracing import Values
 
 
 @dataclass(frozen=True)
 class Column:
     name: str
-    levels: tuple[Any, ...] | None = None
+    levels: tuple[Hashable, ...] | None = None
     """The labels of a categorical column, which holds positions in this tuple."""
     lag: tuple[int, int] | None = None
     """For a covariate that is an earlier response: which response, and how much earlier."""
 
-    def term(self, level: Any) -> str:
+    def term(self, level: Hashable) -> str:
         return f"{self.name}={level}"
 
     @property
@@ -53,7 +56,9 @@ class Schema:
             require(name, columns, "covariate")
         return tuple(term for name in dict.fromkeys(names) for term in columns[name].terms)
 
-    def design(self, x: Any) -> dict[str, Any]:
+    def design(
+        self, x: Float[Values, "rows covariate *lanes"]
+    ) -> dict[str, Float[Values, " rows *lanes"]]:
         """Every regression term, from an array whose second axis runs over the covariates."""
         terms = {}
         for j, column in enumerate(self.covariates):
@@ -68,6 +73,6 @@ def default_names(width: int) -> list[str]:
     return ["y"] if width == 1 else [f"y{j}" for j in range(width)]
 
 
-def place(units: Any, position: int, time: Any) -> str:
+def place(units: pd.Index | None, position: int, time: object) -> str:
     """An occasion in the user's terms, for an error message. A single series has no `units`."""
     return f"time {time}" if units is None else f"unit {units.tolist()[position]!r} at time {time}"

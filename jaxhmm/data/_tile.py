@@ -1,10 +1,11 @@
 """A few units of data as a model sees them, with units on the last axis for the vector lanes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 
@@ -16,7 +17,9 @@ class Tile(NamedTuple):
     """The occasion at which each unit begins."""
 
     @classmethod
-    def single(cls, y: Any, covariates: Mapping[str, Any] | None, time: Any = 0) -> "Tile":
+    def single(
+        cls, y: ArrayLike, covariates: Mapping[str, ArrayLike] | None, time: ArrayLike = 0
+    ) -> "Tile":
         terms = {
             name: jnp.reshape(jnp.asarray(x), (1, 1)) for name, x in (covariates or {}).items()
         }

@@ -2,7 +2,7 @@
 
 import abc
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -21,6 +21,7 @@ from jaxhmm.emissions import _fields, _numerical
 from jaxhmm.parameters import STATE, Declaration, Values, parameters, replace
 
 Covariates = Mapping[str, Values]
+Columns = Mapping[Column, Callable[[], Iterable[float]]]
 ByState = Float[Array, "time state lanes"]
 Rows = Float[Array, "rows response"]
 Shares = Float[Array, "rows state"]
@@ -88,7 +89,7 @@ class Emission(eqx.Module):
         return Traits(states, covariates=tuple(getattr(self, "covariates", ())))
 
     @classmethod
-    def for_columns(cls, states: int, columns: Mapping[Column, Callable], **options: Any) -> Self:
+    def for_columns(cls, states: int, columns: Columns, **options: Any) -> Self:
         """A member of the right shape, whatever its values. The keywords are `emission_options`.
 
         Each response column comes with a function that gives its distinct values.
@@ -133,7 +134,7 @@ class Emission(eqx.Module):
         """If it is not in closed form, its length is scaled by `step`."""
         return _numerical.newton_step(self, statistics, step)
 
-    def declare_values(self, **values: Values) -> None:
+    def declare_values(self, **values: Any) -> None:
         """In a constructor of your own, give the declared parameters their natural values.
 
         A single number serves every state.
@@ -146,7 +147,7 @@ class Emission(eqx.Module):
         require(name, self._declarations, "parameter")
         return getattr(self, f"_{name}")
 
-    def with_values(self, where: Values = True, **values: Values) -> Self:
+    def with_values(self, where: ArrayLike = True, **values: Values) -> Self:
         """A copy with new natural values, for the free entries that `where` selects."""
         changed = {f"_{n}": self.declared_parameter(n).set(v, where) for n, v in values.items()}
         return replace(self, **changed)

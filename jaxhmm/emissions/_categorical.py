@@ -1,6 +1,6 @@
 """One categorical response, with an optional multinomial logit on covariates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -14,8 +14,8 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxhmm._arguments import as_names
 from jaxhmm._tracing import namespace
-from jaxhmm.data import Column, Tile
-from jaxhmm.emissions._base import ByState, Covariates, Family, Law, Rows, Shares, Traits
+from jaxhmm.data import Tile
+from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Law, Rows, Shares, Traits
 from jaxhmm.emissions._mixture import Mixture
 from jaxhmm.inference import totals
 from jaxhmm.parameters import INDEX, LABEL, STATE, Logit, Simplex, Values, as_values, replace
@@ -38,9 +38,9 @@ class Categorical(Family):
 
     def __init__(
         self,
-        probabilities: Values = None,
+        probabilities: Any = None,
         categories: Sequence[Any] | None = None,
-        coefficients: Values = None,
+        coefficients: Any = None,
         covariates: Sequence[str] = (),
     ) -> None:
         if (probabilities is None) == (coefficients is None) or (
@@ -71,17 +71,16 @@ class Categorical(Family):
         )
 
     @property
-    def coefficients(self) -> Values:
+    def coefficients(self) -> Values | None:
         return self._table.value if isinstance(self._table, Logit) else None
 
     @property
     def covariates(self) -> tuple[str, ...]:
         return self._table.covariates if isinstance(self._table, Logit) else ()
 
-    def _log_tables(self, tile: Tile) -> Array:
-        """(T or 1, k, C, L or 1)."""
+    def _log_tables(self, tile: Tile) -> Float[Array, "#time state category #lanes"]:
         if isinstance(self._table, Logit):
-            return self._table.log_probabilities(tile.design(self.covariates))
+            return jnp.asarray(self._table.log_probabilities(tile.design(self.covariates)))
         return jnp.asarray(self._table.log)[None, ..., None]
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
@@ -92,17 +91,16 @@ class Categorical(Family):
         shares = self.probabilities
         if isinstance(self._table, Logit):
             x = np.stack(np.broadcast_arrays(1, *(covariates[t] for t in self.covariates)), -1)
-            shares = scipy.special.softmax(
-                self.coefficients[..., 0] + (self.coefficients[..., 1:] * x[..., None, 1:]).sum(-1),
-                -1,
-            )
+            table = self._table.value
+            logits = table[..., 0] + (table[..., 1:] * x[..., None, 1:]).sum(-1)
+            shares = scipy.special.softmax(logits, -1)
         return Mixture(shares, scipy.stats.bernoulli(0, loc=category_values(self.categories)))
 
     @classmethod
     def for_columns(  # type: ignore[override]
         cls,
         states: int,
-        columns: Mapping[Column, Any],
+        columns: Columns,
         categories: int | Sequence[Any] | None = None,
         covariates: Sequence[str] = (),
     ) -> Self:

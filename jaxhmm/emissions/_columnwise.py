@@ -2,17 +2,17 @@
 
 import abc
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxhmm.data import Column, Tile
+from jaxhmm.data import Tile
 from jaxhmm.emissions import _fields
-from jaxhmm.emissions._base import ByState, Covariates, Family, Rows, Shares, Traits
+from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Rows, Shares, Traits
 from jaxhmm.inference import sum_leading
 from jaxhmm.parameters import Values
 
@@ -26,7 +26,7 @@ class Columnwise(Family):
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
         """Nothing in `y` is missing."""
 
-    def declare_values(self, **values: Values) -> None:
+    def declare_values(self, **values: Any) -> None:
         for name, value in _fields.in_one_shape(values, strict=True).items():
             setattr(self, f"_{name}", self._declarations[name].build(name, value, True))
 
@@ -53,17 +53,16 @@ class Columnwise(Family):
         return dict.fromkeys(range(self._sizes[1]), support)
 
 
-def blank_shape(states: int, columns: Mapping[Column, Any]) -> tuple[int, ...]:
+def blank_shape(states: int, columns: Columns) -> tuple[int, ...]:
     return (states,) if len(columns) == 1 else (states, len(columns))
 
 
-def grid(value: Values) -> Values:
-    """(k, d)."""
+def grid(value: Values) -> Float[Values, "state response"]:
     return value.reshape(len(value), -1)
 
 
-def lanes(value: Values) -> Array:
-    """(k, d, 1), to broadcast against a tile."""
+def lanes(value: Values) -> Float[Array, "state response 1"]:
+    """To broadcast against a tile."""
     return jnp.asarray(grid(value))[..., None]
 
 
@@ -71,7 +70,7 @@ def on_lanes(covariates: Covariates) -> Covariates:
     return {name: x[:, None, None] for name, x in covariates.items()}
 
 
-def log_rising(a: Array, n: Any) -> Array:
+def log_rising(a: Array, n: ArrayLike) -> Array:
     """log Gamma(a + n) - log Gamma(a). For large a that cancels, so Stirling's series serves."""
     large = jnp.where(a > 100, a, 100)
     tail = (1 / (large + n) - 1 / large) / 12 - ((large + n) ** -3 - large**-3) / 360

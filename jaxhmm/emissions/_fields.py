@@ -53,7 +53,7 @@ def _constructor(cls: Any, own: Mapping[str, Declaration]) -> Callable:
     ]
     signature = inspect.Signature(sorted(arguments, key=lambda a: a.default is not a.empty))
 
-    def __init__(self: Any, *values: Values, **named: Values) -> None:
+    def __init__(self: Any, *values: object, **named: object) -> None:
         bound = signature.bind(self, *values, **named)
         bound.apply_defaults()
         given = dict(list(bound.arguments.items())[1:])
@@ -78,7 +78,7 @@ def required(cls: Any) -> list[str]:
     return [name[1:] if name[1:] in cls._declarations else name for name in names]
 
 
-def in_one_shape(values: Mapping[str, Values], *, strict: bool) -> dict[str, Values]:
+def in_one_shape(values: Mapping[str, object], *, strict: bool) -> dict[str, Values]:
     """A single number takes the first array's shape. `strict` wants one shape, of rank 1 or 2."""
     arrays = {name: as_values(value, name) for name, value in values.items()}
     full = [array for array in arrays.values() if array.ndim]

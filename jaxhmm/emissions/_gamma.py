@@ -22,7 +22,7 @@ class Gamma(Columnwise):
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         shape = jnp.asarray(grid(self.shape))
-        return grid(self.scale) * jax.random.gamma(key, shape, dtype=shape.dtype)
+        return jax.random.gamma(key, shape, dtype=shape.dtype) * grid(self.scale)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         shape, scale = self._of_response(column, "shape", "scale")

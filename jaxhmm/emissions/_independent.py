@@ -1,7 +1,7 @@
 """Responses of different families that are independent given the state."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -38,7 +38,7 @@ class Independent(Family):
             for j, (name, item) in enumerate(items.items())
         )
 
-    def __getitem__(self, column: str) -> Any:
+    def __getitem__(self, column: str) -> Emission:
         require(column, self.columns, "column")
         item = self._items[self.columns.index(column)]
         return map_parameters(

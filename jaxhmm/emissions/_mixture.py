@@ -1,9 +1,12 @@
 """A finite mixture of SciPy distributions, with the part of their interface that forecasts use."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxhmm._tracing import Values
+from jaxhmm.emissions._base import Law
 
 _BISECTIONS = 200
 
@@ -12,18 +15,18 @@ _BISECTIONS = 200
 class Mixture:
     """The components run along the last `rank` axes of `weights` and of `parts`."""
 
-    weights: np.ndarray
-    parts: Any
+    weights: Values
+    parts: Law
     rank: int = 1
 
     @property
     def _axes(self) -> tuple[int, ...]:
         return tuple(range(-self.rank, 0))
 
-    def _lift(self, x: Any) -> np.ndarray:
+    def _lift(self, x: ArrayLike) -> np.ndarray:
         return np.expand_dims(x, self._axes)
 
-    def _if_possible(self, values: np.ndarray) -> np.ndarray:
+    def _if_possible(self, values: Values) -> np.ndarray:
         """After impossible data all weights are 0, and there is no law."""
         return np.where(self.weights.any(self._axes), values, np.nan)
 
@@ -38,13 +41,13 @@ class Mixture:
     def var(self) -> np.ndarray:
         return self._average(self.parts.var() + (self.parts.mean() - self._lift(self.mean())) ** 2)
 
-    def cdf(self, y: Any) -> np.ndarray:
+    def cdf(self, y: ArrayLike) -> np.ndarray:
         return self._average(self.parts.cdf(self._lift(y)))
 
-    def sf(self, y: Any) -> np.ndarray:
+    def sf(self, y: ArrayLike) -> np.ndarray:
         return self._average(self.parts.sf(self._lift(y)))
 
-    def ppf(self, level: Any) -> np.ndarray:
+    def ppf(self, level: ArrayLike) -> np.ndarray:
         """The least y whose `cdf` reaches the level. It lies among the components' quantiles."""
         quantiles = self.parts.ppf(self._lift(level)) + 0 * self.weights
         low, high = quantiles.min(self._axes), quantiles.max(self._axes)

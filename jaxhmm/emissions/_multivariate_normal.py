@@ -1,6 +1,5 @@
 """The multivariate normal. Missing coordinates are integrated out."""
 
-from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -14,8 +13,8 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxhmm._arguments import require
 from jaxhmm._tracing import namespace
-from jaxhmm.data import Column, Tile
-from jaxhmm.emissions._base import ByState, Covariates, Family, Law, Rows, Shares, Traits
+from jaxhmm.data import Tile
+from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import lanes, weighted_moments
 from jaxhmm.emissions._normal import LOG_ROOT_TWO_PI
 from jaxhmm.inference import totals
@@ -39,7 +38,7 @@ class MultivariateNormal(Family):
     mean: Location
     _covariance: Covariance
 
-    def __init__(self, mean: Values, covariance: Values, structure: str | None = None) -> None:
+    def __init__(self, mean: Any, covariance: Any, structure: str | None = None) -> None:
         mean, covariance = as_values(mean, "mean"), as_values(covariance, "covariance")
         if mean.ndim != 2:
             raise ValueError(f"mean must have shape (k, d), not {mean.shape}")
@@ -83,8 +82,8 @@ class MultivariateNormal(Family):
         return STATE not in self._covariance.axes
 
     @classmethod
-    def for_columns(
-        cls, states: int, columns: Mapping[Column, Any], covariance: str = "full"
+    def for_columns(  # type: ignore[override]
+        cls, states: int, columns: Columns, covariance: str = "full"
     ) -> Self:  # type: ignore[override]
         d = len(columns)
         blanks = {

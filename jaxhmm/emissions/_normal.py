@@ -1,6 +1,6 @@
 """Normal responses, with an optional regression on covariates."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Self, TypeVar
 
 import jax
@@ -11,9 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from jaxhmm.data import Column, Tile
+from jaxhmm.data import Tile
 from jaxhmm.emissions import _regression
-from jaxhmm.emissions._base import ByState, Covariates, Emission, Law, Rows, Shares, Traits
+from jaxhmm.emissions._base import ByState, Columns, Covariates, Emission, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
@@ -69,16 +69,16 @@ class Normal(Columnwise):
 
     def __init__(
         self,
-        mean: Values,
-        scale: Values,
-        coefficients: Values = None,
+        mean: Any,
+        scale: Any,
+        coefficients: Any = None,
         covariates: Sequence[str] = (),
     ) -> None:
         self.declare_values(mean=mean, scale=scale)
         self._slopes = _regression.slopes(coefficients, covariates, self.declared_parameter("mean"))
 
     @property
-    def coefficients(self) -> Values:
+    def coefficients(self) -> Values | None:
         return None if self._slopes is None else self._slopes.value
 
     @property
@@ -90,7 +90,7 @@ class Normal(Columnwise):
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         noise = jax.random.normal(key, self._sizes, jnp.asarray(self.mean).dtype)
-        return self._location(covariates, grid) + grid(self.scale) * noise
+        return noise * grid(self.scale) + self._location(covariates, grid)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         mean, scale = self._of_response(column, "mean", "scale")
@@ -103,7 +103,7 @@ class Normal(Columnwise):
 
     @classmethod
     def for_columns(  # type: ignore[override]
-        cls, states: int, columns: Mapping[Column, Any], covariates: Sequence[str] = ()
+        cls, states: int, columns: Columns, covariates: Sequence[str] = ()
     ) -> Self:
         return cls(np.zeros(blank_shape(states, columns)), 1, None, covariates)
 

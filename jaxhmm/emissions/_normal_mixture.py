@@ -1,6 +1,5 @@
 """A mixture of normals within each state, for one response."""
 
-from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Self
 
 import jax
@@ -11,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from jaxhmm.data import Column, Tile
+from jaxhmm.data import Tile
 from jaxhmm.emissions import _fields
-from jaxhmm.emissions._base import ByState, Covariates, Family, Law, Rows, Shares, Traits
+from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import lanes, weighted_moments
 from jaxhmm.emissions._mixture import Mixture
 from jaxhmm.emissions._normal import log_normal, moment_sums, with_fitted_mean_and_scale
@@ -38,7 +37,7 @@ class NormalMixture(Family):
     mean: Annotated[Location, Declared(axes=(STATE, INDEX))]
     scale: Annotated[Scale, Declared(axes=(STATE, INDEX))]
 
-    def __init__(self, weights: Values, mean: Values, scale: Values) -> None:
+    def __init__(self, weights: Any, mean: Any, scale: Any) -> None:
         given = {"weights": weights, "mean": mean, "scale": scale}
         values = _fields.in_one_shape(given, strict=True)
         if len(shape := values["mean"].shape) != 2:
@@ -59,7 +58,7 @@ class NormalMixture(Family):
         return Mixture(self.weights, scipy.stats.norm(self.mean, self.scale))
 
     @classmethod
-    def for_columns(cls, states: int, columns: Mapping[Column, Any], components: int = 2) -> Self:  # type: ignore[override]
+    def for_columns(cls, states: int, columns: Columns, components: int = 2) -> Self:  # type: ignore[override]
         if not isinstance(components, int | np.integer) or components < 1:
             raise ValueError(f"components must be a whole number from 1, not {components!r}")
         return cls(np.full((states, components), 1 / components), 0, 1)

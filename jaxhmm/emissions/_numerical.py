@@ -1,6 +1,6 @@
 """The M-step of a family that has no closed form: one Newton step."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxhmm._tracing import vary_together
 from jaxhmm.data import Tile
@@ -25,7 +25,7 @@ Statistics = tuple[Float[Array, " n"], Float[Array, "n n"]]
 
 
 def statistics(
-    emission: Any, tile: Tile, weights: Float[Array, "time state lanes"], *, smooth: bool
+    emission: PyTree, tile: Tile, weights: Float[Array, "time state lanes"], *, smooth: bool
 ) -> Statistics:
     arrays, rest = eqx.partition(emission, eqx.is_inexact_array)
     flat, unravel = ravel_pytree(arrays)

@@ -1,6 +1,6 @@
 """Poisson counts, with an optional log-linear regression on covariates."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Self
 
 import jax
@@ -12,9 +12,9 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from jaxhmm.data import Column, Tile
+from jaxhmm.data import Tile
 from jaxhmm.emissions import _fields, _regression
-from jaxhmm.emissions._base import ByState, Covariates, Law, Rows, Shares, Traits
+from jaxhmm.emissions._base import ByState, Columns, Covariates, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
@@ -50,9 +50,7 @@ class Poisson(Columnwise):
     rate: Annotated[Positive, Declared(is_intercept=True, may_vanish=True)]
     _slopes: RealParameter | None
 
-    def __init__(
-        self, rate: Values, coefficients: Values = None, covariates: Sequence[str] = ()
-    ) -> None:
+    def __init__(self, rate: Any, coefficients: Any = None, covariates: Sequence[str] = ()) -> None:
         self.declare_values(rate=rate)
         if len(covariates):  # The intercept of a regression cannot be log 0.
             rate = _fields.in_one_shape({"rate": rate}, strict=True)["rate"]
@@ -60,7 +58,7 @@ class Poisson(Columnwise):
         self._slopes = _regression.slopes(coefficients, covariates, self.declared_parameter("rate"))
 
     @property
-    def coefficients(self) -> Values:
+    def coefficients(self) -> Values | None:
         return None if self._slopes is None else self._slopes.value
 
     @property
@@ -87,7 +85,7 @@ class Poisson(Columnwise):
 
     @classmethod
     def for_columns(  # type: ignore[override]
-        cls, states: int, columns: Mapping[Column, Any], covariates: Sequence[str] = ()
+        cls, states: int, columns: Columns, covariates: Sequence[str] = ()
     ) -> Self:
         return cls(np.ones(blank_shape(states, columns)), None, covariates)
 

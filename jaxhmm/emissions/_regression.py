@@ -1,6 +1,7 @@
 """What the families share whose location is linear in covariates."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,9 +22,7 @@ from jaxhmm.parameters import (
 )
 
 
-def slopes(
-    coefficients: Values, covariates: Sequence[str], like: Parameter
-) -> RealParameter | None:
+def slopes(coefficients: Any, covariates: Sequence[str], like: Parameter) -> RealParameter | None:
     terms = tuple(as_names(covariates))
     if coefficients is None and not terms:
         return None
@@ -41,7 +40,9 @@ def slopes(
     return RealParameter.of(value, "coefficients", (*like.axes, TERM), **options)
 
 
-def effect(coefficients: RealParameter | None, covariates: Covariates, arrange: Callable) -> Values:
+def effect(
+    coefficients: RealParameter | None, covariates: Covariates, arrange: Callable
+) -> Values | int:
     """The regression on the covariates. `arrange` lines one term's slopes up with them."""
     if coefficients is None:
         return 0
@@ -49,7 +50,9 @@ def effect(coefficients: RealParameter | None, covariates: Covariates, arrange: 
     return sum(arrange(value[..., j]) * covariates[t] for j, t in enumerate(coefficients.labels))
 
 
-def effect_on(column: int, coefficients: RealParameter | None, covariates: Covariates) -> Values:
+def effect_on(
+    column: int, coefficients: RealParameter | None, covariates: Covariates
+) -> Values | int:
     """The same for one response, with states last."""
     if coefficients is None:
         return 0

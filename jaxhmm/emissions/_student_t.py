@@ -30,7 +30,7 @@ class StudentT(Columnwise):
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         noise = jax.random.t(key, grid(self.df), self._sizes, jnp.asarray(self.df).dtype)
-        return grid(self.mean) + grid(self.scale) * noise
+        return noise * grid(self.scale) + grid(self.mean)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         return scipy.stats.t(*self._of_response(column, "df", "mean", "scale"))

@@ -22,7 +22,7 @@ class Volatility(Columnwise):
     scale: Scale
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        return grid(self.scale) * jax.random.normal(key, self._sizes, jnp.asarray(self.scale).dtype)
+        return jax.random.normal(key, self._sizes, jnp.asarray(self.scale).dtype) * grid(self.scale)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         return scipy.stats.norm(0, *self._of_response(column, "scale"))

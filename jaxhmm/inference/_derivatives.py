@@ -26,7 +26,7 @@ T = TypeVar("T")
 Recursion = Callable[[Plan, Problem], T]
 Rule = Callable[[Plan, Problem, Problem], tuple[T, T]]
 """From a problem and its tangent, to a result and its tangent."""
-Conditionals = tuple[Float[Array, ""], Float[Array, "time *moves"]]
+Conditionals = tuple[Float[Array, ""], Float[Array, " time *moves"]]
 
 
 def _differentiated_by(rule: Rule[T]) -> Callable[[Recursion[T]], Recursion[T]]:

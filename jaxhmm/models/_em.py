@@ -34,7 +34,7 @@ def column_spread(mean: Values, variance: Values) -> Values:
     """The scale of a column, which for a constant one is its size."""
     xp = namespace(variance)
     constant = ~(variance > (4 * xp.finfo(variance.dtype).eps * mean) ** 2)
-    return xp.where(constant, xp.where(abs(mean) > 0, abs(mean), 1), xp.sqrt(abs(variance)))
+    return xp.where(constant, xp.where(xp.abs(mean) > 0, xp.abs(mean), 1), xp.sqrt(abs(variance)))
 
 
 def em_step(model: M, data: Any, *, recursion: str = "auto") -> tuple[M, Array]:
@@ -78,14 +78,13 @@ def _em_step(model: M, data: Data, plan: Plan) -> tuple[M, Float[Array, ""]]:
     return eqx.combine(arrays, rest), log_likelihood
 
 
-def _spread_of(model: Model, data: Data) -> Array:
+def _spread_of(model: Model, data: Data) -> Float[Values, " response"]:
     pairs = []
     for block in blocks_of(data):
         y = jnp.stack([block.y[..., j] for j in _reading.response_columns(model, schema_of(data))])
         seen = ~jnp.isnan(y) & block.observed()[None]
         pairs.append((jnp.where(seen, y, 0), seen * block.weights[None, :, None]))
     total = sum(w.sum((1, 2)) for _, w in pairs)
-    mean: Any = sum((w * y).sum((1, 2)) for y, w in pairs) / total
-    return column_spread(
-        mean, sum((w * (y - mean[:, None, None]) ** 2).sum((1, 2)) for y, w in pairs) / total
-    )
+    mean = jnp.asarray(sum((w * y).sum((1, 2)) for y, w in pairs) / total)
+    squares = jnp.asarray(sum((w * (y - mean[:, None, None]) ** 2).sum((1, 2)) for y, w in pairs))
+    return column_spread(mean, squares / total)

@@ -1,17 +1,20 @@
 """The predictive law of future observations: a mixture over the states."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
+from jaxhmm._tracing import Values
 from jaxhmm.data import Tile
 from jaxhmm.emissions import Mixture, compiled_log_densities, is_text
 from jaxhmm.models import _future, _reading
-from jaxhmm.models._model import response_labels
+from jaxhmm.models._model import Model, response_labels
 
 
 class Forecast(eqx.Module):
@@ -21,15 +24,15 @@ class Forecast(eqx.Module):
     `jit`. Text categories count as their positions.
     """
 
-    _model: Any
-    _weights: Any
-    """(..., M, k). M is 1 unless lags call for simulated paths."""
-    _terms: dict[str, Any]
+    _model: Model
+    _weights: Float[Values, "*steps paths state"]
+    """There is one path, unless lags call for simulated paths."""
+    _terms: Mapping[str, Float[Values, "*steps paths"]]
     _is_panel: bool = eqx.field(static=True)
-    _units: Any = None
+    _units: pd.Index | None = None
 
     @property
-    def states(self) -> Any:
+    def states(self) -> Float[Values, "*steps state"]:
         """`(..., k)`: the probability of each state."""
         return self._weights.sum(-2)
 
@@ -63,12 +66,11 @@ class Forecast(eqx.Module):
         y, model = self._observations(y)[..., None, :], self._model
         shape = np.broadcast_shapes(y.shape[:-1], self._weights.shape[:-1])
         rows = np.broadcast_to(y, (*shape, y.shape[-1])).reshape(-1, y.shape[-1], 1)
-        rows = _reading.coded_responses(model, _future.own_schema(model, y.shape[-1]), rows)
+        coded = _reading.coded_responses(model, _future.own_schema(model, y.shape[-1]), rows)
         terms = {name: np.broadcast_to(x, shape).reshape(-1, 1) for name, x in self._terms.items()}
         with jax.enable_x64(True):
-            values = np.asarray(
-                compiled_log_densities(model.emission, Tile(rows, terms, np.zeros(1)))
-            )
+            tile = jax.tree.map(jnp.asarray, (coded, terms, np.zeros(1, int)))
+            values = np.asarray(compiled_log_densities(model.emission, Tile(*tile)))
         return (np.asarray(self._weights) * np.exp(values).reshape(*shape, -1)).sum((-1, -2))
 
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:

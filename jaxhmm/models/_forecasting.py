@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxhmm import inference
 from jaxhmm._arguments import check_whole
-from jaxhmm._tracing import is_traced, transformable
+from jaxhmm._tracing import Values, is_traced, transformable
 from jaxhmm.data import Block, Data, Schema, blocks_of, is_panel, schema_of
 from jaxhmm.models import _future, _passes, _reading, _simulation
 from jaxhmm.models._forecast import Forecast
@@ -45,8 +46,12 @@ def forecast(model: Model, data: Data, steps: int, covariates: Any, plug_in: boo
 @transformable
 @eqx.filter_jit
 def _forecast(
-    model: Model, data: Data, x: Array, plug_in: bool, simulated: bool
-) -> tuple[Array, Any]:
+    model: Model,
+    data: Data,
+    x: Float[Values, "unit time covariate"],
+    plug_in: bool,
+    simulated: bool,
+) -> tuple[Float[Array, "*steps paths state"], dict[str, Float[Array, "*steps paths"]]]:
     def block_forecast(block: Block) -> tuple[Array, Array]:
         return jax.vmap(
             lambda unit, x: _unit_forecast(model, schema_of(data), unit, x, plug_in, simulated)
@@ -67,7 +72,7 @@ def _unit_forecast(
         _future.with_lags(schema, future[0], unit.x[length - 1], unit.y[length - 1])
     )
 
-    def extended(rows: Array, more: Array) -> Array:
+    def extended(rows: Values, more: Array) -> Array:
         more = jnp.broadcast_to(more, (steps, rows.shape[1]))
         return jax.lax.dynamic_update_slice_in_dim(jnp.concatenate([rows, more]), more, length, 0)
 
@@ -93,7 +98,7 @@ def _unit_forecast(
 
     def draw(key: Array, given: Array) -> tuple[Array, Array]:
         states, _, x = _simulation.roll(
-            model, schema, key, future, unit.offsets + length, given, order - length
+            model, schema, key, future, jnp.add(unit.offsets, length), given, order - length
         )
         return jax.nn.one_hot(states, model.states, dtype=exact.dtype).at[0].set(exact[0]), x
 

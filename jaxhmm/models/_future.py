@@ -5,12 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from jaxtyping import Float
 
 from jaxhmm._arguments import as_floats, require
-from jaxhmm._tracing import is_traced
+from jaxhmm._tracing import Values, is_traced
 from jaxhmm.data import Block, Column, Schema, default_names
 from jaxhmm.emissions import is_text
-from jaxhmm.models._model import Model, columns_of, response_names, terms_of
+from jaxhmm.models._model import Model, columns_of, fitted_covariates, response_names, terms_of
 from jaxhmm.models._reading import response_columns
 
 
@@ -23,14 +25,14 @@ def own_schema(model: Model, width: int) -> Schema:
     labels, names = _text_labels(model), response_names(model) or default_names(width)
     responses = tuple(Column(name, labels.get(j)) for j, name in enumerate(names))
     covariates = tuple(map(Column, terms_of(model)))
-    if columns_of(model) is not None:
-        covariates = (
-            columns_of(model).selected(response_columns(model, columns_of(model))).covariates
-        )
+    if (fitted := columns_of(model)) is not None:
+        covariates = fitted.selected(response_columns(model, fitted)).covariates
     return Schema(responses, covariates, bool(response_names(model)))
 
 
-def blank_block(y: Any, x: Any) -> Block:
+def blank_block(
+    y: Float[Values, "unit time response"], x: Float[Values, "unit time covariate"]
+) -> Block:
     units, rows = x.shape[:2]
     zeros = np.zeros(units, np.int32)
     return Block(y, x, None, zeros + rows, np.ones(units, np.float32), zeros, np.arange(units))
@@ -43,7 +45,7 @@ def _coded(values: Any, levels: tuple, what: str) -> np.ndarray:
     return np.array([levels.index(value) for value in values.flat], float).reshape(values.shape)
 
 
-def as_responses(model: Model, y: Any) -> Any:
+def as_responses(model: Model, y: Any) -> Values:
     """Observations as numbers, with responses last if there are several. Text is coded."""
     labels, names = _text_labels(model), response_names(model)
     if len(names) > 1 and isinstance(y, dict | pd.Series | pd.DataFrame):
@@ -63,7 +65,7 @@ def as_responses(model: Model, y: Any) -> Any:
 
 def as_terms(model: Model, given: dict[str, Any] | None) -> dict[str, Any] | None:
     """One value for each covariate, with a level spelled out as its indicators."""
-    for column in columns_of(model).covariates if columns_of(model) else ():
+    for column in fitted_covariates(model):
         if column.levels and given and column.name in given:
             code = _coded(given[column.name], column.levels, f"level of {column.name!r}:")
             given = given | {term: float(code == i) for i, term in enumerate(column.terms, 1)}
@@ -87,12 +89,12 @@ def needed_columns(model: Model, schema: Schema) -> list[Column]:
 
 def covariate_rows(
     model: Model, schema: Schema, given: Any, units: int, steps: int, *, lags_known: bool
-) -> Any:
-    """`(units, steps, p)` in the schema's coding. Columns that are not needed hold 0."""
+) -> Float[Values, "unit time covariate"]:
+    """In the schema's coding. Columns that are not needed hold 0."""
     given = {} if given is None else {str(name): values for name, values in given.items()}
     needed, columns = needed_columns(model, schema), []
     for column in schema.covariates:
-        values: Any = np.zeros(())
+        values: Values = np.zeros(())
         if column in needed and not (column.lag and lags_known):
             if column.name not in given:
                 raise ValueError(f"the model needs values of covariate {column.name!r}")
@@ -108,12 +110,17 @@ def covariate_rows(
             if not is_traced(values) and not np.isfinite(values).all():
                 raise ValueError(f"covariate {column.name!r} is missing or infinite")
         columns.append(values)
-    xp: Any = jnp if is_traced(columns) else np
+    xp = jnp if is_traced(columns) else np
     spread = [xp.broadcast_to(values, (units, steps)) for values in columns]
     return xp.stack(spread, -1) if spread else np.zeros((units, steps, 0))
 
 
-def with_lags(schema: Schema, x: Any, last_x: Any, last_y: Any) -> Any:
+def with_lags(
+    schema: Schema,
+    x: Float[Array, " covariate"],
+    last_x: Float[Values, " covariate"],
+    last_y: Float[Values, " response"],
+) -> Float[Array, " covariate"]:
     """One row of covariates, with its lags brought on from the row before."""
     places = {column.lag: j for j, column in enumerate(schema.covariates) if column.lag}
     for (response, lag), j in places.items():

@@ -5,7 +5,7 @@ from typing import TypeVar
 import equinox as eqx
 
 from jaxhmm.chains import Chain, chain_is_closed_form
-from jaxhmm.data import Schema
+from jaxhmm.data import Column, Schema
 from jaxhmm.emissions import Emission, Independent
 from jaxhmm.parameters import Logit, Simplex, Values, map_parameters, parameters, replace
 
@@ -28,7 +28,7 @@ class Model(eqx.Module):
         """The free parameters: structural zeros and fixed values are left out."""
         return sum(parameter.count for parameter in parameters(self))
 
-    def log_prior(self) -> Values:
+    def log_prior(self) -> Values | float:
         """The pseudocounts' term in the objective; 0 without them."""
         tables = [p for p in parameters(self) if isinstance(p, Simplex)]
         return sum(table.log_prior for table in tables if table.pseudocount)
@@ -40,6 +40,10 @@ M = TypeVar("M", bound=Model)
 def columns_of(model: Model) -> Schema | None:
     """The columns of the data that it was fitted to."""
     return model._schema
+
+
+def fitted_covariates(model: Model) -> tuple[Column, ...]:
+    return () if model._schema is None else model._schema.covariates
 
 
 def with_schema(model: M, schema: Schema) -> M:

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, PyTree
 
 from jaxhmm import inference
-from jaxhmm._tracing import numpy_rules, vary_together
+from jaxhmm._tracing import Values, numpy_rules, vary_together
 from jaxhmm.chains import chain_statistics, log_initials, transitions_of
 from jaxhmm.data import Block, Schema, Tile
 from jaxhmm.emissions import MOST_NEWTON_PARAMETERS
@@ -39,7 +39,7 @@ def log_tables(model: Model, schema: Schema, block: Block) -> tuple[Tile, tuple[
         log_initials(chain, tile),
         transitions_of(chain).log_tables(tile),
         emissions,
-        block.lengths,
+        jnp.asarray(block.lengths),
     )
 
 
@@ -124,8 +124,10 @@ def each_unit(function: Callable, model: Model, schema: Schema, block: Block, pl
     return for_platform(plan, run)
 
 
-def _weighted_total(values: Array, weights: Array) -> Array:
-    return (weights.astype(values.dtype) * jnp.where(weights > 0, values, 0)).sum()
+def _weighted_total(
+    values: Float[Array, " lanes"], weights: Float[Values, " lanes"]
+) -> Float[Array, ""]:
+    return (jnp.where(weights > 0, values, 0) * weights.astype(values.dtype)).sum()
 
 
 def expectations(model: Model, schema: Schema, block: Block, plan: Plan) -> tuple[Array, PyTree]:

@@ -1,6 +1,7 @@
 """How a model reads a data set: which columns, in which coding, and whether it can."""
 
 import datetime
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,10 +26,18 @@ from jaxhmm.data import (
     slices_of,
 )
 from jaxhmm.emissions import category_values, is_count
-from jaxhmm.models._model import M, Model, columns_of, response_names, terms_of, with_schema
+from jaxhmm.models._model import (
+    M,
+    Model,
+    columns_of,
+    fitted_covariates,
+    response_names,
+    terms_of,
+    with_schema,
+)
 from jaxhmm.parameters import Values
 
-_SUPPORTS: dict[str, tuple[Any, str]] = {
+_SUPPORTS: dict[str, tuple[Callable[[Values], Values], str]] = {
     "count": (is_count, "counts (whole numbers from 0)"),
     "positive": (lambda y: y > 0, "positive values"),
 }
@@ -91,7 +100,7 @@ def regression_terms(model: Model, schema: Schema, x: Values) -> dict[str, Value
     """The model's regression terms, from the data's covariates along axis 1."""
     found = schema.design(x)
     given = {column.name: column for column in schema.covariates}
-    for known in columns_of(model).covariates if columns_of(model) else ():
+    for known in fitted_covariates(model):
         if known.levels is None or not set(known.terms) & set(terms_of(model)):
             continue
         require(known.name, given, "covariate")
@@ -113,9 +122,8 @@ def tile_of(model: Model, schema: Schema, block: Block) -> Tile:
     observed = (jnp.arange(block.y.shape[1])[:, None] < block.lengths)[:, None]
     y = jnp.where(observed, jnp.moveaxis(block.y, 0, -1), jnp.nan)
     x = jnp.where(observed, jnp.moveaxis(block.x, 0, -1), 0).astype(y.dtype)
-    return Tile(
-        coded_responses(model, schema, y), regression_terms(model, schema, x), block.offsets
-    )
+    terms = {name: jnp.asarray(v) for name, v in regression_terms(model, schema, x).items()}
+    return Tile(jnp.asarray(coded_responses(model, schema, y)), terms, jnp.asarray(block.offsets))
 
 
 def checked(model: Model, data: Any) -> Data:
@@ -148,9 +156,10 @@ def checked(model: Model, data: Any) -> Data:
 
 def first_time(data: Data) -> str | None:
     """The label of occasion 0, if the data have one and reach back to it."""
-    if labels_of(data)[1] is None or min(np.min(block.offsets) for block in blocks_of(data)):
+    times = labels_of(data)[1]
+    if times is None or min(np.min(block.offsets) for block in blocks_of(data)):
         return None
-    first = labels_of(data)[1].min()
+    first = times.min()
     return str(pd.Timestamp(first) if isinstance(first, datetime.date) else first)
 
 
@@ -190,7 +199,7 @@ def _check_values(model: Model, data: Data, chosen: list[int]) -> None:
         shown = ", ".join(map(repr, labels[:10])) + (", ..." if len(labels) > 10 else "")
         rules[j] = (lambda code: code >= 0, f"one of the categories {shown}")
     for block in slices_of(data):
-        y = coded_responses(model, schema_of(data), np.moveaxis(block.y, 2, 1))
+        y = coded_responses(model, schema_of(data), block.y.swapaxes(1, 2))
         for j, (is_valid, demand) in rules.items():
             values = np.where(block.counted(), y[:, j], np.nan)
             for unit, row in np.argwhere(~is_valid(values) & ~np.isnan(values))[:1]:

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Int
 
 from jaxhmm import inference
-from jaxhmm._tracing import is_traced, numpy_rules, transformable, vary_together
+from jaxhmm._tracing import Values, is_traced, numpy_rules, transformable, vary_together
 from jaxhmm.chains import log_initials, transitions_of
 from jaxhmm.data import (
     Block,
@@ -30,7 +31,6 @@ from jaxhmm.emissions import is_text
 from jaxhmm.inference import over_lanes
 from jaxhmm.models import _future, _passes, _reading
 from jaxhmm.models._model import Model, terms_of
-from jaxhmm.parameters import Values
 
 
 class Simulation(NamedTuple):
@@ -40,14 +40,14 @@ class Simulation(NamedTuple):
     """The same, with a last axis if there are several responses. Text is coded by position."""
 
 
-def _terms(model: Model, schema: Schema, x: Array) -> dict[str, Array]:
+def _terms(model: Model, schema: Schema, x: Values) -> dict[str, Array]:
     return {
         name: value[0] for name, value in _reading.regression_terms(model, schema, x[None]).items()
     }
 
 
 def response_count(model: Model) -> int:
-    terms = dict.fromkeys(terms_of(model), 0.0)
+    terms = dict.fromkeys(terms_of(model), np.zeros(()))
     return (
         model.emission.describe().responses
         or model.emission.sample(jax.random.key(0), terms).shape[1]
@@ -56,7 +56,13 @@ def response_count(model: Model) -> int:
 
 @numpy_rules()
 def roll(
-    model: Model, schema: Schema, key: Array, x: Array, offset: Array, given: Array, known: Any
+    model: Model,
+    schema: Schema,
+    key: Array,
+    x: Array,
+    offset: Array,
+    given: Array,
+    known: ArrayLike,
 ) -> tuple[Array, Array, Array]:
     """One unit's states, responses, and covariates with their lags filled in.
 
@@ -97,7 +103,9 @@ def _draw(model: Model, schema: Schema, key: Array, block: Block) -> tuple[Array
             model, schema, second, x, offset, jnp.array(opening * 2, jnp.int32), model.order
         )
 
-    return jax.vmap(unit)(jax.random.split(key, block.x.shape[0]), block.x, block.offsets)
+    return jax.vmap(unit)(
+        jax.random.split(key, block.x.shape[0]), jnp.asarray(block.x), jnp.asarray(block.offsets)
+    )
 
 
 def simulate(
@@ -107,7 +115,7 @@ def simulate(
         raise ValueError("steps and units must be at least 1")
     schema = _future.own_schema(model, response_count(model))
     x = _future.covariate_rows(model, schema, covariates, units or 1, steps, lags_known=False)
-    block = _future.blank_block(None, x)
+    block = _future.blank_block(np.zeros((*x.shape[:2], 0)), x)
     _reading.check_occasions(model, block)
     states, y, _ = _draw(model, schema, key, block)
     result = Simulation(states, y[..., 0] if y.shape[-1] == 1 else y)

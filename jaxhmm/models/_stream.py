@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxhmm._tracing import is_traced, transformable
 from jaxhmm.chains import transitions_of
@@ -21,14 +22,14 @@ from jaxhmm.parameters import replace
 class Stream(eqx.Module):
     """What `HMM.stream` returns. It is a pytree, so it can also be the carry of a scan."""
 
-    probabilities: Array
-    """(k,): the law of the latest state given everything so far."""
-    log_likelihood: Array
-    time: Array
+    probabilities: Float[Array, " state"]
+    """The law of the latest state given everything so far."""
+    log_likelihood: Float[Array, ""]
+    time: Int[Array, ""]
     """How many observations it has taken."""
-    _model: Any
-    _log_window: Array
-    _lambdas: Array
+    _model: Model
+    _log_window: Float[Array, "*history"]
+    _lambdas: Float[Array, "order *history state"]
 
     @classmethod
     def start(cls, model: Model) -> Self:

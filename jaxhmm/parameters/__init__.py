@@ -1,5 +1,6 @@
 """What a parameter is: its support, units, name and held entries; and walks over a tree of them."""
 
+from jaxhmm._tracing import Values
 from jaxhmm.parameters._catalogue import (
     SCALE_FLOOR,
     are_plain,
@@ -34,7 +35,6 @@ from jaxhmm.parameters._parameter import (
     PositiveParameter,
     RealParameter,
     Simplex,
-    Values,
     as_values,
     exact_log,
     finite_log,

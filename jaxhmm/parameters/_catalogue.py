@@ -3,12 +3,12 @@
 import itertools
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jaxhmm._arguments import require
 from jaxhmm._tracing import namespace
@@ -32,10 +32,12 @@ SCALE_FLOOR = 1e-6
 """No fitted standard deviation goes below this fraction of its response's own."""
 
 
-def map_parameters(function: Callable[[Any], Parameter], tree: T, states: int | None = None) -> T:
+def map_parameters(
+    function: Callable[[Parameter], Parameter], tree: T, states: int | None = None
+) -> T:
     """Apply a function to each parameter. A user's plain array is shown to it as a real one."""
 
-    def visit(path: tuple, node: Any) -> Values:
+    def visit(path: tuple, node: PyTree) -> PyTree:
         if isinstance(node, Parameter):
             return function(node)
         if not eqx.is_inexact_array(node):
@@ -62,7 +64,7 @@ def parameters(tree: PyTree, states: int | None = None) -> list[Parameter]:
     return found
 
 
-def natural(tree: PyTree) -> Values:
+def natural(tree: PyTree) -> Float[Values, " entries"]:
     """All natural values as one vector."""
     return namespace(tree).concatenate([p.value.ravel() for p in parameters(tree)])
 
@@ -112,7 +114,7 @@ def with_fixed(tree: T, names: Sequence[str], responses: Sequence[str]) -> T:
     return map_parameters(lambda p: p.hold(np.any([matches(n, p) for n in names], 0)), tree)
 
 
-def response_units(parameter: Parameter, spread: Values) -> Values:
+def response_units(parameter: Parameter, spread: Float[Values, " response"]) -> Values:
     """The spread of the response that each entry is measured in; 1 if it has no units."""
     xp, shape = namespace(spread), parameter.raw.shape
     if not parameter.in_response_units:
@@ -126,7 +128,7 @@ def response_units(parameter: Parameter, spread: Values) -> Values:
     )
 
 
-def bounds(parameter: Parameter, spread: Values) -> tuple[Values, Values]:
+def bounds(parameter: Parameter, spread: Float[Values, " response"]) -> tuple[Values, Values]:
     """The range of raw values within which fitting stays."""
     xp, shape = namespace(spread), parameter.raw.shape
     lower, upper = xp.full(shape, -np.inf), np.full(shape, np.inf)
@@ -139,7 +141,7 @@ def bounds(parameter: Parameter, spread: Values) -> tuple[Values, Values]:
     return lower, upper
 
 
-def within_bounds(new: T, old: T, spread: Values) -> T:
+def within_bounds(new: T, old: T, spread: Float[Values, " response"]) -> T:
     """A value that began out of bounds is not forced in, which could lower the likelihood."""
     before = iter(parameters(old))
 

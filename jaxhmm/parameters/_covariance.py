@@ -1,11 +1,13 @@
 """Covariance matrices as a parameter."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Int
 
 from jaxhmm._tracing import is_traced, namespace, numpy_rules
 from jaxhmm.parameters._parameter import (
@@ -71,7 +73,7 @@ def _factorised(matrix: Values) -> Values:
     xp, columns = namespace(matrix), np.arange(matrix.shape[-1])
     noise = 64 * np.finfo(matrix.dtype).eps * xp.diagonal(matrix, 0, -2, -1)
 
-    def eliminate(rest: Values, j: Any) -> tuple[Any, Any]:
+    def eliminate(rest: Values, j: Int[Array, ""] | np.integer) -> tuple[Values, Values]:
         column = rest[..., j]
         pivot = column[..., j, None]
         sound = pivot > noise[..., j, None]

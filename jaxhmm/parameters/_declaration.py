@@ -41,11 +41,12 @@ _OPTIONS = (
     "axes", "in_response_units", "is_intercept", "limit", "collapses_at_limit", "may_vanish",
 )  # fmt: skip
 
-Real = Annotated[Values, RealParameter]
-Positive = Annotated[Values, PositiveParameter]
+# A constructor takes numbers, lists or arrays for these, and its attribute is an array.
+Real = Annotated[Any, RealParameter]
+Positive = Annotated[Any, PositiveParameter]
 Location = Annotated[Real, Declared(in_response_units=True)]
 Scale = Annotated[Positive, Declared(in_response_units=True)]
-Probabilities = Annotated[Values, Simplex]
+Probabilities = Annotated[Any, Simplex]
 """They sum to 1 over the last axis."""
 
 

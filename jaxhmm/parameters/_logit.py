@@ -6,6 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxhmm._tracing import is_traced, namespace
 from jaxhmm.parameters._newton import newton_direction, shortening
@@ -55,7 +57,9 @@ class Logit(RealParameter):
         split = self.raw.ndim - 1 - self.outcome_axes
         return -1, int(np.prod(self.raw.shape[split:-1])), self.raw.shape[-1]
 
-    def log_probabilities(self, design: Values) -> Values:
+    def log_probabilities(
+        self, design: Float[Values, "time term lanes"]
+    ) -> Float[Values, "time *table lanes"]:
         """From `(T, 1 + p, L)` to `(T,) + rows + outcomes + (L,)`."""
         table = self.value.reshape(self._table_shape)
         logits = table[None, :, :, 0, None] * design[:, None, None, 0]
@@ -76,7 +80,9 @@ class Logit(RealParameter):
         logs = logs - xp.take_along_axis(logs, anchor[:, None], 1)
         return self.set(logs[..., None] * (np.arange(shape[2]) == 0))
 
-    def statistics(self, design: Array, counts: Array) -> tuple[Array, Array, Array]:
+    def statistics(
+        self, design: Float[Array, "time term lanes"], counts: Array
+    ) -> tuple[Array, Array, Array]:
         """The gradient, the information, and the moments of the design, for expected counts."""
         shape = (len(design), *self._table_shape[:2], design.shape[-1])
         counts = counts.reshape(shape)
@@ -94,7 +100,7 @@ class Logit(RealParameter):
             jnp.einsum("thl,tql->hq", totals, products, precision="highest"),
         )
 
-    def maximized(self, statistics: tuple[Array, Array, Array], step: Array) -> Self:
+    def maximized(self, statistics: tuple[Array, Array, Array], step: ArrayLike) -> Self:
         gradient, pairs, moments = statistics
         rows, outcomes, terms = gradient.shape
         square = np.zeros((terms, terms), int)

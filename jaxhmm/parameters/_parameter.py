@@ -7,21 +7,20 @@ Values stay in NumPy until JAX hands in its own arrays, which keeps float64 with
 
 import abc
 import copy
+from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Bool
 
 from jaxhmm._arguments import as_floats
-from jaxhmm._tracing import is_traced, namespace
+from jaxhmm._tracing import Values, is_traced, namespace
 
 T = TypeVar("T")
-
-Values = Any
-"""An array of NumPy or of JAX. Code that takes one serves both."""
 
 STATE, RESPONSE, INDEX, LABEL, TERM = "state", "response", "index", "label", "term"
 """The roles of an axis. The entries along LABEL and TERM are named by `Parameter.labels`."""
@@ -34,7 +33,7 @@ LOG_ZERO = -1e4
 """Stands for log 0 among the leaves, which must be finite for optimizers."""
 
 
-def replace(module: T, **changes: Any) -> T:
+def replace(module: T, **changes: object) -> T:
     """A copy of a module with some fields changed, bypassing its constructor."""
     changed = copy.copy(module)
     for name, value in changes.items():
@@ -42,7 +41,7 @@ def replace(module: T, **changes: Any) -> T:
     return changed
 
 
-def as_values(values: Any, name: str) -> Values:
+def as_values(values: object, name: str) -> Values:
     return as_floats(values, name) if is_traced(values) else np.array(as_floats(values, name))
 
 
@@ -55,7 +54,7 @@ def exact_log(raw: Values) -> Values:
     return namespace(raw).where(raw < LOG_ZERO / 2, -np.inf, raw)
 
 
-def log_softmax(logits: Values, axis: Any) -> Values:
+def log_softmax(logits: Values, axis: int | tuple[int, ...]) -> Values:
     """A row of -inf stays -inf, and no -inf has a derivative."""
     xp = namespace(logits)
     top = (jax.lax.stop_gradient(logits) if xp is jnp else logits).max(axis, keepdims=True)
@@ -103,7 +102,7 @@ class Parameter(eqx.Module):
     def count(self) -> int:
         return int(self.free.sum())
 
-    def with_held(self, values: np.ndarray) -> Self:
+    def with_held(self, values: Values) -> Self:
         values = np.broadcast_to(values, self.shape).astype("<f8")
         return replace(self, held=None if np.isnan(values).all() else values.tobytes())
 
@@ -113,13 +112,12 @@ class Parameter(eqx.Module):
             moved = replace(self, raw=jnp.where(new, self._absolute_raw, self.raw))
             return moved.with_held(np.where(new, HELD_IN_LEAF, self.held_values))
         value = np.asarray(self.value, float)
-        if not isinstance(
-            self, RealParameter
-        ):  # Undo the rounding of exp(log(x)), so that .3 stays .3.
+        if not isinstance(self, RealParameter):
+            # Undo the rounding of exp(log(x)), so that .3 stays .3.
             value = np.char.mod("%.15g", value).astype(float)
         return self.with_held(np.where(mask & self.free, value, self.held_values))
 
-    def set(self, value: Values, where: Any = True) -> Self:
+    def set(self, value: Values, where: ArrayLike = True) -> Self:
         """New natural values for the free entries that `where` selects."""
         raw = self._encoded(value).reshape(self.raw.shape)
         xp = namespace(raw, self.raw)
@@ -153,15 +151,15 @@ class Parameter(eqx.Module):
         """Unconstrained values that each mean the same whatever the others are."""
         return self.raw
 
-    def _unless_held(self, value: Values, held: np.ndarray) -> Values:
+    def _unless_held(self, value: Values, held: Values) -> Values:
         if self.held is None:
             return value
         return namespace(value).where(self.free | self._in_leaf, value, held.astype(value.dtype))
 
 
-def _check(value: Values, is_valid: Any, name: str, demand: str) -> None:
+def _check(value: Values, is_valid: Callable[[Values], Values], name: str, demand: str) -> None:
     if not is_traced(value) and not (valid := is_valid(value)).all():
-        raise ValueError(f"{name} must be {demand}, but holds {value[~valid].flat[0]}")
+        raise ValueError(f"{name} must be {demand}, but holds {value[~valid][0]}")
 
 
 class RealParameter(Parameter):

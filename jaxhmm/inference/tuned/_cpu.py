@@ -2,14 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import PyTree
+
+T = TypeVar("T")
 
 
-def _marked_as_one_kernel(function: Callable, *arguments: Any) -> Any:
+def _marked_as_one_kernel(function: Callable[..., T], *arguments: PyTree) -> T:
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         return jax.jit(function)(*arguments)
 
@@ -29,7 +32,9 @@ def one_kernel_compiles() -> bool:
     return True
 
 
-def scan_as_one_kernel(step: Callable, carry: Any, rows: Any, reverse: bool = False) -> Any:
+def scan_as_one_kernel(
+    step: Callable[[T, PyTree], tuple[T, PyTree]], carry: T, rows: PyTree, reverse: bool = False
+) -> tuple[T, PyTree]:
     """XLA would dispatch each operation of each step, at more cost than the arithmetic.
 
     `rows` must not be empty: XLA aborts on an empty array in a marked call.

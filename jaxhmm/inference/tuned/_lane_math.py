@@ -3,12 +3,13 @@
 import functools
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from jaxhmm._tracing import Values
 from jaxhmm.inference._logspace import peak, sum_rows
 
 UNROLLED_STATES = 10
@@ -81,7 +82,7 @@ def totals(*arrays: Array) -> tuple[Array, ...]:
     return tuple(x.sum(-1) for x in sums)
 
 
-def over_lanes(function: Callable, *arrays: Array) -> Any:
+def over_lanes(function: Callable[..., PyTree], *arrays: Values) -> PyTree:
     """Map a function of one unit over the last axis. An axis of size 1 is shared."""
     lanes = next((x.shape[-1] for x in arrays if x.shape[-1] != 1), 1)
     axes = [-1 if x.shape[-1] == lanes else None for x in arrays]

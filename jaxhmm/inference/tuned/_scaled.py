@@ -45,7 +45,7 @@ class _Factors(NamedTuple):
     """The initial law times the first h emissions."""
     transition: Float[Array, "..."]
     emissions: Float[Array, "steps state lanes"] | list[Array]
-    live: Bool[Array, "steps #lanes"]
+    live: Bool[Array, " steps #lanes"]
     head_shift: Float[Array, " lanes"]
     shifts: Float[Array, "steps lanes"]
 
@@ -101,7 +101,7 @@ def posterior(problem: Problem, on_cpu: bool) -> tuple[Posterior, Bool[Array, " 
     return Posterior(log_likelihood, marginals, initial, counts), proved
 
 
-def _factors(problem: Problem, observed: Bool[Array, "time #lanes"], lift: Callable) -> _Factors:
+def _factors(problem: Problem, observed: Bool[Array, " time #lanes"], lift: Callable) -> _Factors:
     log_head, log_transition, log_emissions, _ = problem
     order = log_head.ndim - 1
     history, live = tuple(range(order)), observed[order:]
@@ -168,7 +168,7 @@ def _forward(
 def _with_opening(
     initial: Float[Array, "*history lanes"],
     later: Float[Array, "steps state lanes"],
-    observed: Bool[Array, "time #lanes"],
+    observed: Bool[Array, " time #lanes"],
 ) -> Float[Array, "time state lanes"]:
     """The marginals of all times, with those of the first h taken from their joint law."""
     history = range(initial.ndim - 1)

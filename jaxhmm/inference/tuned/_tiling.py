@@ -1,6 +1,7 @@
 """How many sequences run side by side."""
 
 import math
+from typing import cast
 
 from jax.export import is_symbolic_dim
 
@@ -21,7 +22,7 @@ def tile_width(plan: Plan, lanes: int, rows: int, states: int, rank: int, extra:
     enough for their messages to stay in cache. An accelerator takes all that the memory allows.
     """
     if is_symbolic_dim(lanes):  # An export for any number of sequences.
-        return lanes
+        return cast(int, lanes)
     rows = max(rows, 1)
     entries = rows * states**rank
     most = min(lanes, max(plan.memory // (ENTRY_BYTES * (entries + rows * extra)), 1))
