@@ -15,8 +15,8 @@ import jaxhmm
 from jaxhmm.cli import _commands, _config, _paper, main
 from jaxhmm.cli._options import Form
 from jaxhmm.fitting._progress import Progress
+from tests.data.test_files_forms import as_text, make_table
 from tests.saved import cases
-from tests.test_files_forms import as_text, make_table
 
 PRICES = "--response 'Adj Close' --log-returns --states 2 --starts 1"
 
