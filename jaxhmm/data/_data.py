@@ -122,7 +122,7 @@ class Data:
 
     @property
     def n_units(self) -> int:
-        return sum(len(block.lengths) for block in self._blocks)
+        return sum(block.y.shape[0] for block in self._blocks)
 
     @property
     def lengths(self) -> np.ndarray:

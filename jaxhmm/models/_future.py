@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.export import is_symbolic_dim
 from jaxtyping import Float
 
 from jaxhmm._arguments import as_floats, require
@@ -110,9 +111,9 @@ def covariate_rows(
             if not is_traced(values) and not np.isfinite(values).all():
                 raise ValueError(f"covariate {column.name!r} is missing or infinite")
         columns.append(values)
-    xp = jnp if is_traced(columns) else np
+    xp = jnp if is_traced(columns) or is_symbolic_dim(units) else np
     spread = [xp.broadcast_to(values, (units, steps)) for values in columns]
-    return xp.stack(spread, -1) if spread else np.zeros((units, steps, 0))
+    return xp.stack(spread, -1) if spread else xp.zeros((units, steps, 0))
 
 
 def with_lags(

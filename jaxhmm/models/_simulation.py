@@ -68,6 +68,7 @@ def roll(
 
     `given` holds the h states before the first row and then h more, of which `known` are settled.
     """
+    model, key, x, offset, given = vary_together((model, key, x, offset, given))
     order, moves = model.order, transitions_of(model.chain)
     chosen = _reading.response_columns(model, schema)
 
@@ -103,9 +104,9 @@ def _draw(model: Model, schema: Schema, key: Array, block: Block) -> tuple[Array
             model, schema, second, x, offset, jnp.array(opening * 2, jnp.int32), model.order
         )
 
-    return jax.vmap(unit)(
-        jax.random.split(key, block.x.shape[0]), jnp.asarray(block.x), jnp.asarray(block.offsets)
-    )
+    model, key, block = vary_together((model, key, block))
+    keys = jax.random.split(key, block.x.shape[0])
+    return jax.vmap(unit)(keys, jnp.asarray(block.x), jnp.asarray(block.offsets))
 
 
 def simulate(

@@ -83,7 +83,7 @@ def _factorised(matrix: Values) -> Values:
 
     if xp is jnp:
         with numpy_rules():
-            return jnp.moveaxis(jax.lax.scan(eliminate, matrix, columns)[1], 0, -1)
+            return jnp.moveaxis(jax.lax.scan(eliminate, matrix, jnp.asarray(columns))[1], 0, -1)
     factors = []
     for j in columns:
         matrix, factor = eliminate(matrix, j)
