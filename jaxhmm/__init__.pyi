@@ -37,5 +37,8 @@ from .parameters import Positive as Positive
 from .parameters import Probabilities as Probabilities
 from .parameters import Real as Real
 from .parameters import Scale as Scale
+from .solvers import Solution as Solution
+from .solvers import solve as solve
+from .solvers import starts as starts
 from .storage import load as load
 from .storage import save as save

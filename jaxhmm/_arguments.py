@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import jax
@@ -37,6 +37,11 @@ def as_floats(values: Any, what: str) -> Values:
 def check_whole(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number from {least}, not {value!r}")
+
+
+def check_tolerance(value: Any) -> None:
+    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise ValueError(f"tolerance must be a number from 0, not {value!r}")
 
 
 def as_names(names: Any) -> list[Any]:

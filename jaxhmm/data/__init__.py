@@ -20,6 +20,7 @@ from jaxhmm.data._data import longest as longest
 from jaxhmm.data._data import passed_checks as passed_checks
 from jaxhmm.data._data import place_in as place_in
 from jaxhmm.data._data import schema_of as schema_of
+from jaxhmm.data._data import series_of as series_of
 from jaxhmm.data._data import slices_of as slices_of
 from jaxhmm.data._data import with_blocks as with_blocks
 from jaxhmm.data._schema import Column as Column

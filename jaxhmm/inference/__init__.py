@@ -31,6 +31,7 @@ from jaxhmm.inference._problem import Posterior
 from jaxhmm.inference._filter import filter_step as filter_step
 from jaxhmm.inference._logspace import logsumexp as logsumexp
 from jaxhmm.inference._logspace import softmax as softmax
+from jaxhmm.inference._plan import DEFAULT_MEMORY as DEFAULT_MEMORY
 from jaxhmm.inference._plan import RECURSIONS as RECURSIONS
 from jaxhmm.inference._plan import Plan as Plan
 from jaxhmm.inference._plan import for_platform as for_platform

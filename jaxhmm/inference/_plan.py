@@ -24,7 +24,9 @@ class Plan(NamedTuple):
     """If not, the log-likelihood is NaN where the fast path cannot prove itself right. A fit can
     then compile the log-space fallback only if it is ever needed."""
     memory: int = DEFAULT_MEMORY
-    """The bytes that one model's pass over the data may work in."""
+    """The bytes that a pass over the data may work in."""
+    copies: int = 1
+    """How many models make the pass side by side, and so share that memory."""
 
     @classmethod
     def of(cls, recursion: "str | Plan") -> "Plan":

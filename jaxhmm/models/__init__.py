@@ -7,12 +7,14 @@ from jaxhmm.models._hmm import HMM, decoder
 from jaxhmm.models._model import (
     columns_of,
     is_closed_form,
+    relabelled,
     response_labels,
     response_names,
     terms_of,
 )
 from jaxhmm.models._passes import (
     block_log_likelihood,
+    bytes_for,
     each_unit,
     expectations,
     lanes_for,
@@ -29,6 +31,7 @@ from jaxhmm.models._reading import (
     state_mask,
     with_columns,
 )
+from jaxhmm.models._simulation import replicate_blocks, replicate_schema
 from jaxhmm.models._stream import Stream
 
 __all__ = [
@@ -40,6 +43,7 @@ __all__ = [
     "Stream",
     "as_terms",
     "block_log_likelihood",
+    "bytes_for",
     "checked",
     "coded_responses",
     "column_spread",
@@ -57,6 +61,9 @@ __all__ = [
     "path_entropy",
     "predictive_law",
     "regression_terms",
+    "relabelled",
+    "replicate_blocks",
+    "replicate_schema",
     "response_columns",
     "response_labels",
     "response_names",

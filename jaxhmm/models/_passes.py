@@ -58,7 +58,8 @@ def _sizes(model: Model, plan: Plan, responses: int) -> tuple[int, int, int]:
 
 
 def lanes_for(model: Model, plan: Plan, units: int, rows: int, responses: int) -> int:
-    return tile_width(plan, units, rows, *_sizes(model, plan, responses))
+    own = plan._replace(memory=plan.memory // plan.copies)
+    return tile_width(own, units, rows, *_sizes(model, plan, responses))
 
 
 def bytes_for(model: Model, plan: Plan, rows: int, responses: int) -> int:

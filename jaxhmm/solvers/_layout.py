@@ -1,0 +1,225 @@
+"""A model's leaves as one flat vector, a *point*, which is what the solvers work on."""
+
+import math
+from collections.abc import Callable, Hashable
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxhmm._tracing import namespace
+from jaxhmm.models import HMM, is_closed_form, response_labels, terms_of
+from jaxhmm.parameters import (
+    STATE,
+    TERM,
+    Covariance,
+    Logit,
+    Parameter,
+    PositiveParameter,
+    RealParameter,
+    Simplex,
+    Values,
+    are_plain,
+    bounds,
+    parameters,
+    response_units,
+)
+
+
+class Scales(NamedTuple):
+    """What makes a fit independent of the data's units, for each entry of a point.
+
+    A point's *standard* form is what it would be if every column had spread 1, and every covariate
+    mean 0.
+    """
+
+    unit: Values
+    centre: Values
+    """For a slope whose intercept can make up for it, its covariate's mean. Otherwise 0."""
+    lower: Values
+    upper: Values
+
+
+class Layout:
+    """Equal for models of the same form, so that it can key compiled programs.
+
+    Its methods take NumPy or JAX arrays, and a stack of points as well as one.
+    """
+
+    def __init__(self, template: HMM) -> None:
+        self.template, self.traits = template, template.emission.describe()
+        self.parameters = parameters(template, template.states)
+        self._leaves, self._tree = jax.tree.flatten(template)
+        self._trained = [i for i, leaf in enumerate(self._leaves) if eqx.is_inexact_array(leaf)]
+        self._ends = np.cumsum([p.raw.size for p in self.parameters]).tolist()
+        self._dimensions = cache(self._find_dimensions)
+        self.states, self.order, self.size = template.states, template.order, self._ends[-1]
+        self.histories = self.states**self.order
+        self.terms, self.responses = terms_of(template), response_labels(template)
+        self.count, self.closed_form = template.n_parameters, is_closed_form(template)
+        self.free = self.per_entry(lambda p: p.free)
+        self.is_slope = self.per_entry(
+            lambda p: _along(p, TERM, [t != "intercept" for t in p.labels], False)
+        )
+        self.is_share = self.per_entry(lambda p: isinstance(p, Simplex))
+        self.is_logit = self.per_entry(lambda p: isinstance(p, Logit))
+        self.may_vanish = self.is_share | self.per_entry(lambda p: getattr(p, "may_vanish", False))
+        self.state = self.per_entry(lambda p: _along(p, STATE, range(self.states), -1))
+        """The state that each entry is about, or -1 if it is shared."""
+        self.is_plain = np.repeat(are_plain(template), np.diff(self._ends, prepend=0))
+        """In an undeclared array of a user's family, whose units and bounds are unknown."""
+        in_chain = sum(p.raw.size for p in parameters(template.chain))
+        self.in_emission = np.arange(self.size) >= in_chain
+
+    @cached_property
+    def _key(self) -> Hashable:
+        return self._tree, tuple(map(_description, self._leaves))
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
+
+    def __reduce__(self) -> tuple:
+        return Layout, (self.template,)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and self._key == other._key
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether the form treats all states alike."""
+        states, form = np.arange(self.states), self.model(np.zeros(self.size))
+        swaps = [np.roll(states, 1), np.concatenate([states[:2][::-1], states[2:]])]
+        return all(self._tree == jax.tree.structure(form.relabel(swap)) for swap in swaps)
+
+    def per_entry(self, function: Callable[[Parameter], ArrayLike]) -> np.ndarray:
+        parts = [np.broadcast_to(function(p), p.raw.shape).ravel() for p in self.parameters]
+        return np.concatenate(parts)
+
+    def joined(self, parts: list[Values]) -> Values:
+        """The inverse of `split`. Parts that are not stacked are repeated."""
+        pairs, xp = list(zip(parts, self.parameters, strict=True)), namespace(parts)
+        stack = np.broadcast_shapes(*(a.shape[: a.ndim - p.raw.ndim] for a, p in pairs))
+        full = [xp.broadcast_to(a, stack + p.raw.shape) for a, p in pairs]
+        return xp.concatenate(
+            [a.reshape(*stack, math.prod(a.shape[len(stack) :])) for a in full], -1
+        )
+
+    def split(self, point: Values) -> list[Values]:
+        """The part of a point that belongs to each parameter, in its shape."""
+        return [
+            point[..., end - p.raw.size : end].reshape(point.shape[:-1] + p.raw.shape)
+            for p, end in zip(self.parameters, self._ends, strict=True)
+        ]
+
+    def point(self, model: HMM) -> Values:
+        leaves = jax.tree.leaves(model)
+        return self.joined([leaves[i] for i in self._trained])
+
+    def model(self, point: Values) -> HMM:
+        leaves = list(self._leaves)
+        for i, part in zip(self._trained, self.split(point), strict=True):
+            leaves[i] = part
+        return jax.tree.unflatten(self._tree, leaves)
+
+    def natural(self, point: Values) -> Values:
+        """The constrained values."""
+        return self.joined([p.value for p in parameters(self.model(point))])
+
+    def references(self, natural: Values) -> Values:
+        """The largest free entry of each row of probabilities, which the others determine."""
+        xp, found = namespace(natural), []
+        for p, value in zip(self.parameters, self.split(natural), strict=True):
+            marks = xp.zeros(value.shape, bool)
+            if isinstance(p, Simplex):
+                width = p.raw.size if p.joint else p.raw.shape[-1]
+                largest = xp.where(p.free, value, -1).reshape(-1, width).argmax(-1)
+                marks = (largest[:, None] == np.arange(width)).reshape(value.shape)
+            found.append(marks)
+        return self.joined(found)
+
+    def scales(self, spread: Values, term_spread: Values, term_mean: Values) -> Scales:
+        """From the spread of each response, and the spread and mean of each of `terms`."""
+        xp, (over, under, lower, upper) = namespace(spread), self._dimensions(spread.shape[-1])
+        one = xp.ones_like(spread[..., :1])
+        sizes = xp.concatenate([one, spread, term_spread], -1)
+        mean = xp.concatenate([0 * one, 0 * spread, term_mean], -1)[..., under]
+        centre = xp.where(self.free & self.free[self._intercepts], mean, 0)
+        unit = sizes[..., over] / xp.hypot(sizes[..., under], mean - centre)
+        floor = lower + xp.log(sizes)[..., over * (over == under)]
+        parts = unit, centre, floor, xp.broadcast_to(upper, unit.shape)
+        return Scales(*(part.astype(spread.dtype) for part in parts))
+
+    def to_standard(self, scales: Scales, point: Values) -> Values:
+        return (point + self._at_centre(scales, point)) / scales.unit
+
+    def from_standard(self, scales: Scales, standard: Values) -> Values:
+        scaled = standard * scales.unit
+        return scaled - self._at_centre(scales, scaled)
+
+    def standard_gradient(self, scales: Scales, gradient: Values) -> Values:
+        return (gradient - scales.centre * gradient[..., self._intercepts]) * scales.unit
+
+    def _at_centre(self, scales: Scales, point: Values) -> Values:
+        """What the slopes add to each intercept, with the covariates at their means."""
+        if not self.is_slope.any():
+            return 0
+        xp, slopes = namespace(scales, point), np.flatnonzero(self.is_slope)
+        effects = xp.where(scales.centre == 0, 0, scales.centre * point)
+        place, total = (..., self._intercepts[slopes]), xp.zeros_like(effects)
+        if xp is not np:
+            return total.at[place].add(effects[..., slopes])
+        np.add.at(total, place, effects[..., slopes])
+        return total
+
+    @cached_property
+    def _intercepts(self) -> np.ndarray:
+        """The place of each slope's intercept. A logit's lead its last axis."""
+        places = self.split(np.arange(self.size))
+        for p, own in zip(self.parameters, places, strict=True):
+            if p.is_intercept:
+                declared = own
+            elif TERM in p.axes:
+                own[...] = own[..., :1] if isinstance(p, Logit) else declared[..., None]
+        return self.joined(places)
+
+    def _find_dimensions(self, responses: int) -> tuple[np.ndarray, ...]:
+        """Each entry's unit as one size over another, and its bounds when all sizes are 1."""
+
+        def places(p: Parameter) -> tuple[np.ndarray, np.ndarray]:
+            own = response_units(p, np.arange(2, 2 + responses)) - 1
+            if not isinstance(p, RealParameter):
+                return own, own.swapaxes(-1, -2) if isinstance(p, Covariance) else own
+            terms = {term: 1 + responses + i for i, term in enumerate(self.terms)}
+            return own, _along(p, TERM, [terms.get(label, 0) for label in p.labels], 0)
+
+        return (
+            self.per_entry(lambda p: places(p)[0]).astype(int),
+            self.per_entry(lambda p: places(p)[1]).astype(int),
+            self.per_entry(lambda p: bounds(p, np.ones(responses))[0]),
+            self.per_entry(lambda p: bounds(p, np.ones(responses))[1]),
+        )
+
+    @cached_property
+    def collapses_at_limit(self) -> np.ndarray:
+        return self.per_entry(lambda p: isinstance(p, PositiveParameter) and p.collapses_at_limit)
+
+
+def _along(parameter: Parameter, role: str, values: object, otherwise: object) -> np.ndarray:
+    """Values laid along the parameter's first axis of a role, if it has one."""
+    if role not in parameter.axes:
+        return np.array(otherwise)
+    later = len(parameter.axes) - parameter.axes.index(role) - 1
+    return np.array(values).reshape(-1, *[1] * later)
+
+
+def _description(leaf: Values) -> Hashable:
+    if eqx.is_inexact_array(leaf):
+        return leaf.shape
+    return (leaf.shape, np.asarray(leaf).tobytes()) if eqx.is_array(leaf) else leaf

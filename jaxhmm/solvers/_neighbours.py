@@ -1,0 +1,82 @@
+"""Starting points made from fitted ones: near them, or in a larger model that contains them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxhmm._tracing import namespace
+from jaxhmm.chains import initial_of, one_order_higher, with_state_doubled
+from jaxhmm.models import HMM
+from jaxhmm.parameters import STATE, Parameter, Simplex, Values, map_parameters, replace
+from jaxhmm.solvers._layout import Layout, Scales
+
+_REVIVAL = 1e-3
+
+
+def _blended(table: Simplex, other: Values, share: Values) -> Simplex:
+    other = np.broadcast_to(other, table.raw.shape)
+    mixed = (1 - share) * table.value + share * other / other.sum(table.over, keepdims=True)
+    return replace(replace(table, pseudocount=0.0).maximized(mixed), pseudocount=table.pseudocount)
+
+
+def _with_tables(layout: Layout, points: Values, change: Callable[[Simplex], Simplex]) -> Values:
+    model = layout.model(points)
+    return layout.point(map_parameters(lambda p: change(p) if isinstance(p, Simplex) else p, model))
+
+
+def revived(layout: Layout, points: Values, share: float = _REVIVAL) -> Values:
+    """With no free probability at 0, where EM would leave it."""
+    return _with_tables(layout, points, lambda table: _blended(table, 1.0, share))
+
+
+def other_histories(
+    layout: Layout, point: np.ndarray, limit: int, rng: np.random.Generator
+) -> np.ndarray:
+    """With few units the maximum puts all initial mass on one history, and each is a basin."""
+    point = revived(layout, point)
+    start = initial_of(layout.model(point).chain)
+    if not isinstance(start, Simplex) or not start.count or start.value.min() > _REVIVAL:
+        return point[None]
+    histories = rng.permutation(np.flatnonzero(start.free))[:limit]
+    certain = (np.arange(start.raw.size) == histories[:, None]).reshape(-1, *start.shape)
+    others = _with_tables(
+        layout,
+        np.tile(point, (len(histories), 1)),
+        lambda table: _blended(table, certain + 1e-9, 1.0) if table.name == start.name else table,
+    )
+    return np.vstack([point, others])
+
+
+def shaken(
+    layout: Layout, scales: Scales, points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Some rows of each chain drawn afresh, and the other parameters jittered."""
+    count = len(points)
+    redrawn, revival = rng.uniform(0.1, 0.6, count), 10 ** rng.uniform(-2.5, -1, count)
+
+    def shake(table: Simplex) -> Simplex:
+        if table.joint:
+            return _blended(table, 1.0, 0.9)
+        chosen = redrawn > rng.random((*table.raw.shape[:-1], 1)).T
+        share = np.where(chosen, rng.uniform(0.3, 1, count), revival).T
+        return _blended(table, rng.gamma(0.5, size=table.raw.shape) + 0.01, share)
+
+    noise = rng.normal(0, rng.choice([0, 0.1, 0.3], (count, 1)), points.shape)
+    noise = layout.from_standard(scales, noise * (layout.free & ~layout.may_vanish))
+    return _with_tables(layout, points, shake) + noise
+
+
+def contained(model: HMM, layout: Layout, split: Values | None) -> Values:
+    """The same law in a larger model: with state `split` doubled, or else one order higher."""
+    if split is None:
+        chain = one_order_higher(model.chain, layout.template.chain)
+        return layout.point(replace(model, chain=chain))
+    xp = namespace(model, split)
+    index = xp.append(np.arange(model.states), split)
+
+    def doubled(p: Parameter) -> Parameter:
+        return replace(p, raw=xp.take(p.raw, index, 0)) if p.axes[:1] == (STATE,) else p
+
+    emission = map_parameters(doubled, model.emission, model.states)
+    chain = with_state_doubled(model.chain, index)
+    return layout.point(replace(model, chain=chain, emission=emission))

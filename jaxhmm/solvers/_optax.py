@@ -1,0 +1,146 @@
+"""Any Optax optimizer.
+
+It sees the standard form of the point, counted from the start. Its loss is the mean negative
+log-likelihood above the least that the floors allow: the same in any units, and not negative.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxhmm.solvers._layout import Layout
+from jaxhmm.solvers._method import Domain, Evaluation, Move, Objective, Point, Request, Scalar
+
+ADAM = optax.adam(optax.exponential_decay(0.1, 1000, 0.1, end_value=1e-3), b2=0.99)
+
+# An optimizer does not declare which keywords it needs, and some refuse those that they do not.
+_OFFERS = (
+    ("value", "grad", "value_fn"),
+    ("value", "grad", "value_fn", "obj_fn", "grad_fn"),
+    ("grad_fn",),
+    (),
+)
+
+
+class _Memory(NamedTuple):
+    start: Point
+    slow: Point
+    """The slow parameters of `optax.lookahead`."""
+    state: PyTree
+    """With random keys as plain integers, so that NumPy can hold it."""
+
+
+@dataclass(frozen=True)
+class Optax:
+    optimizer: optax.GradientTransformation
+    minibatches: bool = False
+    """If so, `step` stays where it is, and the caller applies `moved` for each minibatch."""
+    hovers = True
+
+    @property
+    def window(self) -> int:
+        return 10 if self.minibatches else 100
+
+    @cached_property
+    def needs_objective(self) -> bool:
+        calls = []
+
+        def loss(position: Point) -> Scalar:
+            calls.append(position)
+            return (position**2).sum()
+
+        jax.eval_shape(lambda x: self._change(self.init(x), x, x.sum(), x, loss), np.ones(2))
+        return bool(calls)
+
+    def init(self, start: Point) -> _Memory:
+        zeros = jnp.zeros_like(start)
+        return _Memory(start, zeros, _without_keys(self._state(zeros)))
+
+    def step(
+        self,
+        layout: Layout,
+        domain: Domain,
+        memory: _Memory,
+        found: Evaluation,
+        objective: Objective | None,
+    ) -> Move:
+        point = found.point
+        if not self.minibatches:
+            point, memory = self.moved(layout, domain, memory, found, objective)
+        return Move(Request(point), memory, ~jnp.isfinite(found.value))
+
+    def moved(
+        self,
+        layout: Layout,
+        domain: Domain,
+        memory: _Memory,
+        found: Evaluation,
+        objective: Objective | None,
+    ) -> tuple[Point, _Memory]:
+        scales, start = domain.scales, memory.start
+
+        def loss(position: Point) -> Scalar:
+            assert objective is not None
+            point = start + layout.from_standard(scales, position * layout.free)
+            return (domain.ceiling - objective(point)) / domain.size
+
+        position = layout.to_standard(scales, found.point - start)
+        slope = -layout.standard_gradient(scales, found.onward) / domain.size
+        value = (domain.ceiling - found.value) / domain.size
+        change, memory = self._change(memory, position, value, slope, loss)
+        point = found.point + layout.from_standard(scales, jnp.where(layout.free, change, 0))
+        return domain.bounded(point), memory
+
+    def _change(
+        self, memory: _Memory, position: Point, value: Scalar, slope: Point, loss: Objective
+    ) -> tuple[Point, _Memory]:
+        extras = {"value": value, "grad": slope, "value_fn": loss, "obj_fn": loss}
+        extras["grad_fn"] = lambda position, _: jax.grad(loss)(position)
+        state = jax.tree.map(_like, memory.state, jax.eval_shape(self._state, position))
+        if isinstance(state, optax.LookaheadState):
+            both = optax.LookaheadParams(position, memory.slow)
+            (change, slow), state = self._update(slope, state, both, extras)
+            memory = memory._replace(slow=memory.slow + slow)
+        else:
+            change, state = self._update(slope, state, position, extras)
+        return change, memory._replace(state=_without_keys(state))
+
+    def _state(self, position: Point) -> optax.OptState:
+        if "lookahead" in getattr(self.optimizer.init, "__qualname__", ""):
+            return self.optimizer.init(optax.LookaheadParams.init_synced(position))
+        return self.optimizer.init(position)
+
+    def _update(self, slope: Point, state: PyTree, position: PyTree, extras: dict) -> tuple:
+        errors = []
+        for names in _OFFERS:
+            try:
+                return self.optimizer.update(
+                    slope, state, position, **{n: extras[n] for n in names}
+                )
+            except (TypeError, ValueError, AttributeError) as error:
+                errors.append(error)
+        raise ValueError(
+            f"this Optax optimizer is not supported ({errors[0]}). It is given the gradient, the "
+            f"parameters as one vector, and any of {', '.join(extras)}; optax.lookahead must be "
+            "outermost"
+        ) from errors[0]
+
+
+def _is_key(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _without_keys(state: PyTree) -> PyTree:
+    leaves = jax.tree.map(jnp.asarray, state)
+    return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, leaves)
+
+
+def _like(leaf: Array, like: Array) -> Array:
+    return jax.random.wrap_key_data(leaf) if _is_key(like) else leaf

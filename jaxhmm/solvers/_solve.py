@@ -1,0 +1,176 @@
+"""`solve` and `starts`: fitting as pure JAX functions."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
+
+from jaxhmm._arguments import check_tolerance, check_whole
+from jaxhmm._tracing import constant, is_traced, numpy_rules, transformable, vary_together
+from jaxhmm.data import Block, Data, Schema, blocks_of, schema_of
+from jaxhmm.inference import Plan, check_size, for_platform
+from jaxhmm.models import HMM, checked
+from jaxhmm.parameters import parameters
+from jaxhmm.solvers._implicit import tangents_at
+from jaxhmm.solvers._layout import Layout
+from jaxhmm.solvers._method import Method, Point
+from jaxhmm.solvers._solver import (
+    CONVERGED,
+    ENDLESS,
+    FAILED,
+    RUNNING,
+    STALLED,
+    STATUSES,
+    Limits,
+    Run,
+    Solver,
+    drive,
+    falls_short,
+    method_for,
+)
+from jaxhmm.solvers._starts import draw_starts
+from jaxhmm.solvers._summary import summarise
+
+
+class Solution(eqx.Module):
+    """What `solve` returns: a pytree of arrays."""
+
+    model: HMM
+    log_likelihood: Float[Array, "..."]
+    iterations: Int[Array, "..."]
+    converged: Bool[Array, "..."]
+    status: Int[Array, "..."]
+    """A position in `STATUSES`. A lane that failed has its start, and a log-likelihood of -inf."""
+
+    STATUSES: ClassVar[tuple[str, ...]] = STATUSES[: FAILED + 1]
+
+
+def solve(
+    model: HMM,
+    data: Any,
+    optimizer: Any = "em",
+    *,
+    max_iterations: ArrayLike = 10_000,
+    tolerance: ArrayLike = 1e-6,
+    accelerate: bool = True,
+    recursion: str = "auto",
+    memory: int | None = None,
+) -> Solution:
+    """Climb from `model` to a maximum of the likelihood, as one JAX program.
+
+    It works under `jit`, `vmap`, `shard_map` and `export`, and follows the dtype of its inputs.
+    The arguments are those of `fit`, but there is no search and the states keep their numbers.
+    `memory` is for one call, so each lane of a `vmap` may use as much.
+
+    The model and its log-likelihood can be differentiated in the data, the weights, and values
+    that were traced when `fix` held them. An estimate on the boundary counts as held.
+    """
+    _check_model(model)
+    if not is_traced(max_iterations):
+        check_whole("max_iterations", np.asarray(max_iterations)[()], 0)
+        max_iterations = np.int32(min(int(max_iterations), ENDLESS))  # type: ignore[arg-type]
+    if not is_traced(tolerance):
+        check_tolerance(np.asarray(tolerance)[()])
+    plan = Plan.of(recursion)
+    if memory is not None:
+        check_whole("memory", memory, 1)
+        plan = plan._replace(memory=memory)
+    check_size(model.states, model.order, recursion)
+    limits = jnp.asarray(max_iterations), jnp.asarray(tolerance)
+    return _solve(model, checked(model, data), limits, method_for(optimizer, accelerate), plan)
+
+
+def starts(key: PRNGKeyArray, model: HMM, data: Any, count: int) -> HMM:
+    """`count` models of this one's form, stacked on a leading axis, to start `solve` from.
+
+    They are those of `fit`: five from quantiles and clusters of the data, and the rest random.
+    Zeros and held values are kept.
+    """
+    _check_model(model)
+    check_whole("count", count, 1)
+    return _starts(key, model, checked(model, data), int(count))
+
+
+def _check_model(model: HMM) -> None:
+    if not isinstance(model, HMM):
+        raise ValueError(f"the model must be an HMM, not {type(model).__name__}")
+    if any(p.raw.ndim > len(p.axes) for p in parameters(model)):
+        raise ValueError("this is a stack of models: take one of them, or use jax.vmap")
+
+
+def _flattened(model: HMM, data: Data) -> tuple[Layout, Point, tuple[Block, ...]]:
+    layout, blocks = Layout(model), jax.tree.map(jnp.asarray, blocks_of(data))
+    point = layout.point(model)
+    point = jnp.asarray(point, jnp.result_type(point, *(block.y for block in blocks)))
+    return layout, *vary_together((point, blocks))
+
+
+@transformable
+@eqx.filter_jit
+def _starts(key: PRNGKeyArray, model: HMM, data: Data, count: int) -> HMM:
+    layout, point, blocks = _flattened(model, constant(data))
+    summary = summarise(layout, schema_of(data), blocks, point.dtype)
+    points, _ = draw_starts(layout, summary, constant(point), key, jnp.arange(count))
+    return jax.vmap(layout.model)(jnp.where(layout.free, points, point))
+
+
+@transformable
+@eqx.filter_jit
+def _solve(model: HMM, data: Data, limits: tuple, method: Method, plan: Plan) -> Solution:
+    layout, start, blocks = _flattened(model, data)
+    # A custom rule may close over no array, so a family's integer arrays go in as arguments.
+    others, rest = eqx.partition(eqx.filter(model, eqx.is_inexact_array, True), eqx.is_array)
+    blank = eqx.filter(layout.model(np.zeros(layout.size)), eqx.is_inexact_array)
+    schema = schema_of(data)
+
+    def solver_for(others: PyTree) -> Solver:
+        return Solver(Layout(eqx.combine(blank, others, rest)), method, plan)
+
+    @jax.custom_jvp
+    def maximum(start: Point, blocks: tuple, others: PyTree, limits: tuple) -> tuple:
+        run = _climb(solver_for(others), schema, start, blocks, Limits(*limits))
+        return run.best.point, run.best.log_likelihood, run.iterations, run.status
+
+    @maximum.defjvp
+    @numpy_rules()
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        point, _, _, status = found = maximum(*primals)
+        solver, none = solver_for(primals[2]), np.zeros((), jax.dtypes.float0)
+        changes = tangents_at(solver, schema, point, status == FAILED, primals[1], tangents[:2])
+        return found, (*changes, none, none)
+
+    point, value, iterations, status = maximum(*vary_together((start, blocks, others, limits)))
+    return Solution(layout.model(point), value, iterations, status == CONVERGED, status)
+
+
+@numpy_rules()
+def _climb(
+    solver: Solver, schema: Schema, start: Point, blocks: Sequence[Block], limits: Limits
+) -> Run:
+    summary = summarise(solver.layout, schema, blocks, start.dtype)
+    data = [(schema, block) for block in blocks]
+
+    def from_point(solver: Solver, point: Point, limits: Limits) -> tuple[Run, Array]:
+        run = solver.init(point, summary)
+        status = jnp.where(summary.is_usable(solver.layout), RUNNING, FAILED).astype(jnp.int32)
+        run = vary_together(run._replace(status=status), blocks)
+        return drive(partial(solver.iterate, limits=limits, data=data), run, limits, ENDLESS, 2)
+
+    def on_platform(plan: Plan) -> Run:
+        own = solver._replace(plan=plan)
+        run, _ = from_point(own, start, limits)
+        run = run._replace(iterations=jnp.maximum(run.iterations, 0))
+        if own.is_em or own.checker is None:
+            return run
+        _, (before, after) = from_point(own.checker, run.best.point, Limits(1, 0.0))
+        short = (run.status == CONVERGED) & falls_short(before, after, limits.tolerance)
+        return run._replace(status=jnp.where(short, STALLED, run.status))
+
+    return for_platform(solver.plan, on_platform)

@@ -1,0 +1,200 @@
+"""What a fit needs to know of its data before it starts: sizes, scales and a sample.
+
+The same code runs in NumPy, a slice at a time, and in JAX for each series of a batch.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxhmm._tracing import namespace
+from jaxhmm.data import Block, Schema, Tile
+from jaxhmm.models import coded_responses, column_spread, regression_terms, state_mask
+from jaxhmm.parameters import SCALE_FLOOR, Values
+from jaxhmm.solvers._layout import Layout, Scales
+
+_SAMPLE_ROWS = 4096
+_RUN = 64
+_MOST_UNSUPPORTED = 100_000
+"""With more parameters than data, a fit warns up to this many, and beyond it is refused."""
+_WIDEST = 1e100
+
+
+def _share(part: Values, total: Values) -> Values:
+    return part / namespace(total).where(total > 0, total, 1)
+
+
+class Moments(NamedTuple):
+    """For each column."""
+
+    total: Values
+    mean: Values
+    squares: Values
+
+    @classmethod
+    def of(cls, columns: Values, weights: Values) -> "Moments":
+        xp = namespace(columns, weights)
+        seen = ~xp.isnan(columns) & (weights > 0)
+        weights, columns = seen * weights, xp.where(seen, columns, 0)
+        mean = _share((weights * columns).sum(1), total := weights.sum(1))
+        with np.errstate(over="ignore"):
+            gaps = xp.where(seen, columns - mean[:, None], 0)
+            return cls(total, mean, (weights * gaps**2).sum(1))
+
+    def merged(self, other: "Moments") -> "Moments":
+        total, gap = self.total + other.total, other.mean - self.mean
+        share = _share(other.total, total)
+        squares = self.squares + other.squares + self.total * share * gap**2
+        return Moments(total, self.mean + share * gap, squares)
+
+    @property
+    def spread(self) -> Values:
+        return column_spread(self.mean, _share(self.squares, self.total))
+
+
+class Sample(NamedTuple):
+    """Runs of successive occasions from all over the data, in the model's coding."""
+
+    y: Values
+    x: Values
+    weights: Values
+    """0 for a row that only fills the array."""
+    allowed: Values | None
+
+    def take(self, rows: Values) -> "Sample":
+        return jax.tree.map(lambda array: array[rows], self)
+
+    def thinned(self) -> "Sample":
+        if len(self.y) <= _SAMPLE_ROWS:
+            return self
+        xp = namespace(self)
+        before = xp.cumsum(self.weights > 0)
+        last = xp.maximum(before[-1], _SAMPLE_ROWS) - _RUN
+        firsts = xp.round(np.linspace(0, 1, _SAMPLE_ROWS // _RUN) * last).astype(int)
+        wanted = (firsts[:, None] + np.arange(1, _RUN + 1)).ravel()
+        return self.resized(xp.searchsorted(before, wanted))
+
+    def resized(self, rows: Values) -> "Sample":
+        """Those rows, of which any beyond the end are blank."""
+        xp, exists = namespace(self, rows), rows < len(self.y)
+        taken = self.take(xp.where(exists, rows, 0))
+        y = xp.where(exists[:, None], taken.y, np.nan)
+        return taken._replace(y=y, weights=taken.weights * exists)
+
+    def tile(self, layout: Layout) -> Tile:
+        """As one unit."""
+        x = {name: self.x[:, j, None] for j, name in enumerate(layout.terms)}
+        return Tile(self.y[..., None], x, namespace(self).zeros(1, int))
+
+
+class DataSummary(NamedTuple):
+    occasions: Values
+    """With anything observed, counted by weight."""
+    units: Values
+    cells: Values
+    """Occasions, not counted by weight."""
+    sequences: Values
+    """Units, not counted by weight."""
+    responses: Moments
+    terms: Moments
+    sample: Sample
+
+    def scales(self, layout: Layout) -> Scales:
+        return layout.scales(self.responses.spread, self.terms.spread, self.terms.mean)
+
+    def is_symmetric(self, layout: Layout) -> bool:
+        """Whether the states' numbers mean nothing, so that they may be sorted."""
+        return self.sample.allowed is None and layout.symmetric
+
+    def ceiling(self, layout: Layout) -> Values:
+        """The log-likelihood if every continuous response were fitted down to its floor."""
+        traits, spread = layout.traits, self.responses.spread
+        continuous = [
+            j not in traits.categories and traits.supports.get(j) != "count"
+            for j in range(spread.shape[-1])
+        ]
+        logs = namespace(spread).log(SCALE_FLOOR * spread)
+        return -(np.array(continuous) * self.responses.total * logs).sum(-1)
+
+    def is_usable(self, layout: Layout) -> Values:
+        """Whether `checked` would pass."""
+        xp, (total, _, _), spread = namespace(self), self.responses, self.responses.spread
+        sound = (total > 0) & (abs(xp.log10(spread)) < np.log10(_WIDEST))
+        return sound.all(-1) & (layout.count <= xp.maximum(total.sum(-1), _MOST_UNSUPPORTED))
+
+    def checked(self, layout: Layout) -> "DataSummary":
+        if not self.occasions:
+            raise ValueError("all observations are missing")
+        count, values = layout.count, self.responses.total.sum()
+        if count > max(values, _MOST_UNSUPPORTED):
+            raise ValueError(
+                f"a model of {count:,} parameters is infeasible for {values:,.0f} observed values; "
+                "use fewer states or a lower order"
+            )
+        for name, total, scale in zip(
+            layout.responses, self.responses.total, self.responses.spread.tolist(), strict=False
+        ):
+            if not total:
+                raise ValueError(f"all values of response {name!r} are missing")
+            if not 1 / _WIDEST < scale < _WIDEST:
+                raise ValueError(f"response {name!r} has a spread of {scale:g}; rescale it")
+        return self
+
+
+def summarise(layout: Layout, schema: Schema, blocks: Sequence[Block], dtype: type) -> DataSummary:
+    xp, model = namespace(blocks), layout.template
+
+    def rows(part: Values) -> Values:
+        arrays = [a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in map(part, blocks)]
+        return xp.concatenate(arrays) if len(arrays) > 1 else arrays[0]
+
+    weights = rows(lambda b: b.observed() * b.weights[:, None].astype(dtype))
+    live = (weights > 0)[:, None]
+    y = coded_responses(model, schema, xp.where(live, rows(lambda b: b.y).astype(dtype), np.nan))
+    terms = xp.zeros((0, len(y)), dtype)
+    if layout.terms:
+        x = xp.where(live, rows(lambda b: b.x).astype(dtype), 0)
+        terms = xp.stack(list(regression_terms(model, schema, x).values()))
+    allowed = None
+    if blocks[0].allowed is not None:
+        allowed = state_mask(rows(lambda b: b.allowed), layout.states) | ~live
+    seen = weights * ~xp.isnan(y).all(1)
+    return DataSummary(
+        seen.sum(),
+        sum(block.weights.astype(dtype).sum() for block in blocks),
+        live.sum(),
+        sum(len(block.y) for block in blocks),
+        Moments.of(y.T, weights),
+        Moments.of(terms, weights),
+        Sample(y, terms.T, seen, allowed).thinned(),
+    )
+
+
+def merged(summaries: Iterable[DataSummary]) -> DataSummary:
+    """In NumPy. Each part enters the sample in proportion to its size, and no blank row does."""
+    parts = list(summaries)
+    if not parts:
+        raise ValueError("the data are empty: the source gave nothing")
+    largest = max(_SAMPLE_ROWS, *(part.cells for part in parts))
+    samples = [
+        p.sample.take(np.flatnonzero(p.sample.weights)[: 1 + _SAMPLE_ROWS * p.cells // largest])
+        for p in parts
+    ]
+    if known := [s.allowed.shape[1] for s in samples if s.allowed is not None]:
+        samples = [
+            s._replace(allowed=np.ones((len(s.y), known[0]), bool)) if s.allowed is None else s
+            for s in samples
+        ]
+    occasions, units, cells, sequences, responses, terms, _ = zip(*parts, strict=True)
+    return DataSummary(
+        float(sum(occasions)),
+        float(sum(units)),
+        int(sum(cells)),
+        int(sum(sequences)),
+        reduce(Moments.merged, responses),
+        reduce(Moments.merged, terms),
+        jax.tree.map(lambda *arrays: np.concatenate(arrays), *samples).thinned(),
+    )

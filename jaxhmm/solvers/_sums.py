@@ -1,0 +1,75 @@
+"""Everything that adds up over units, as a function of one point and one block of them."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, PyTree
+
+from jaxhmm._tracing import vary_together
+from jaxhmm.data import Block, Schema
+from jaxhmm.inference import Plan
+from jaxhmm.models import (
+    block_log_likelihood,
+    expectations,
+    path_entropy,
+    sum_over_tiles,
+    tile_log_likelihood,
+)
+from jaxhmm.solvers._layout import Layout
+from jaxhmm.solvers._method import Point
+
+Matrix = Float[Array, "entry entry"]
+Sums = Callable[[Layout, Schema, Plan, Point, Block], PyTree]
+
+_HESSIAN_ENTRIES = 2**18
+
+
+def log_prior(layout: Layout, point: Point) -> Float[Array, ""]:
+    return jnp.asarray(layout.model(point).log_prior(), point.dtype)
+
+
+def log_likelihood(layout: Layout, schema: Schema, plan: Plan, point: Point, block: Block) -> Array:
+    return block_log_likelihood(layout.model(point), schema, block, plan)
+
+
+def entropy(layout: Layout, schema: Schema, plan: Plan, point: Point, block: Block) -> Array:
+    return path_entropy(layout.model(point), schema, block, plan)
+
+
+def e_step(layout: Layout, schema: Schema, plan: Plan, point: Point, block: Block) -> PyTree:
+    return expectations(layout.model(point), schema, block, plan)
+
+
+def gradient(layout: Layout, schema: Schema, plan: Plan, point: Point, block: Block) -> PyTree:
+    return jax.value_and_grad(partial(log_likelihood, layout, schema, plan))(point, block)
+
+
+def hessian(layout: Layout, schema: Schema, plan: Plan, point: Point, block: Block) -> Matrix:
+    def of_tile(plan: Plan, tile: Block) -> Matrix:
+        slope = jax.grad(lambda x: tile_log_likelihood(layout.model(x), schema, tile, plan))
+        along = jax.linearize(slope, point)[1]
+        entries = tile.y[..., 0].size * layout.histories * layout.states
+        at_once = layout.size if layout.size * entries <= _HESSIAN_ENTRIES else None
+        directions = vary_together(jnp.eye(layout.size, dtype=point.dtype), point)
+        return lax.map(along, directions, batch_size=at_once)
+
+    return sum_over_tiles(of_tile, layout.template, block, plan)
+
+
+def score_products(
+    layout: Layout, schema: Schema, plan: Plan, point: Point, block: Block
+) -> Matrix:
+    """The sum over units of the outer product of each one's score."""
+
+    def score(plan: Plan, unit: Block) -> Point:
+        alone = jax.tree.map(lambda x: x[None], unit._replace(weights=jnp.sign(unit.weights)))
+        return gradient(layout, schema, plan, point, alone)[1]
+
+    def of_tile(plan: Plan, tile: Block) -> Matrix:
+        scores = jax.vmap(partial(score, plan))(tile)
+        return jnp.einsum("u,ui,uj->ij", tile.weights, scores, scores, precision="highest")
+
+    return sum_over_tiles(of_tile, layout.template, block, plan)
