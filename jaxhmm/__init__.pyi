@@ -19,9 +19,6 @@ from .emissions import Poisson as Poisson
 from .emissions import StudentT as StudentT
 from .emissions import Traits as Traits
 from .emissions import Volatility as Volatility
-from .fitting import Fit as Fit
-from .fitting import Fits as Fits
-from .fitting import FitWarning as FitWarning
 from .fitting import Selection as Selection
 from .fitting import fit as fit
 from .fitting import fit_many as fit_many
@@ -37,6 +34,9 @@ from .parameters import Positive as Positive
 from .parameters import Probabilities as Probabilities
 from .parameters import Real as Real
 from .parameters import Scale as Scale
+from .results import Fit as Fit
+from .results import Fits as Fits
+from .results import FitWarning as FitWarning
 from .solvers import Solution as Solution
 from .solvers import solve as solve
 from .solvers import starts as starts

@@ -8,8 +8,8 @@ from typing import Any
 from jaxhmm import plots
 from jaxhmm.cli._messages import say
 from jaxhmm.data import is_panel, write_atomically
-from jaxhmm.fitting import Fit
 from jaxhmm.plots import UNSIZED, require_matplotlib
+from jaxhmm.results import Fit
 
 Drawing = Callable[[Any], object]
 

@@ -17,7 +17,7 @@ from jaxhmm.cli import _config, _figures, _input, _output
 from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import Columns, Dialect, Form, Output, Search, given
 from jaxhmm.data import write_table
-from jaxhmm.fitting import INTERRUPTED, Fit, summary
+from jaxhmm.results import Fit, summary
 from jaxhmm.storage import save_with_notes
 
 _MODEL = "model.jaxhmm"
@@ -49,7 +49,7 @@ def fit(
         data = _input.read_data(file, columns, dialect, form.covariates)
     _prepare(output, file, errors)
     result = jaxhmm.fit(data, states, order, start=model, **form.keywords(), **search.keywords())
-    if result.status == INTERRUPTED:
+    if result.status == "interrupted":
         _stop(result, columns, search, output)
     _report(result, columns, output, errors, {})
 
@@ -85,7 +85,7 @@ def select(
 
 def was_interrupted(grid: jaxhmm.Selection, states: Iterable[int], orders: Iterable[int]) -> bool:
     last = grid.fits.get((max(states), max(orders)))
-    return last is None or last.status == INTERRUPTED
+    return last is None or last.status == "interrupted"
 
 
 def _with_lags(form: Form, columns: Columns) -> Form:
@@ -110,7 +110,7 @@ def _stop(fit: Fit, columns: Columns, search: Search, output: Output) -> NoRetur
     line = _config.typed({"start": path} | options)
     say("interrupted", f"saved the best model so far; resume with: jaxhmm fit {line}")
     if output.json:
-        _output.print_json(_facts(fit) | {"status": INTERRUPTED, "converged": False})
+        _output.print_json(_facts(fit) | {"status": "interrupted", "converged": False})
     raise typer.Exit(130)
 
 

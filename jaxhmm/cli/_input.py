@@ -12,8 +12,8 @@ from jaxhmm.cli._config import typed
 from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import BUNDLED, Columns, Dialect, given
 from jaxhmm.data import Data, date_columns, is_panel, labels_of, log_returns, read_table
-from jaxhmm.fitting import Fit
 from jaxhmm.models import HMM, columns_of, needed_columns, response_names, terms_of
+from jaxhmm.results import Fit, Fits, source_of
 from jaxhmm.storage import load_with_notes
 
 
@@ -66,8 +66,8 @@ def resume(
 ) -> Resumed:
     """A saved model, with `file` read as its own data were, or else with its own data."""
     saved, notes = load_with_notes(path)
-    model = saved.model if isinstance(saved, Fit) else saved
-    own = saved._source.data if isinstance(saved, Fit) and saved._source else None
+    model = one_model(saved, path)
+    own = source.data if isinstance(saved, Fit) and (source := source_of(saved)) else None
     known = {field.name: notes.get(field.name) for field in fields(Columns)}
     before = Columns(**known) if notes else _implied(model, own)
     if file is None:
@@ -87,6 +87,12 @@ def resume(
         [c.name for c in needed_columns(model, schema)] if schema else list(terms_of(model))
     )
     return Resumed(model, read_data(file, columns, dialect, covariates), columns)
+
+
+def one_model(saved: HMM | Fit | Fits, path: Path) -> HMM:
+    if isinstance(saved, Fits):
+        raise ValueError(f"{path} holds a model for each group; open it in Python with jaxhmm.load")
+    return saved.model if isinstance(saved, Fit) else saved
 
 
 def _implied(model: HMM, data: Data | None) -> Columns:

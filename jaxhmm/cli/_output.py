@@ -12,7 +12,7 @@ import pandas as pd
 from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import Output
 from jaxhmm.data import as_csv, write_table
-from jaxhmm.fitting import Fit
+from jaxhmm.results import Fit
 
 _TABLES = ("estimates", "states", "selection", "forecast", "simulation")
 

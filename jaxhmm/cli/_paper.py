@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxhmm.fitting import Fit, Selection
+from jaxhmm.fitting import Selection
+from jaxhmm.results import Fit
 
 STATES, ORDERS = range(1, 5), range(3)
 

@@ -11,9 +11,11 @@ import pandas as pd
 from jaxhmm._arguments import require
 from jaxhmm.cli import _figures, _input, _output
 from jaxhmm.cli._options import Columns, Dialect, Output, literal, pairs
-from jaxhmm.data import decoded_column, is_panel, schema_of, slices_of
-from jaxhmm.fitting import Fit, Layout, Placement, Source, of_block
+from jaxhmm.data import decoded_column, is_panel
+from jaxhmm.execution import Placement, Source
 from jaxhmm.models import HMM, needed_columns, own_schema
+from jaxhmm.results import Fit
+from jaxhmm.solvers import Layout
 from jaxhmm.storage import load
 
 
@@ -51,8 +53,7 @@ def forecast(
 def simulate(
     path: Path, steps: int, units: int | None, seed: int, covariates: list[str], output: Output
 ) -> None:
-    saved = load(path)
-    model = saved.model if isinstance(saved, Fit) else saved
+    model = _input.one_model(load(path), path)
     if not 0 <= seed < 2**63:
         raise ValueError(f"--seed must be a whole number from 0, not {seed}")
     _output.prepare(output.out)
@@ -82,8 +83,7 @@ def _applied(
     )  # fmt: skip
     if not np.isfinite(value := fit.score(data)):
         raise ValueError(f"the data are impossible under {path}: their log-likelihood is {value}")
-    layout = Layout(model)
-    counted = sum(of_block(layout, schema_of(data), block).occasions for block in slices_of(data))
+    counted = Source(data, Placement()).summary(Layout(model)).occasions
     return replace(fit, log_likelihood=value, n_observations=counted), columns
 
 

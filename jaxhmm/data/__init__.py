@@ -22,6 +22,7 @@ from jaxhmm.data._data import place_in as place_in
 from jaxhmm.data._data import schema_of as schema_of
 from jaxhmm.data._data import series_of as series_of
 from jaxhmm.data._data import slices_of as slices_of
+from jaxhmm.data._data import units_of as units_of
 from jaxhmm.data._data import with_blocks as with_blocks
 from jaxhmm.data._schema import Column as Column
 from jaxhmm.data._schema import Schema as Schema

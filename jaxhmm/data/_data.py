@@ -256,6 +256,17 @@ def series_of(data: Data, position: int) -> Data:
     return Data((own._replace(units=np.zeros(1, int)),), data._schema, rows, False, None, times)
 
 
+def units_of(data: Data, chosen: np.ndarray) -> Data:
+    """The units of a panel that a mask marks, with their labels."""
+    if chosen.all():
+        return data
+    places, times = np.cumsum(chosen) - 1, data._times
+    blocks = [block.take(chosen[block.units]) for block in data._blocks]
+    kept = tuple(b._replace(units=places[b.units]) for b in blocks if len(b.y))
+    times = None if times is None else times[chosen.repeat(data.lengths)]
+    return Data(kept, data._schema, data._rows, True, data.units[chosen], times)
+
+
 def by_unit(data: Data, arrays: Sequence[Values]) -> np.ndarray:
     order = np.argsort(np.concatenate([block.units for block in data._blocks]))
     return np.concatenate(arrays)[order]

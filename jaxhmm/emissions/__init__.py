@@ -19,6 +19,7 @@ from jaxhmm.emissions._normal import Normal
 from jaxhmm.emissions._normal_mixture import NormalMixture
 from jaxhmm.emissions._numerical import MOST_NEWTON_PARAMETERS
 from jaxhmm.emissions._poisson import Poisson, is_count
+from jaxhmm.emissions._stack import stacked_marginal
 from jaxhmm.emissions._student_t import StudentT
 from jaxhmm.emissions._volatility import Volatility
 
@@ -43,6 +44,7 @@ __all__ = [
     "is_count",
     "is_text",
     "option_names",
+    "stacked_marginal",
     "weighted_moments",
     "with_declared_roles",
 ]

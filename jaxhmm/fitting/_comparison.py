@@ -1,20 +1,17 @@
 """The bootstrap likelihood-ratio test."""
 
-import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 
 from jaxhmm._arguments import check_whole
-from jaxhmm.fitting import _bootstrap, _neighbours
-from jaxhmm.fitting._driver import FAILED
-from jaxhmm.fitting._layout import Layout
-from jaxhmm.fitting._result import Fit
-from jaxhmm.fitting._starts import starts as fresh_starts
-from jaxhmm.fitting._survey import survey
+from jaxhmm.execution import Placement, program
 from jaxhmm.models import HMM, terms_of
 from jaxhmm.parameters import INDEX, STATE, TERM, parameters
+from jaxhmm.results import Fit, Replicates, placement_of, recursion_of, whole_data
+from jaxhmm.solvers import Layout, contained, revived
 
 
 @dataclass(frozen=True)
@@ -46,53 +43,48 @@ def likelihood_ratio_test(
         or (small.order > large.order and small.states > 1)
     ):
         raise ValueError("the null model must come first, and be nested in the alternative")
-    first, second = null._whole_data, alternative._whole_data
+    first, second = whole_data(null), whole_data(alternative)
     same_rows = first.to_frame()[first.responses].equals(second.to_frame()[second.responses])
     if not same_rows or not np.array_equal(first.weights, second.weights):
         raise ValueError("the two fits must be of the same data")
-    rng = np.random.default_rng(seed)
-    with jax.enable_x64(True):
-        data = _bootstrap.replicated(small, second, replicates, seed)
+    data = Replicates(small, second, placement_of(alternative), replicates, seed)
 
-        def scores(model: HMM, warm: list[list[np.ndarray]]) -> list:
-            layout = Layout(model)
-            found = survey(layout, alternative._training)
-            supply = fresh_starts(layout, found, found.scales(layout), rng)
-            shared = [
-                layout.vector(_neighbours.revived(model, 0.01)),
-                *(p for p, _ in itertools.islice(supply, starts)),
-            ]
-            return _bootstrap.refitted(
-                layout, found, data, [[*own, *shared][:starts] for own in warm]
-            )
+    def refitted(fit: Fit, *warm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        layout = Layout(fit.model)
+        own = np.broadcast_to(
+            revived(layout, layout.point(fit.model), 0.01), (replicates, layout.size)
+        )
+        found = data.refitted(layout, np.stack([*warm, own], 1), starts, recursion_of(fit))
+        return found.point, found.of_winner(found.scores.log_likelihood)
 
-        lower = scores(small, [[]] * replicates)
-        inner, outer = Layout(small), Layout(large)
-        upper = scores(large, [_grown(inner.model(run.best.point), outer, rng) for run in lower])
-    pairs = [
-        (a.best, b.best)
-        for a, b in zip(lower, upper, strict=True)
-        if FAILED not in (a.status, b.status)
-    ]
+    points, lower = refitted(null)
+    _, upper = refitted(alternative, *_grown(small, points, large, np.random.default_rng(seed)))
+    fitted = np.isfinite(lower) & np.isfinite(upper)
     # The null's maximum is a point of the alternative too, so the gain is at least 0.
-    gains = 2 * np.maximum([b.log_likelihood - a.log_likelihood for a, b in pairs], 0)
+    gains = 2 * np.maximum(upper[fitted] - lower[fitted], 0)
     statistic = 2 * (alternative.log_likelihood - null.log_likelihood)
     return LikelihoodRatioTest(
         statistic, float(1 + (gains >= statistic).sum()) / (1 + len(gains)), gains
     )
 
 
-def _grown(model: HMM, layout: Layout, rng: np.random.Generator) -> list[np.ndarray]:
-    """A start from the null's fit, where the alternative adds just one order or one state."""
-    large = layout.template
-    growth = (large.states - model.states, large.order - model.order)
-    if growth not in ((0, 1), (1, 0)) or _form(model) != _form(large):
+def _grown(
+    small: HMM, points: np.ndarray, large: HMM, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Starts from the null's fits, where the alternative adds just one order or one state."""
+    growth = (large.states - small.states, large.order - small.order)
+    if growth not in ((0, 1), (1, 0)) or _form(small) != _form(large):
         return []
-    point = _neighbours.contained(
-        model, layout, int(rng.integers(model.states)) if growth[0] else None
-    )
-    point = point + rng.normal(0, 0.3, len(point)) * layout.may_vanish
-    return [layout.vector(_neighbours.revived(layout.model(point), 0.01))]
+    inner, outer = Layout(small), Layout(large)
+    splits = rng.integers(small.states, size=len(points)) if growth[0] else None
+    with Placement().active():
+        grown = np.asarray(_growing(inner, outer)(points, splits))
+    return [revived(outer, grown + rng.normal(0, 0.3, grown.shape) * outer.may_vanish, 0.01)]
+
+
+@program
+def _growing(inner: Layout, outer: Layout) -> Callable:
+    return jax.vmap(lambda point, split: contained(inner.model(point), outer, split))
 
 
 def _form(model: HMM) -> tuple:

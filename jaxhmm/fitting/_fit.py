@@ -11,19 +11,12 @@ import numpy as np
 from jaxhmm._arguments import require
 from jaxhmm.data import schema_of
 from jaxhmm.emissions import Emission
-from jaxhmm.fitting._blueprint import Blueprint
-from jaxhmm.fitting._conclusion import conclude
-from jaxhmm.fitting._devices import Placement
-from jaxhmm.fitting._diagnosis import FitWarning
-from jaxhmm.fitting._layout import Layout
-from jaxhmm.fitting._progress import Progress
-from jaxhmm.fitting._result import Fit
+from jaxhmm.execution import Placement, Progress, Settings, Source
+from jaxhmm.fitting._form import Form
 from jaxhmm.fitting._search import Search
-from jaxhmm.fitting._settings import Settings
-from jaxhmm.fitting._source import Source
-from jaxhmm.fitting._survey import survey
 from jaxhmm.inference import check_size
 from jaxhmm.models import HMM, with_columns
+from jaxhmm.results import Fit, FitWarning
 
 
 def fit(
@@ -51,6 +44,7 @@ def fit(
     batch_size: int | None = None,
     dtype: Any = "float64",
     progress: bool | None = None,
+    memory: int | None = None,
 ) -> Fit:
     """Fit a hidden Markov model by maximum likelihood.
 
@@ -77,41 +71,36 @@ def fit(
         batch_size: Units read at a time. EM and "lbfgs" stay exact; other optimizers step on each.
         dtype: "float64" or "float32".
         progress: Whether to show a bar. By default it appears for long work in a terminal.
+        memory: The bytes that each device may work in, beside the data. The default is 2 GiB.
 
     Ctrl-C returns the best model so far, with status "interrupted".
     """
-    blueprint = Blueprint(
+    form = Form(
         emission, emission_options, transition, initial,
         initial_covariates, transition_covariates, emission_covariates, pseudocounts,
     )  # fmt: skip
     settings = Settings(
         optimizer, starts, seed, max_iterations, tolerance, accelerate,
-        recursion, devices, batch_size, dtype, progress,
+        recursion, devices, batch_size, dtype, progress, memory,
     )  # fmt: skip
-    with jax.enable_x64(settings.wide), Progress(progress) as bar:
-        source = open_source(data, settings)
-        model = template(source, states, order, blueprint, start, recursion)
-        result, grave = fit_model(
-            model,
-            source,
-            settings,
-            bar,
-            given=start is not None,
-            seeded=isinstance(emission, Emission),
-        )
+    source = open_source(data, settings)
+    with source.placement.active(dtype), Progress(progress) as bar:
+        model = template(source, states, order, form, start, recursion)
+        search = Search(model, source, settings, bar, start is not None)
+        # An emission that is given as an instance supplies one of the starts.
+        has_values = start is not None or isinstance(emission, Emission)
+        result, grave = search.fit(model if has_values else None)
     for message in grave:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
 
 
-def split_options(options: Mapping[str, Any]) -> tuple[Blueprint, Settings]:
+def split_options(options: Mapping[str, Any]) -> tuple[Form, Settings]:
     """The keywords of `fit`, for the functions that pass them on."""
-    describing = {k: v for k, v in options.items() if k in Blueprint.__annotations__}
+    describing = {k: v for k, v in options.items() if k in Form.__annotations__}
     for name in options:
-        require(name, [*Blueprint.__annotations__, *Settings.__annotations__], "option")
-    return Blueprint(**describing), Settings(
-        **{k: v for k, v in options.items() if k not in describing}
-    )
+        require(name, [*Form.__annotations__, *Settings.__annotations__], "option")
+    return Form(**describing), Settings(**{k: v for k, v in options.items() if k not in describing})
 
 
 def open_source(data: Any, settings: Settings) -> Source:
@@ -122,7 +111,7 @@ def template(
     source: Source,
     states: int | None,
     order: int | None,
-    blueprint: Blueprint,
+    form: Form,
     start: HMM | Fit | None,
     recursion: str,
 ) -> HMM:
@@ -130,7 +119,7 @@ def template(
     if start is None:
         if states is None:
             raise ValueError("give the number of states, or a model as start")
-        model = blueprint.model(states, 1 if order is None else order, source, recursion)
+        model = form.model(states, 1 if order is None else order, source, recursion)
     else:
         model = start.model if isinstance(start, Fit) else start
         if not isinstance(model, HMM):
@@ -140,25 +129,8 @@ def template(
                 f"start has {model.states} states and order {model.order}, unlike the arguments"
             )
         check_size(model.states, model.order, recursion)
-        model = model.with_pseudocounts(blueprint.pseudocounts) if blueprint.pseudocounts else model
+        model = model.with_pseudocounts(form.pseudocounts) if form.pseudocounts else model
         if (first := next(source.parts(), None)) is not None:
             model = with_columns(model, schema_of(first))
-        blueprint.check_agrees(model)
+        form.check_agrees(model)
     return jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, model)
-
-
-def fit_model(
-    model: HMM,
-    source: Source,
-    settings: Settings,
-    progress: Progress,
-    *,
-    given: bool = False,
-    seeded: bool = False,
-    contained: Sequence[tuple[HMM, int | None]] = (),
-) -> tuple[Fit, list[str]]:
-    """The fit and its grave warnings. With `seeded`, the emission's own values are one start."""
-    layout = Layout(model)
-    search = Search(layout, source, survey(layout, source), settings, progress, given)
-    search.run(model if given or seeded else None, contained)
-    return conclude(search.objective, search.survey, settings, search.runs)

@@ -1,157 +1,166 @@
 """The search for the best maximum: a race among starts, then a look around the winner."""
 
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import jax
 import numpy as np
 
-from jaxhmm.fitting import _neighbours
-from jaxhmm.fitting._ahead import AheadObjective
-from jaxhmm.fitting._diagnosis import rank
-from jaxhmm.fitting._driver import DROPPED, FAILED, GIVEN, INTERRUPTED, Run, drive
-from jaxhmm.fitting._layout import Layout
-from jaxhmm.fitting._progress import Progress
-from jaxhmm.fitting._settings import Settings
-from jaxhmm.fitting._source import Source
-from jaxhmm.fitting._starts import starts
-from jaxhmm.fitting._survey import Survey
+from jaxhmm.execution import LANES, Progress, Runs, Settings, Source, drawn_starts
 from jaxhmm.models import HMM
+from jaxhmm.results import Fit, concluded
+from jaxhmm.solvers import (
+    DROPPED,
+    ENDLESS,
+    FAILED,
+    GIVEN,
+    INTERRUPTED,
+    ORIGINS,
+    RUNNING,
+    SAME_MAXIMUM,
+    Layout,
+    contained,
+    in_order,
+    judged,
+    other_histories,
+    outcome,
+    revived,
+    shaken,
+    verified,
+)
 
-SAME_MAXIMUM = 0.01
-"""Two scores this close count as one maximum."""
-
-_LANES = 16
 _HEATS = (15, 40)
 """The iterations of accelerated EM at which the worse half of a race is dropped."""
 _ROUGH_TOLERANCE = 1e-3
 _MOST_ROUNDS = 30
 _CHEAP_WORK, _COSTLY_WORK = 2e5, 2e7
 
+Nested = Sequence[tuple[HMM, int | None]]
+"""Smaller fitted models, each with the state to split, or None for one order higher."""
+
 
 class Search:
+    """Use it inside `source.placement.active`. With `is_given`, one start is the default."""
+
     def __init__(
-        self,
-        layout: Layout,
-        source: Source,
-        survey: Survey,
-        settings: Settings,
-        progress: Progress,
-        given: bool,
+        self, model: HMM, source: Source, settings: Settings, progress: Progress, is_given: bool
     ) -> None:
-        self.layout, self.survey, self.settings, self._progress = layout, survey, settings, progress
-        self.scales = survey.scales(layout)
-        self.runs: list[Run] = []
-        self._rng = np.random.default_rng(settings.seed)
-        model = layout.template
-        work = survey.cells * layout.histories * model.states
-        self.size = settings.starts or (
-            1 if given or model.states == 1 else _default_starts(work, settings)
-        )
-        few_lanes = survey.lanes < _LANES and survey.cells * layout.histories <= 2**19
-        side_by_side = (
-            self.size > 1
-            and not settings.batch_size
-            and (few_lanes or survey.cells <= 2**11 or not (jax.default_backend() == "cpu"))
-        )
-        self.objective = AheadObjective(
-            layout, source, settings.recursion, _LANES if side_by_side else 1
-        )
+        self._layout = layout = Layout(model)
+        self._source, self._settings, self._progress = source, settings, progress
+        self._summary = summary = source.summary(layout).checked(layout)
+        self._scales, self._rng = summary.scales(layout), np.random.default_rng(settings.seed)
+        work = summary.cells * layout.histories * layout.states
+        default = 1 if is_given or layout.states == 1 else _default_starts(work, settings)
+        self._size = settings.starts or default
+        self._runs = Runs(settings.solver(layout), source, summary, self._size, settings.seed)
+        self._origins: list[str] = []
 
-    @property
-    def best(self) -> Run:
-        return max(self.runs, key=self._rank)
-
-    def run(self, given: HMM | None, contained: Sequence[tuple[HMM, int | None]] = ()) -> None:
-        """`contained` holds smaller fitted models, each with the state to split, or None."""
+    def fit(self, given: HMM | None, nested: Nested = ()) -> tuple[Fit, list[str]]:
+        """The fit, and its grave warnings."""
+        unfinished = DROPPED
         try:
-            self._climb(given, contained)
+            self._climb(given, nested)
         except KeyboardInterrupt:
-            if not any(run.trace for run in self.runs):
+            if not len(self._runs) or self._runs.state.best.value.max() == -np.inf:
                 raise
-            self.best.status = INTERRUPTED
-        for run in self.runs:
-            run.status = run.status or DROPPED
+            unfinished = INTERRUPTED
+        layout, summary, settings = self._layout, self._summary, self._settings
+        state, origins = self._runs.state, self._origins[: len(self._runs)]
+        found = outcome(layout, summary, state)
+        status = np.where(state.status == RUNNING, DROPPED, state.status)
+        if unfinished == INTERRUPTED:
+            status[found.winner] = INTERRUPTED
+        found = found._replace(scores=found.scores._replace(status=status))
+        may_sort = origins[found.winner] != ORIGINS[GIVEN] and summary.is_symmetric(layout)
+        may_sort = may_sort and status[found.winner] != FAILED
+        sort = partial(in_order, layout, summary.terms.mean)
+        found = verified(
+            self._runs.solver, found, settings.tolerance, may_sort, sort, self._step_from
+        )
+        trace, _ = self._runs.traces.of(found.winner[None])
+        details = self._source, settings.recursion, self._source.dtype.name
+        return concluded(layout, summary, found, origins, trace, *details)
 
-    def _climb(self, given: HMM | None, contained: Sequence[tuple[HMM, int | None]]) -> None:
-        layout = self.layout
-        points = [] if given is None else [(layout.vector(given), GIVEN)]
-        supply = starts(layout, self.survey, self.scales, self._rng)
-        points += itertools.islice(supply, self.size - len(points))
-        for smaller, split in contained:
-            point = _neighbours.contained(smaller, layout, split)
+    def _step_from(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        solver = self._runs.solver
+        size = self._size if solver.is_em else 1  # So that EM needs no other program.
+        checker = (solver.checker or solver)._replace(plan=self._settings.solver(self._layout).plan)
+        runs = Runs(checker, self._source, self._summary, size)
+        limits = replace(self._settings, max_iterations=1, tolerance=0).limits()
+        runs.advance(only := runs.add(point[None]), limits)
+        return runs.traces.ends(only)[0], jax.tree.map(lambda x: x[0], runs.state.best.visits)
+
+    def _climb(self, given: HMM | None, nested: Nested) -> None:
+        layout = self._layout
+        field = [] if given is None else [(layout.point(given), ORIGINS[GIVEN])]
+        if count := self._size - len(field):
+            points, codes = drawn_starts(layout, self._summary, self._settings, count)
+            field += zip(points, np.array(ORIGINS)[codes].tolist(), strict=True)
+        for smaller, split in nested:
+            point = contained(smaller, layout, split)
+            noise = self._rng.normal(0, 0.15, len(point)) * layout.free
+            nearby = revived(layout, point + layout.from_standard(self._scales, noise), 0.02)
             origin = "lower order" if split is None else f"state {split} split"
-            jitter = self.scales.coordinates.vector(
-                self._rng.normal(0, 0.15, len(point)) * layout.free
-            )
-            points += [
-                (point, origin),
-                (layout.vector(_neighbours.revived(layout.model(point + jitter), 0.02)), origin),
-            ]
-        self._race(points)
-        if self.size > 1 and self.best.status != FAILED:
+            field += [(point, origin), (nearby, origin)]
+        self._race(np.array([point for point, _ in field]), [origin for _, origin in field])
+        if self._size > 1 and self._runs.state.status[self._ranked()[0]] != FAILED:
             self._look_around()
         # The lead may change hands, if the leader turns out to collapse.
-        while (leader := self.best).status is None:
-            drive(self.objective, self.settings, [leader], self._progress)
+        while self._runs.state.status[leader := self._ranked()[:1]] == RUNNING:
+            self._runs.advance(leader, self._settings.limits(), self._progress)
 
     def _look_around(self) -> None:
         """Restart near the best fits until that stops paying. Agreement ends it sooner."""
-        layout, rng = self.layout, self._rng
-        finished = [run for run in self.runs if self._is_done(run)]
-        agreed = np.mean(
-            [abs(run.best.value - self.best.best.value) < SAME_MAXIMUM for run in finished]
-            or [True]
+        layout, rng, state = self._layout, self._rng, self._runs.state
+        done = ~state.is_active(self._settings.limits(ENDLESS, _ROUGH_TOLERANCE))
+        agree = abs(state.best.value[done] - state.best.value[self._ranked()[0]]) < SAME_MAXIMUM
+        patience = (
+            0
+            if agree.sum() > 0.75 * done.sum() or not done.any()
+            else 1
+            if self._size < LANES
+            else 3
         )
-        patience = 0 if agreed > 0.75 else 1 if self.size < _LANES else 3
         examined, idle = -np.inf, 0
         for _ in range(_MOST_ROUNDS):
-            best = self.best.best
-            if abs(best.value - examined) > SAME_MAXIMUM:
-                examined, idle = best.value, 0
-                others = _neighbours.other_histories(layout.model(best.point), self.size - 1, rng)
-                self._race((layout.vector(model), "other initial history") for model in others)
+            best, leaders = self._runs.state.best, self._leaders(4)
+            if abs(best.value[leaders[0]] - examined) > SAME_MAXIMUM:
+                examined, idle = best.value[leaders[0]], 0
+                points = other_histories(layout, best.point[leaders[0]], self._size - 1, rng)
+                self._race(points, ["other initial history"] * len(points))
             elif idle < patience:
-                idle, leaders = idle + 1, [layout.model(run.best.point) for run in self._leaders(4)]
-                self._race(
-                    (
-                        _neighbours.shaken(layout, self.scales, leaders[i % len(leaders)], rng),
-                        "shaken",
-                    )
-                    for i in range(self.size)
-                )
+                idle, points = idle + 1, best.point[np.resize(leaders, self._size)]
+                self._race(shaken(layout, self._scales, points, rng), ["shaken"] * self._size)
             else:
                 return
 
-    def _leaders(self, count: int) -> list[Run]:
-        leaders: list[Run] = []
-        for run in sorted(self.runs, key=self._rank, reverse=True):
-            if not leaders or leaders[-1].best.value - run.best.value > 10 * SAME_MAXIMUM:
+    def _leaders(self, count: int) -> list[int]:
+        values, leaders = self._runs.state.best.value, []
+        for run in self._ranked():
+            if values[run] > -np.inf and (
+                not leaders or values[leaders[-1]] - values[run] > 10 * SAME_MAXIMUM
+            ):
                 leaders.append(run)
-        return [run for run in leaders[:count] if run.status != FAILED]
+        return leaders[:count]
 
-    def _race(self, points: Iterable[tuple[np.ndarray, str]]) -> None:
-        arguments = self.objective, self.settings, self.scales, self.survey.occasions
-        field = [Run(*arguments, point, origin) for point, origin in points]
-        self.runs += field
-        optimizer, width = self.settings.optimizer, self.objective.width
-        pace = 6 if optimizer not in ("em", "lbfgs") else 1 if self.settings.accelerate else 4
-        for limit in (*(pace * heat for heat in _HEATS), np.inf):
-            drive(self.objective, self.settings, field, self._progress, partial(self._rests, limit))
+    def _race(self, points: np.ndarray, origins: list[str]) -> None:
+        self._origins += origins
+        field, settings = self._runs.add(points), self._settings
+        pace = 6 if settings.optimizer not in ("em", "lbfgs") else 1 if settings.accelerate else 4
+        for limit in (*(pace * heat for heat in _HEATS), ENDLESS):
+            self._runs.advance(field, settings.limits(limit, _ROUGH_TOLERANCE), self._progress)
             # Dropping more than that would only leave lanes empty.
-            field = sorted(field, key=self._rank, reverse=True)[: max(len(field) // 2, width, 2)]
+            if len(field) > (kept := max(len(field) // 2, self._runs.width, 2)):
+                field = self._ranked(field)[:kept]
 
-    def _rests(self, limit: float, run: Run) -> bool:
-        return run.iterations >= limit or self._is_done(run)
-
-    def _is_done(self, run: Run) -> bool:
-        return run.status is not None or run.settled(_ROUGH_TOLERANCE)
-
-    def _rank(self, run: Run) -> tuple[bool, float]:
-        return rank(self.layout, self.scales, run.best)
+    def _ranked(self, among: np.ndarray | None = None) -> np.ndarray:
+        """The runs' numbers, best first."""
+        among = np.arange(len(self._runs)) if among is None else among
+        best = jax.tree.map(lambda x: x[among], self._runs.state.best)
+        return among[np.lexsort((-best.value, ~judged(self._layout, self._summary, best)[1]))]
 
 
 def _default_starts(work: float, settings: Settings) -> int:
     count = 32 if work <= _CHEAP_WORK else 8 if work <= _COSTLY_WORK else 4
-    return count if settings.optimizer == "em" else min(count, 4 if settings.batch_size else _LANES)
+    return count if settings.optimizer == "em" else min(count, 4 if settings.batch_size else LANES)

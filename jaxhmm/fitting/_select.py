@@ -5,21 +5,16 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxhmm._arguments import require
-from jaxhmm.fitting._devices import Placement
-from jaxhmm.fitting._diagnosis import FitWarning
-from jaxhmm.fitting._driver import INTERRUPTED
-from jaxhmm.fitting._fit import fit_model, open_source, split_options, template
-from jaxhmm.fitting._layout import Layout
-from jaxhmm.fitting._neighbours import contained
-from jaxhmm.fitting._progress import Progress
-from jaxhmm.fitting._result import Fit
-from jaxhmm.fitting._source import Source
+from jaxhmm.execution import Placement, Progress, Source
+from jaxhmm.fitting._fit import open_source, split_options, template
+from jaxhmm.fitting._search import Nested, Search
 from jaxhmm.models import HMM, checked
+from jaxhmm.results import Fit, FitWarning
+from jaxhmm.solvers import Layout, contained
 
 _CRITERIA = ("bic", "aic", "icl", "bic_units", "held_out")
 
@@ -89,28 +84,28 @@ def select(
     require(criterion, _CRITERIA, "criterion")
     if criterion == "held_out" and held_out is None:
         raise ValueError('criterion="held_out" needs data as held_out')
-    blueprint, settings = split_options(options)
+    described, settings = split_options(options)
     grid = [(k, h) for h in _values(order, "order") for k in _values(states, "states")]
     fits: dict[tuple[int, int], Fit] = {}
     grave: dict[tuple[int, int], list[str]] = {}
-    with jax.enable_x64(settings.wide), Progress(settings.progress) as progress:
-        source = open_source(data, settings)
+    source = open_source(data, settings)
+    with source.placement.active(settings.dtype), Progress(settings.progress) as progress:
 
         def form(k: int, h: int) -> HMM:
-            return template(source, k, h, blueprint, None, settings.recursion)
+            return template(source, k, h, described, None, settings.recursion)
 
-        def nested(k: int, h: int) -> list[tuple[HMM, int | None]]:
+        def nested(k: int, h: int) -> Nested:
             """The nearest smaller fits, brought to one step below this model."""
             found: list[tuple[HMM, int | None]] = []
             if fewer := [key[0] for key in fits if key[1] == h]:
                 model = fits[max(fewer), h].model
                 while model.states < k - 1:
-                    model = grown(model, form(model.states + 1, h), 0)
+                    model = _grown(model, form(model.states + 1, h), 0)
                 found += [(model, state) for state in range(k - 1)]
             if lower := [key[1] for key in fits if key[0] == k and key[1] < h]:
                 model = fits[k, max(lower)].model
                 while model.order < h - 1:
-                    model = grown(model, form(k, model.order + 1), None)
+                    model = _grown(model, form(k, model.order + 1), None)
                 found.append((model, None))
             return found
 
@@ -120,13 +115,12 @@ def select(
         for (k, h), model in models.items():
             progress.label = f"{k} states, order {h} ({len(fits) + 1} of {len(grid)})"
             try:
-                fits[k, h], grave[k, h] = fit_model(
-                    model, source, settings, progress, contained=nested(k, h) if k > 1 else []
-                )
+                search = Search(model, source, settings, progress, False)
+                fits[k, h], grave[k, h] = search.fit(None, nested(k, h) if k > 1 else [])
             except KeyboardInterrupt:
                 if not fits:
                     raise
-            if (k, h) not in fits or fits[k, h].status == INTERRUPTED:
+            if (k, h) not in fits or fits[k, h].status == "interrupted":
                 warnings.warn(
                     f"interrupted at {k} states, order {h}: the grid is incomplete",
                     FitWarning,
@@ -136,12 +130,14 @@ def select(
     scores = {} if held_out is None else {key: fit.score(held_out) for key, fit in fits.items()}
     selection = Selection(fits, criterion, scores)
     best = selection.best
-    for message in grave[best.model.states, best.model.order] if best.status != INTERRUPTED else ():
+    for message in (
+        grave[best.model.states, best.model.order] if best.status != "interrupted" else ()
+    ):
         warnings.warn(f"in the best model, {message}", FitWarning, stacklevel=2)
     return selection
 
 
-def grown(model: HMM, form: HMM, split: int | None) -> HMM:
+def _grown(model: HMM, form: HMM, split: int | None) -> HMM:
     layout = Layout(form)
     return layout.model(contained(model, layout, split))
 

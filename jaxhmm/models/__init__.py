@@ -1,7 +1,8 @@
 """`HMM`: a chain and an emission, with the E-step, simulation, forecasts and the stream."""
 
 from jaxhmm.models._em import ROUNDING, SHRINK, SMALLEST_STEP, column_spread, em_step, maximized
-from jaxhmm.models._forecast import Forecast, predictive_law
+from jaxhmm.models._forecast import Forecast, predictive_law, with_labels
+from jaxhmm.models._forecasting import forecast_each
 from jaxhmm.models._future import as_terms, needed_columns, own_schema
 from jaxhmm.models._hmm import HMM, decoder
 from jaxhmm.models._model import (
@@ -11,6 +12,7 @@ from jaxhmm.models._model import (
     response_labels,
     response_names,
     terms_of,
+    with_schema,
 )
 from jaxhmm.models._passes import (
     block_log_likelihood,
@@ -53,6 +55,7 @@ __all__ = [
     "em_step",
     "expectations",
     "first_time",
+    "forecast_each",
     "is_closed_form",
     "lanes_for",
     "maximized",
@@ -72,4 +75,6 @@ __all__ = [
     "terms_of",
     "tile_log_likelihood",
     "with_columns",
+    "with_labels",
+    "with_schema",
 ]

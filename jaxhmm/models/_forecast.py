@@ -5,16 +5,16 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxhmm._tracing import Values
 from jaxhmm.data import Tile
-from jaxhmm.emissions import Mixture, compiled_log_densities, is_text
+from jaxhmm.emissions import Emission, Mixture, compiled_log_densities, is_text, stacked_marginal
 from jaxhmm.models import _future, _reading
 from jaxhmm.models._model import Model, response_labels
+from jaxhmm.parameters import replace
 
 
 class Forecast(eqx.Module):
@@ -30,6 +30,8 @@ class Forecast(eqx.Module):
     _terms: Mapping[str, Float[Values, "*steps paths"]]
     _is_panel: bool = eqx.field(static=True)
     _units: pd.Index | None = None
+    _is_stack: bool = eqx.field(static=True, default=False)
+    """Whether each unit has a model of its own. One that has none is NaN."""
 
     @property
     def states(self) -> Float[Values, "*steps state"]:
@@ -65,13 +67,22 @@ class Forecast(eqx.Module):
         """The joint density, or probability, of `y`, which is broadcast against the steps."""
         y, model = self._observations(y)[..., None, :], self._model
         shape = np.broadcast_shapes(y.shape[:-1], self._weights.shape[:-1])
-        rows = np.broadcast_to(y, (*shape, y.shape[-1])).reshape(-1, y.shape[-1], 1)
-        coded = _reading.coded_responses(model, _future.own_schema(model, y.shape[-1]), rows)
-        terms = {name: np.broadcast_to(x, shape).reshape(-1, 1) for name, x in self._terms.items()}
+        # Each model of a stack reads its own rows.
+        axis, count = (-3, shape[-3]) if self._is_stack else (0, 1)
+
+        def grouped(x: Values, *columns: int) -> np.ndarray:
+            moved = np.moveaxis(np.broadcast_to(x, shape + columns), axis % len(shape), 0)
+            return moved.reshape(count, -1, *columns, 1)
+
+        rows, schema = grouped(y, y.shape[-1]), _future.own_schema(model, y.shape[-1])
+        coded = _reading.coded_responses(model, schema, rows.reshape(-1, *rows.shape[2:]))
+        terms = {name: grouped(x) for name, x in self._terms.items()}
+        tile = Tile(coded.reshape(rows.shape), terms, np.zeros((count, 1), int))
         with jax.enable_x64(True):
-            tile = jax.tree.map(jnp.asarray, (coded, terms, np.zeros(1, int)))
-            values = np.asarray(compiled_log_densities(model.emission, Tile(*tile)))
-        return (np.asarray(self._weights) * np.exp(values).reshape(*shape, -1)).sum((-1, -2))
+            values = np.asarray(_log_densities(model.emission, tile, self._is_stack))
+        values = values.reshape(*np.moveaxis(np.empty(shape, bool), axis, 0).shape, -1)
+        values = np.moveaxis(values, 0, axis % len(shape))
+        return (np.asarray(self._weights) * np.exp(values)).sum((-1, -2))
 
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
         """State probabilities and a summary of each response, with a row for each step."""
@@ -92,7 +103,8 @@ class Forecast(eqx.Module):
                 found = {"mean": law.mean(), "variance": law.var()}
                 found |= {f"q{level:g}": law.ppf(level) for level in quantiles}
             columns |= {f"{name}_{key}" if self._width > 1 else key: v for key, v in found.items()}
-        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+        frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+        return frame[~np.isnan(states[..., 0]).ravel()] if self._is_stack else frame
 
     def __repr__(self) -> str:
         return f"Forecast(states of shape {self.states.shape}; see .to_frame())"
@@ -110,10 +122,24 @@ class Forecast(eqx.Module):
         return values[0] if len(values) == 1 else np.stack(values, -1)
 
 
+@eqx.filter_jit
+def _log_densities(emission: Emission, tiles: Tile, is_stack: bool) -> Values:
+    axes = jax.tree.map(lambda x: 0 if is_stack and eqx.is_inexact_array(x) else None, emission)
+    return eqx.filter_vmap(compiled_log_densities, in_axes=(axes, 0))(emission, tiles)
+
+
+def with_labels(forecast: Forecast, model: Model, units: pd.Index) -> Forecast:
+    return replace(forecast, _model=model, _units=units)
+
+
 def predictive_law(forecast: Forecast, column: int) -> Mixture:
     emission, terms = jax.tree.map(
         lambda a: np.asarray(a) if eqx.is_array(a) else a,
         (forecast._model.emission, forecast._terms),
     )
-    parts = emission.marginal(column, {name: x[..., None] for name, x in terms.items()})
+    terms = {name: x[..., None] for name, x in terms.items()}
+    if forecast._is_stack:
+        parts = stacked_marginal(emission, column, terms, forecast._weights.shape)
+    else:
+        parts = emission.marginal(column, terms)
     return Mixture(np.asarray(forecast._weights, float), parts, 2)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxhmm import inference
 from jaxhmm._arguments import check_whole
 from jaxhmm._tracing import Values, is_traced, transformable
-from jaxhmm.data import Block, Data, Schema, blocks_of, is_panel, schema_of
+from jaxhmm.data import Block, Data, Schema, blocks_of, is_panel, schema_of, units_of
 from jaxhmm.models import _future, _passes, _reading, _simulation
 from jaxhmm.models._forecast import Forecast
 from jaxhmm.models._model import Model
@@ -22,6 +22,36 @@ _DRAWS = 4000
 
 
 def forecast(model: Model, data: Data, steps: int, covariates: Any, plug_in: bool) -> Forecast:
+    simulated = _check(model, data, steps, plug_in)
+    schema = schema_of(data)
+    x = _future.covariate_rows(model, schema, covariates, data.n_units, steps, lags_known=True)
+    weights, terms = _forecast(model, None, data, x, plug_in, simulated)
+    return Forecast(_reading.with_columns(model, schema), weights, terms, is_panel(data))
+
+
+def forecast_each(
+    stack: Model, data: Data, chosen: np.ndarray, steps: int, covariates: Any, plug_in: bool
+) -> Forecast:
+    """For each unit under its own model, in NumPy. Units that are not `chosen` get NaN."""
+    arrays, rest = eqx.partition(stack, eqx.is_inexact_array)
+    own, units = jax.tree.map(lambda a: a[chosen], arrays), units_of(data, chosen)
+    form = eqx.combine(jax.tree.map(lambda a: a[0], own), rest)
+    simulated = _check(form, units, steps, plug_in)
+    x = _future.covariate_rows(
+        form, schema_of(data), covariates, len(chosen), steps, lags_known=True
+    )
+
+    def placed(values: Array) -> np.ndarray:
+        result = np.full((len(chosen), *values.shape[1:]), np.nan)
+        result[chosen] = values
+        return result
+
+    parts = jax.tree.map(placed, _forecast(form, own, units, x[chosen], plug_in, simulated))
+    return Forecast(stack, *parts, True, data.units, True)  # type: ignore[call-arg]
+
+
+def _check(model: Model, data: Data, steps: int, plug_in: bool) -> bool:
+    """Also says whether the forecast needs simulated paths."""
     check_whole("steps", steps, 1)
     schema = schema_of(data)
     lagged = [column for column in _future.needed_columns(model, schema) if column.lag]
@@ -38,26 +68,25 @@ def forecast(model: Model, data: Data, steps: int, covariates: Any, plug_in: boo
                 raise ValueError(
                     "a model with lags cannot forecast from a missing last observation"
                 )
-    x = _future.covariate_rows(model, schema, covariates, data.n_units, steps, lags_known=True)
-    weights, terms = _forecast(model, data, x, plug_in, bool(lagged) and steps > 1)
-    return Forecast(_reading.with_columns(model, schema), weights, terms, is_panel(data))
+    return bool(lagged) and steps > 1
 
 
 @transformable
 @eqx.filter_jit
 def _forecast(
     model: Model,
+    own_values: PyTree | None,
     data: Data,
     x: Float[Values, "unit time covariate"],
     plug_in: bool,
     simulated: bool,
 ) -> tuple[Float[Array, "*steps paths state"], dict[str, Float[Array, "*steps paths"]]]:
-    def block_forecast(block: Block) -> tuple[Array, Array]:
-        return jax.vmap(
-            lambda unit, x: _unit_forecast(model, schema_of(data), unit, x, plug_in, simulated)
-        )(block, x[block.units])
+    def of_unit(unit: Block) -> tuple[Array, Array]:
+        values = jax.tree.map(lambda a: a[unit.units], own_values)
+        own = model if own_values is None else eqx.combine(values, model)
+        return _unit_forecast(own, schema_of(data), unit, x[unit.units], plug_in, simulated)
 
-    parts = [block_forecast(block) for block in blocks_of(data)]
+    parts = [jax.vmap(of_unit)(block) for block in blocks_of(data)]
     weights, rows = jax.tree.map(lambda *p: _passes.gather(blocks_of(data), list(p), None), *parts)
     terms = _reading.regression_terms(model, schema_of(data), jnp.moveaxis(rows, -1, 1))
     return jax.tree.map(lambda a: a if is_panel(data) else a[0], (weights, terms))

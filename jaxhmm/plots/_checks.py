@@ -7,9 +7,9 @@ import pandas as pd
 import scipy
 
 from jaxhmm._arguments import require
-from jaxhmm.fitting import Fit
 from jaxhmm.plots import _style
 from jaxhmm.plots._style import ACCENT, INK, Axes, plain
+from jaxhmm.results import Fit, data_or_own
 
 _MOST_POINTS, _MOST_LAGS = 2000, 20
 
@@ -39,7 +39,7 @@ def residuals(
     `kind` is "quantiles", against the normal's, or "autocorrelation", within units.
     """
     require(kind, ("quantiles", "autocorrelation"), "kind")
-    data = fit._or_own(data)
+    data = data_or_own(fit, data)
     values = _style.column(fit.residuals(data), response).replace([-np.inf, np.inf], np.nan)
     ax = _style.axes(ax, (5, 4))
     if kind == "quantiles":

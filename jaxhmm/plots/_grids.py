@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxhmm.chains import transitions_of
-from jaxhmm.fitting import Fit, Selection
+from jaxhmm.fitting import Selection
 from jaxhmm.models import HMM
 from jaxhmm.plots import _style
 from jaxhmm.plots._style import INK, Axes
+from jaxhmm.results import Fit
 
 _MOST_ROWS, _MOST_COLUMNS = 32, 10
 """Beyond these, numbers in the cells would not be legible."""

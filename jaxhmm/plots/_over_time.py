@@ -11,10 +11,10 @@ import pandas as pd
 
 from jaxhmm._arguments import require
 from jaxhmm.data import Data, is_panel, schema_of
-from jaxhmm.fitting import Fit
 from jaxhmm.models import predictive_law, response_columns
 from jaxhmm.plots import _style
 from jaxhmm.plots._style import ACCENT, INK, Axes, plain
+from jaxhmm.results import Fit, data_or_own
 
 _LEVELS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 
@@ -29,7 +29,7 @@ def regimes(
     ax: Axes | None = None,
 ) -> Axes:
     """The series, shaded by decoded state."""
-    data = fit._or_own(data)
+    data = data_or_own(fit, data)
     states = _of_unit(fit.decode(data, method), data, unit).to_numpy()
     values = _style.column(_of_unit(_responses(fit, data), data, unit), response)
     ax = _style.axes(ax)
@@ -52,7 +52,7 @@ def probabilities(
     fit: Fit, data: Any = None, *, unit: Any = None, filtered: bool = False, ax: Axes | None = None
 ) -> Axes:
     """The probability of each state, stacked. With `filtered`, given no later data."""
-    data = fit._or_own(data)
+    data = data_or_own(fit, data)
     table = _of_unit(fit.filter(data) if filtered else fit.smooth(data), data, unit)
     label = "filtered probability" if filtered else "probability"
     return _stack(_style.axes(ax), table, label, _title(data, unit))
@@ -60,7 +60,7 @@ def probabilities(
 
 def shares(fit: Fit, data: Any = None, *, ax: Axes | None = None) -> Axes:
     """For a panel: the expected share of the units in each state at each time, by weight."""
-    data = fit._or_own(data)
+    data = data_or_own(fit, data)
     if not is_panel(data):
         raise ValueError("state shares need a panel; for one series, plot the probabilities")
     counts = fit.smooth(data).mul(data.weights.repeat(data.lengths), axis=0)
@@ -84,7 +84,7 @@ def forecast(
 
     Text categories get their probabilities instead.
     """
-    data = fit._or_own(data)
+    data = data_or_own(fit, data)
     responses = _of_unit(_responses(fit, data), data, unit)
     past = _style.column(responses, response).tail(history)
     j, position = responses.columns.get_loc(past.name), _position(data, unit)

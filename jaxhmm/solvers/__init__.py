@@ -34,7 +34,7 @@ from jaxhmm.solvers._solver import (
     method_for,
 )
 from jaxhmm.solvers._starts import GIVEN, ORIGINS, draw_starts
-from jaxhmm.solvers._summary import DataSummary, merged, summarise
+from jaxhmm.solvers._summary import DataSummary, Moments, Sample, merged, summarise
 from jaxhmm.solvers._sums import (
     Sums,
     entropy,
@@ -63,8 +63,10 @@ __all__ = [
     "DataSummary",
     "Layout",
     "Limits",
+    "Moments",
     "Outcome",
     "Run",
+    "Sample",
     "Scales",
     "Scores",
     "Solution",

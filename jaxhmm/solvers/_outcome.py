@@ -131,7 +131,9 @@ def verified(
     """
     scores = found.scores
     converged = found.of_winner(scores.status) == CONVERGED
-    if solver.checker not in (None, solver) and (found.of_winner(scores.status) < FAILED).any():
+    if solver.checker not in (None, solver) and (
+        converged.ndim or scores.status[found.winner] < FAILED
+    ):
         values, visits = step_from(found.point)
         short = converged & falls_short(values[..., 0], values[..., 1], tolerance)
         is_winner = np.arange(scores.status.shape[-1]) == found.winner[..., None]

@@ -252,5 +252,6 @@ def drive(
 
 def falls_short(before: Values, after: Values, tolerance: ArrayLike) -> Values:
     """Whether the gain of one EM step shows that a plateau was no maximum."""
-    gain, noise = after - before, ROUNDING * np.finfo(before.dtype).eps * abs(before)
+    with np.errstate(invalid="ignore"):
+        gain, noise = after - before, ROUNDING * np.finfo(before.dtype).eps * abs(before)
     return (gain > _EM_GAIN_AT_A_MAXIMUM) & (gain > tolerance) & (gain > noise)

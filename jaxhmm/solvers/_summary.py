@@ -64,6 +64,11 @@ class Sample(NamedTuple):
     """0 for a row that only fills the array."""
     allowed: Values | None
 
+    @classmethod
+    def empty(cls, summary: "DataSummary") -> "Sample":
+        y, x = (np.zeros((0, len(moments.mean))) for moments in (summary.responses, summary.terms))
+        return cls(y, x, np.zeros(0), None)
+
     def take(self, rows: Values) -> "Sample":
         return jax.tree.map(lambda array: array[rows], self)
 

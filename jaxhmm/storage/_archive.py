@@ -1,6 +1,5 @@
 """The saved file: a zip archive of a JSON manifest and NumPy arrays."""
 
-import dataclasses
 import io
 import json
 import os
@@ -13,42 +12,43 @@ from typing import Any
 import numpy as np
 
 from jaxhmm.data import write_atomically
-from jaxhmm.fitting import Fit
 from jaxhmm.models import HMM
+from jaxhmm.results import Fit, Fits, source_of, without_data
 from jaxhmm.storage._codec import FamilyError, decode, encode
 from jaxhmm.storage._migration import with_new_keys, with_roles
 
 _VERSION = 2
 _MANIFEST = "manifest.json"
 
+Saved = HMM | Fit | Fits
 _Path = str | os.PathLike[str]
 
 
-def save(obj: HMM | Fit | _Path, path: _Path | HMM | Fit, *, data: bool = True) -> None:
-    """Save a model or a fit, exact to the bit, replacing `path` only once complete.
+def save(obj: Saved | _Path, path: _Path | Saved, *, data: bool = True) -> None:
+    """Save a model, a `Fit` or `Fits`, exact to the bit, replacing `path` only once complete.
 
     A fit keeps its data if they are one `Data` in memory; `data=False` leaves them out.
     The object and the path may come in either order.
     """
-    if isinstance(path, HMM | Fit):
+    if isinstance(path, Saved):
         obj, path = path, obj
-    if not isinstance(obj, HMM | Fit) or isinstance(path, HMM | Fit):
-        raise TypeError("save takes an HMM or a Fit, and a path")
-    if isinstance(obj, Fit) and (source := obj._source):
+    if not isinstance(obj, Saved) or isinstance(path, Saved):
+        raise TypeError("save takes an HMM, a Fit or Fits, and a path")
+    if not isinstance(obj, HMM) and (source := source_of(obj)):
         whole = source.resident and not source.placement.distributed
-        obj = obj if data and whole else dataclasses.replace(obj, _source=None)
+        obj = obj if data and whole else without_data(obj)  # type: ignore[type-var]
     save_with_notes(obj, path)
 
 
 def load(path: _Path, *, families: Iterable[type] = ()) -> Any:
-    """The `HMM` or `Fit` that was saved. No code that the file names is imported or run.
+    """The `HMM`, `Fit` or `Fits` that was saved. No code that the file names is imported or run.
 
     `families` supplies your own `Emission` classes, and any Equinox modules inside them.
     """
     return load_with_notes(path, families)[0]
 
 
-def save_with_notes(obj: HMM | Fit, path: _Path, notes: dict[str, Any] | None = None) -> None:
+def save_with_notes(obj: Saved, path: _Path, notes: dict[str, Any] | None = None) -> None:
     arrays: dict[str, np.ndarray] = {}
     content = encode(obj, arrays)
     manifest = {"format": "jaxhmm", "version": _VERSION, "content": content, "notes": notes}
@@ -62,7 +62,7 @@ def save_with_notes(obj: HMM | Fit, path: _Path, notes: dict[str, Any] | None = 
     write_atomically(path, buffer.getvalue())
 
 
-def load_with_notes(path: _Path, families: Iterable[type] = ()) -> tuple[HMM | Fit, dict[str, Any]]:
+def load_with_notes(path: _Path, families: Iterable[type] = ()) -> tuple[Saved, dict[str, Any]]:
     """The saved object and its notes."""
     classes, path = {cls.__name__: cls for cls in families}, Path(path)
     with _explained(path):
@@ -85,8 +85,9 @@ def load_with_notes(path: _Path, families: Iterable[type] = ()) -> tuple[HMM | F
             obj = with_roles(decode(with_new_keys(manifest["content"]), arrays, classes))
         else:
             obj = decode(manifest["content"], arrays, classes)
-        model = obj.model if isinstance(obj, Fit) else obj
-        HMM(model.chain, model.emission)  # Checks that the parts go together.
+        model = obj if isinstance(obj, HMM) else obj.model
+        if not isinstance(obj, Fits):
+            HMM(model.chain, model.emission)  # Checks that the parts go together.
         return obj, dict(manifest["notes"] or {})
 
 

@@ -111,6 +111,8 @@ def _custom(name: str, fields: dict[str, Any], families: Mapping[str, type]) -> 
 
 def _assemble(cls: type, fields: dict[str, Any]) -> Any:
     """Without the constructor, whose change of scale would cost the last bits."""
+    if issubclass(cls, tuple):
+        return cls(**fields)
     instance: Any = object.__new__(cls)
     for name, value in fields.items():
         object.__setattr__(instance, name, value)

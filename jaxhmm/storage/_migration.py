@@ -5,8 +5,8 @@ import dataclasses
 import jax
 
 from jaxhmm.emissions import Emission, Independent, with_declared_roles
-from jaxhmm.fitting import Fit
 from jaxhmm.models import HMM
+from jaxhmm.results import Fit
 
 _ADDED_IN_2 = {
     **{word: {"intercept": False} for word in ("real", "simplex", "logit", "covariance")},

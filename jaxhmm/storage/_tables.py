@@ -17,7 +17,7 @@ from jaxhmm.data import (
     longest,
     schema_of,
 )
-from jaxhmm.fitting import Placement, Source
+from jaxhmm.execution import Placement, Source
 
 Parts = dict[str, Any]
 

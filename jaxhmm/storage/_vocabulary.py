@@ -15,13 +15,18 @@ from jaxhmm.chains import (
 )
 from jaxhmm.data import Column, Schema
 from jaxhmm.emissions import FAMILIES, Independent
-from jaxhmm.fitting import Fit
 from jaxhmm.models import HMM
 from jaxhmm.parameters import Covariance, Logit, PositiveParameter, RealParameter, Simplex
+from jaxhmm.results import Fit, Fits
+from jaxhmm.solvers import DataSummary, Moments, Outcome, Scores
 
 
 def _record(cls: type, **fields: str) -> tuple[type, dict[str, str]]:
     return cls, fields
+
+
+def _named(cls: type, *names: str) -> tuple[type, dict[str, str]]:
+    return cls, {name: name for name in names}
 
 
 def _parameter(cls: type, **fields: str) -> tuple[type, dict[str, str]]:
@@ -60,6 +65,26 @@ RECORDS = {
         recursion="_recursion",
         data="_source",
     ),
+    "fits": _record(
+        Fits,
+        form="_form",
+        labels="_labels",
+        outcome="_outcome",
+        origins="_origins",
+        summary="_summary",
+        traces="_traces",
+        trace_bounds="_trace_bounds",
+        errors="_errors",
+        recursion="_recursion",
+        dtype="_dtype",
+        data="_source",
+    ),
+    "outcome": _named(Outcome, "scores", "winner", "point", "visits"),
+    "scores": _named(Scores, "value", "log_likelihood", "iterations", "status", "collapsed"),
+    "summary": _named(
+        DataSummary, "occasions", "units", "cells", "sequences", "responses", "terms", "sample"
+    ),
+    "moments": _named(Moments, "total", "mean", "squares"),
     "model": _record(HMM, chain="chain", emission="emission", columns="_schema"),
     "columns": _record(
         Schema,

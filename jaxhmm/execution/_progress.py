@@ -2,10 +2,7 @@
 
 import sys
 import time
-from collections.abc import Sequence
 from typing import Any, Self
-
-from jaxhmm.fitting._driver import Run
 
 _PATIENCE = 2.0
 _REFRESH = 0.1
@@ -25,7 +22,7 @@ class Progress:
         if self._bar is not None:
             self._bar.stop()
 
-    def __call__(self, runs: Sequence[Run]) -> None:
+    def __call__(self, done: int, total: int, note: str) -> None:
         if time.monotonic() < self._due:
             return
         self._due = time.monotonic() + _REFRESH
@@ -41,10 +38,5 @@ class Progress:
             self._bar = progress.Progress(*columns, console=stderr, transient=stderr.is_terminal)
             self._task = self._bar.add_task("")
             self._bar.start()
-        best, iteration = max(run.best.value for run in runs), max(run.iterations for run in runs)
-        self._bar.update(
-            self._task,
-            description=f"{self.label}: iteration {iteration}, best {best:.3f}",
-            completed=sum(run.status is not None for run in runs),
-            total=len(runs) + 0.5,
-        )
+        text = f"{self.label}: {note}"
+        self._bar.update(self._task, description=text, completed=done, total=total + 0.5)

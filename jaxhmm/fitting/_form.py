@@ -20,14 +20,14 @@ from jaxhmm.chains import (
 )
 from jaxhmm.data import Column, Schema, blocks_of, schema_of, slices_of
 from jaxhmm.emissions import FAMILIES, Emission, Independent, option_names
-from jaxhmm.fitting._source import Source
+from jaxhmm.execution import Source
 from jaxhmm.inference import check_size
-from jaxhmm.models import HMM, columns_of, first_time
-from jaxhmm.parameters import TERM, parameters, replace
+from jaxhmm.models import HMM, columns_of, first_time, with_schema
+from jaxhmm.parameters import TERM, parameters
 
 
 @dataclass(frozen=True)
-class Blueprint:
+class Form:
     emission: Any = "normal"
     emission_options: Mapping[str, Any] | None = None
     transition: str = "free"
@@ -52,7 +52,7 @@ class Blueprint:
         )
         if self.transition == "by_time":
             schema = with_fields(schema, first_time=source.placement.collect(first_time(first))[0])
-        return replace(model.with_pseudocounts(self.pseudocounts), _schema=schema)
+        return with_schema(model.with_pseudocounts(self.pseudocounts), schema)
 
     def check_agrees(self, start: HMM) -> None:
         """Refuse an option that asks for another form than the start has."""

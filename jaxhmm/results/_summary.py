@@ -1,12 +1,9 @@
 """A fit as a page of text."""
 
 import textwrap
-from typing import TYPE_CHECKING
+from typing import Any
 
 import pandas as pd
-
-if TYPE_CHECKING:
-    from jaxhmm.fitting._result import Fit
 
 
 class Text(str):
@@ -22,7 +19,7 @@ def _number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.2e}"
 
 
-def summary(fit: "Fit", estimates: pd.DataFrame, method: str, level: float) -> Text:
+def summary(fit: Any, estimates: pd.DataFrame, method: str, level: float) -> Text:
     model, tail = fit.model, (1 - level) / 2
     names = max(22, *map(len, estimates["parameter"]))
     width = names + 4 * 11 + 14

@@ -1,18 +1,21 @@
 """The data of a fit, as chunks of a few shapes and bounded size."""
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data import Block, Data, Schema, as_data, blocks_of, schema_of
-from jaxhmm.fitting._devices import Placement, workers
+from jaxhmm.data import Block, Data, Schema, as_data, blocks_of, longest, schema_of, slices_of
+from jaxhmm.execution._devices import Placement
+from jaxhmm.models import checked
+from jaxhmm.solvers import DataSummary, Layout, merged, summarise
 
 _CHUNK_CELLS = 2**20
-_SMALL_CELLS = 2**13
-"""Below this, padding costs less than compiling for another shape, and threads do not pay."""
+SMALL_CELLS = 2**13
+"""Below this, padding costs less than compiling for another shape."""
 
 
 class Chunk(NamedTuple):
@@ -27,7 +30,7 @@ def bucket(size: int, coarse: bool) -> int:
 
 
 def bucket_rows(units: int, rows: int) -> int:
-    small = units * rows <= _SMALL_CELLS
+    small = units * rows <= SMALL_CELLS
     return max(bucket(rows, small), 64 // units if small else 1)
 
 
@@ -61,10 +64,10 @@ class Source:
         self._parts = data if in_parts else [self.data]
         mapped = self.data is not None and isinstance(blocks_of(self.data)[0].y, np.memmap)
         self.resident = not in_parts and not mapped
-        self._kept: list[Chunk] = []
+        self._kept: dict[tuple, list[Chunk]] = {}
 
-    def holding(self, data: Data) -> "Source":
-        return Source(data, self.placement, self.batch_size, self.dtype)
+    def __getstate__(self) -> dict:
+        return self.__dict__ | {"_kept": {}, "placement": Placement((), self.placement.distributed)}
 
     def in_float64(self) -> "Source":
         if self.dtype == np.float64:
@@ -75,38 +78,55 @@ class Source:
         for part in self._parts() if callable(self._parts) else self._parts:
             yield part if isinstance(part, Data) else Data.panel(part)
 
-    def chunks(self) -> Iterable[Chunk]:
-        if self.resident and not self._kept:
-            self._kept = list(self._cut(None))
-        return self._kept or self._cut(None)
+    @cached_property
+    def longest(self) -> int:
+        """The rows of the longest unit in any process."""
+        return max(self.placement.collect(max(map(longest, self.parts()))))
+
+    def summary(self, layout: Layout) -> DataSummary:
+        """Also checks that the model can read every part of the data."""
+        own = merged(
+            summarise(layout, schema_of(part), [block], np.float64)
+            for part in self.parts()
+            for block in slices_of(checked(layout.template, part))
+        )
+        return merged(self.placement.collect(own))
+
+    def chunks(self, whole: bool = False) -> Iterable[Chunk]:
+        """Enough to share among the threads, or else the blocks `whole`.
+
+        Data that are in memory cross to the device once, and stay.
+        """
+        if not self.resident:
+            return self._cut(whole, None)
+        if (key := (whole, jax.default_device.value)) not in self._kept:
+            self._kept = {key: list(self._cut(whole, None))}
+        return self._kept[key]
 
     def shuffled(self, rng: np.random.Generator) -> Iterator[Chunk]:
         """Minibatches: random units, or from a memory map random runs of neighbouring units."""
-        return self._cut(rng)
+        return self._cut(False, rng)
 
-    def _cut(self, rng: np.random.Generator | None) -> Iterator[Chunk]:
+    def _cut(self, whole: bool, rng: np.random.Generator | None) -> Iterator[Chunk]:
+        shards = self.placement.shards
         for part in self.parts():
-            batches: list[tuple[Block, Any, int]] = []
+            batches: list[tuple[Block, slice | np.ndarray, int]] = []
             for block in blocks_of(part):
                 block, units = jax.tree.map(np.asarray, block), len(block.y)
-                size = self._chunk_units(units, block.y.shape[1])
+                size = self._chunk_units(units, block.y.shape[1], whole)
                 order = rng.permutation(units) if rng is not None and self.resident else None
-                for i in range(0, units, size):
-                    batches.append(
-                        (block, slice(i, i + size) if order is None else order[i : i + size], size)
-                    )
+                for which in (slice(i, i + size) for i in range(0, units, size)):
+                    batches.append((block, which if order is None else order[which], size))
             for i in range(len(batches)) if rng is None else rng.permutation(len(batches)):
-                block, which, size = batches[i]
-                shards = self.placement.shards
-                padded = block.take(which).padded(
-                    -(-size // shards) * shards, bucket_rows(*block.y.shape[:2])
-                )
+                block, chosen, size = batches[i]
+                rows = bucket_rows(*block.y.shape[:2])
+                padded = block.take(chosen).padded(-(-size // shards) * shards, rows)
                 yield Chunk(schema_of(part), self.placement.put(in_precision(padded, self.dtype)))
 
-    def _chunk_units(self, units: int, rows: int) -> int:
-        small = units * rows <= _SMALL_CELLS
+    def _chunk_units(self, units: int, rows: int, whole: bool) -> int:
+        small = units * rows <= SMALL_CELLS
         if self.batch_size is not None:
             return min(self.batch_size, bucket(units, small))
-        threads = 1 if small or self.placement.mesh else min(workers(), units)
-        pieces = -(-units * rows // (_CHUNK_CELLS * threads)) * threads
+        threads = 1 if small else min(self.placement.threads, units)
+        pieces = 1 if whole else -(-units * rows // (_CHUNK_CELLS * threads)) * threads
         return bucket(-(-units // pieces), small)

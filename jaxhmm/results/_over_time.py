@@ -1,9 +1,8 @@
 """Results with a row for each occasion, computed a slice at a time and never padded."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -11,56 +10,72 @@ import scipy
 from jax import Array
 
 from jaxhmm import inference
-from jaxhmm.data import Data, blocks_of, by_occasion, schema_of
+from jaxhmm.data import Block, Data, Schema, blocks_of, by_occasion, schema_of
 from jaxhmm.emissions import category_values
-from jaxhmm.fitting._source import bucket_rows, in_precision
+from jaxhmm.execution import Placement, bucket_rows, in_precision, plan_for, program
 from jaxhmm.inference import Plan
 from jaxhmm.models import (
     HMM,
     Forecast,
     checked,
     coded_responses,
+    decoder,
     each_unit,
     predictive_law,
     regression_terms,
     response_columns,
 )
+from jaxhmm.solvers import Layout
 
 
-@eqx.filter_jit
-def _each_unit(
-    function: Callable, model: HMM, schema: Any, block: Any, part: str | None, **options: Any
-) -> Array:
-    result = each_unit(function, model, schema, block, Plan(options.get("recursion", "auto"), True))
-    return result if part is None else getattr(result, part)
+@dataclass(frozen=True)
+class Rows:
+    """A function of `jaxhmm.inference`, or one field of its result, for every unit of a block."""
+
+    function: Callable
+    field: str | None = None
+
+    def __call__(
+        self, layout: Layout, schema: Schema, plan: Plan, point: Array, block: Block
+    ) -> Array:
+        result = each_unit(self.function, layout.model(point), schema, block, plan)
+        return result if self.field is None else getattr(result, self.field)
 
 
-def _by_block(
-    function: Callable, model: HMM, data: Data, part: str | None, **options: Any
-) -> list[np.ndarray]:
+SMOOTHED, FILTERED = Rows(inference.smooth, "marginals"), Rows(inference.filter, "marginals")
+
+
+def decoded(method: str) -> Rows:
+    return Rows(decoder(method))
+
+
+@program
+def _of_block(kind: Rows, layout: Layout, schema: Schema, plan: Plan) -> Callable:
+    return lambda point, block: kind(layout, schema, plan, point, block)
+
+
+def rows(kind: Rows, model: HMM, data: Data, recursion: str, placement: Placement) -> np.ndarray:
     checked(model, data)
+    layout = Layout(model)
+    point = np.asarray(layout.point(model), float)
 
-    def run(block: Any) -> np.ndarray:
-        padded = in_precision(
-            block.padded(len(block.y), bucket_rows(*block.y.shape[:2])), np.float64
-        )
-        return np.asarray(_each_unit(function, model, schema_of(data), padded, part, **options))
+    def run(block: Block) -> np.ndarray:
+        padded = block.padded(len(block.y), bucket_rows(*block.y.shape[:2]))
+        return np.asarray(of_block(point, in_precision(padded, np.float64)))
 
-    with jax.enable_x64(True):
-        return [
-            np.concatenate([run(s) for s in jax.tree.map(np.asarray, b).slices()])
-            for b in blocks_of(data)
-        ]
+    with placement.active():
+        plan = plan_for(recursion)._replace(guarded=True)
+        of_block = _of_block(kind, layout, schema_of(data), plan)
+        blocks = jax.tree.map(np.asarray, blocks_of(data))
+        return by_occasion(data, [np.concatenate([run(s) for s in b.slices()]) for b in blocks])
 
 
-def rows(
-    function: Callable, model: HMM, data: Data, part: str | None = None, **options: Any
-) -> np.ndarray:
-    return by_occasion(data, _by_block(function, model, data, part, **options))
+def by_state(values: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(values, index).rename_axis(columns="state")
 
 
 def one_step_forecasts(model: HMM, data: Data) -> Forecast:
-    weights = rows(inference.filter, model, data, "predicted")
+    weights = rows(Rows(inference.filter, "predicted"), model, data, "auto", Placement())
     x = by_occasion(data, [block.x for block in blocks_of(data)]).astype(float)
     terms = {
         name: values[:, None]

@@ -1,6 +1,5 @@
 """`Fit`: a fitted model, how it was reached, and labelled results from it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,16 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxhmm import inference
-from jaxhmm._arguments import require
 from jaxhmm.data import Data, as_data
-from jaxhmm.fitting import _bootstrap, _occasions, _programs, _summary, _uncertainty
-from jaxhmm.fitting._devices import Placement
-from jaxhmm.fitting._driver import CONVERGED
-from jaxhmm.fitting._objective import measure
-from jaxhmm.fitting._source import Source
-from jaxhmm.models import HMM, Forecast, as_terms, decoder
-from jaxhmm.parameters import replace
+from jaxhmm.execution import Placement, Source, total
+from jaxhmm.models import HMM, Forecast, as_terms, with_labels
+from jaxhmm.results import _bootstrap, _estimates, _over_time, _summary
+from jaxhmm.results._curvature import Curvature, check_size
+from jaxhmm.solvers import DataSummary, Layout, entropy, hessian, log_likelihood, score_products
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +38,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        return self.status == CONVERGED
+        return self.status == "converged"
 
     @property
     def n_parameters(self) -> int:
@@ -66,7 +61,7 @@ class Fit:
     @cached_property
     def icl(self) -> float:
         """BIC plus twice the entropy of the posterior over whole paths."""
-        return self.bic + 2 * measure(_programs.entropy, self.model, self._training)
+        return self.bic + 2 * float(total(entropy, self.model, self._training, self._recursion))
 
     @property
     def data(self) -> Data:
@@ -76,42 +71,40 @@ class Fit:
 
     def score(self, data: Any) -> float:
         """The log-likelihood of other data."""
-        return measure(_programs.log_likelihood, self.model, Source(data, Placement()))
+        source = Source(data, placement_of(self))
+        return float(total(log_likelihood, self.model, source, self._recursion))
 
     def smooth(self, data: Any = None) -> pd.DataFrame:
         """P(state | all the unit's data): a row for each occasion and a column for each state."""
-        return self._by_state(data, inference.smooth, recursion=self._recursion)
+        return _over_time.by_state(*self._rows(_over_time.SMOOTHED, data))
 
     def filter(self, data: Any = None) -> pd.DataFrame:
         """P(state | the data up to then)."""
-        return self._by_state(data, inference.filter)
+        return _over_time.by_state(*self._rows(_over_time.FILTERED, data))
 
     def decode(self, data: Any = None, method: str = "viterbi") -> pd.Series:
         """The likeliest path, or with "local" the likeliest state at each occasion."""
-        data = self._or_own(data)
-        return pd.Series(
-            _occasions.rows(decoder(method), self.model, data), data.index, name="state"
-        )
+        return pd.Series(*self._rows(_over_time.decoded(method), data), name="state")
 
     def forecast(
         self, steps: int = 1, covariates: Any = None, *, data: Any = None, plug_in: bool = False
     ) -> Forecast:
         """As `HMM.forecast`."""
-        data = self._or_own(data)
-        with jax.enable_x64(True):
+        data = data_or_own(self, data)
+        with placement_of(self).active():
             result = jax.device_get(self.model.forecast(data, steps, covariates, plug_in=plug_in))
-        return replace(result, _model=self.model, _units=data.units)
+        return with_labels(result, self.model, data.units)
 
     def one_step_forecasts(self, data: Any = None) -> Forecast:
         """For every occasion, in the order of `data.index`, its forecast from the ones before."""
-        return _occasions.one_step_forecasts(self.model, self._or_own(data))
+        return _over_time.one_step_forecasts(self.model, data_or_own(self, data))
 
     def residuals(self, data: Any = None, seed: int = 0) -> pd.DataFrame:
         """Forecast pseudo-residuals: independent standard normal if the model is right.
 
         Those of a discrete response are randomised within their step, by `seed`.
         """
-        return _occasions.residuals(self.model, self._or_own(data), seed)
+        return _over_time.residuals(self.model, data_or_own(self, data), seed)
 
     def stationary(self, covariates: dict[str, Any] | None = None) -> pd.Series:
         """The long-run share of time in each state."""
@@ -132,14 +125,17 @@ class Fit:
         (parametric). Wherever a standard error is NaN, `flag` says why: "fixed", "boundary",
         "separated" or "unidentified".
         """
-        require(method, ("hessian", "sandwich", "bootstrap"), "method")
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, not {level}")
+        _estimates.check_request(method, level)
         if method == "bootstrap":
-            data, flags = self._whole_data, self._errors[1]
-            return _bootstrap.estimates(self.model, data, flags, level, replicates, seed)
-        errors = self._errors if method == "hessian" else self._curvature.sandwich_errors()
-        return _uncertainty.table(self.model, *errors, level)
+            arguments = whole_data(self), placement_of(self), self._recursion, level, replicates, seed
+            return _bootstrap.estimates(self.model, *arguments)
+        layout, products = Layout(self.model), None
+        if method == "sandwich":
+            if self._data_summary.sequences < 2:
+                raise ValueError("sandwich errors are by unit, so they need a panel")
+            products = total(score_products, self.model, self._training, self._recursion)[None]
+        errors = self._curvature.errors(products)
+        return _estimates.table(layout, layout.point(self.model)[None], *errors, level)
 
     def summary(self, method: str = "hessian", level: float = 0.95) -> str:
         """The fit and its estimates, as text."""
@@ -157,24 +153,37 @@ class Fit:
             raise ValueError("this fit was saved without its data; pass data, or refit with start=")
         return self._source
 
-    @property
-    def _whole_data(self) -> Data:
-        if self._training.placement.distributed:
-            raise ValueError("a bootstrap needs all the units in one process")
-        return self.data
+    @cached_property
+    def _data_summary(self) -> DataSummary:
+        with placement_of(self).active():
+            return self._training.summary(Layout(self.model))
 
     @cached_property
-    def _curvature(self) -> _uncertainty.Curvature:
-        return _uncertainty.Curvature(self.model, self._training, self._recursion)
+    def _curvature(self) -> Curvature:
+        check_size(layout := Layout(self.model))
+        matrix = total(hessian, self.model, self._training, self._recursion)
+        point = np.asarray(layout.point(self.model), float)
+        return Curvature(layout, self._data_summary, point[None], matrix[None])
 
-    @cached_property
-    def _errors(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._curvature.errors()
+    def _rows(self, kind: _over_time.Rows, data: Any) -> tuple[np.ndarray, pd.Index]:
+        data = data_or_own(self, data)
+        return _over_time.rows(kind, self.model, data, self._recursion, placement_of(self)), data.index
 
-    def _or_own(self, data: Any) -> Data:
-        return self.data if data is None else as_data(data)
 
-    def _by_state(self, data: Any, function: Callable, **options: Any) -> pd.DataFrame:
-        data = self._or_own(data)
-        values = _occasions.rows(function, self.model, data, "marginals", **options)
-        return pd.DataFrame(values, data.index).rename_axis(columns="state")
+def data_or_own(fit: Fit, data: Any) -> Data:
+    return fit.data if data is None else as_data(data)
+
+
+def placement_of(fit: Fit) -> Placement:
+    """For work that involves no other process."""
+    return Placement() if fit._source is None else fit._source.placement.local
+
+
+def recursion_of(fit: Fit) -> str:
+    return fit._recursion
+
+
+def whole_data(fit: Fit) -> Data:
+    if fit._training.placement.distributed:
+        raise ValueError("a bootstrap needs all the units in one process")
+    return fit.data

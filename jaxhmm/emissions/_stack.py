@@ -1,0 +1,42 @@
+"""The laws of a stack of families, whose parameters lead with an axis of members."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxhmm.emissions._base import Covariates, Emission, Law
+
+
+def stacked_marginal(stack: Emission, column: int, covariates: Covariates, shape: tuple) -> Law:
+    """Over `shape`: members, two further axes, and states."""
+
+    def taken(index: int | tuple) -> Emission:
+        return jax.tree.map(lambda x: x[index] if eqx.is_inexact_array(x) else x, stack)
+
+    if taken(0).describe().stackable:
+        return taken(np.s_[:, None, None]).marginal(column, covariates)
+    laws = [
+        taken(i).marginal(column, {name: x[i] for name, x in covariates.items()})
+        for i in range(shape[0])
+    ]
+    return _OneByOne(laws, shape)
+
+
+@dataclass(frozen=True)
+class _OneByOne:
+    laws: list[Law]
+    shape: tuple[int, ...]
+
+    def __getattr__(self, name: str) -> Callable:
+        def call(*arguments: np.ndarray) -> np.ndarray:
+            shape = np.broadcast_shapes(self.shape, *map(np.shape, arguments))
+            own = [np.moveaxis(np.broadcast_to(x, shape), -4, 0) for x in arguments]
+            result = np.empty(shape)
+            for i, law in enumerate(self.laws):
+                result[..., i, :, :, :] = getattr(law, name)(*(x[i] for x in own))
+            return result
+
+        return call

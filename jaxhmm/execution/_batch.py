@@ -1,0 +1,185 @@
+"""The host's side of a batch of fits: portions go through the device one after another."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from dataclasses import replace
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxhmm.data import Schema
+from jaxhmm.execution import _pool
+from jaxhmm.execution._devices import Placement, with_present_settings
+from jaxhmm.execution._members import Portion
+from jaxhmm.execution._progress import Progress
+from jaxhmm.execution._settings import Settings
+from jaxhmm.execution._traces import Traces
+from jaxhmm.solvers import (
+    FAILED,
+    GIVEN,
+    INTERRUPTED,
+    RUNNING,
+    UNPROVED,
+    DataSummary,
+    Layout,
+    Limits,
+    Moments,
+    Outcome,
+    Run,
+    Scores,
+    Solver,
+    in_order,
+    verified,
+)
+
+_BURST = 8
+_REFRESH = 0.1
+
+
+class Fitted(NamedTuple):
+    """A row for each member that was reached, in NumPy."""
+
+    numbers: Int[np.ndarray, " member"]
+    outcome: Outcome
+    origins: Int[np.ndarray, "member start"]
+    summary: DataSummary
+    """Without its sample."""
+    trace_lengths: Int[np.ndarray, " member"]
+    traces: Float[np.ndarray, " value"]
+    """Those of the winners, end to end."""
+
+
+def joined(parts: Iterable[Fitted]) -> Fitted:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+class Batch:
+    """Use it inside `placement.active`.
+
+    Each member runs from its `given` points, and from drawn ones up to the number of `starts`.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        schema: Schema,
+        settings: Settings,
+        placement: Placement,
+        starts: int,
+        given: Float[np.ndarray, "member start entry"],
+    ) -> None:
+        solver = settings.solver(layout)
+        memory = solver.plan.memory // (2 * placement.threads)  # The rest holds runs and data.
+        self._solver = solver._replace(plan=solver.plan._replace(memory=memory))
+        self._schema, self._settings, self._placement = schema, settings, placement
+        self._starts, self._given = starts, given
+        self._form = np.asarray(layout.point(layout.template), settings.dtype)
+        self._done: dict[int, int] = {}
+        self._stop = self.was_interrupted = False
+
+    def fitted(self, portions: list[Portion], progress: Progress, sort: bool) -> list[Fitted]:
+        """After Ctrl-C, the portions that were begun end with what they have."""
+        members, fit = sum(len(p.numbers) for p in portions), with_present_settings(self._fit)
+        with ThreadPoolExecutor(self._placement.threads, "jaxhmm") as executor:
+            jobs = [executor.submit(fit, portion, sort) for portion in portions]
+            try:
+                waiting = set(jobs)
+                while waiting:
+                    ended, waiting = wait(waiting, _REFRESH, FIRST_EXCEPTION)
+                    for job in ended:
+                        job.result()
+                    done = sum(list(self._done.values()))
+                    progress(done, members, f"{done:,} of {members:,}")
+            except KeyboardInterrupt:
+                self.was_interrupted = True
+            finally:
+                self._stop = True
+        return [result for job in jobs if (result := job.result()) is not None]
+
+    def unfitted(self) -> Fitted:
+        """One row, like that of a member whose every run failed."""
+        layout, shape = self._solver.layout, (1, self._starts)
+        lowest, zeros = np.full(shape, -np.inf), np.zeros(shape, np.int8)
+        scores = Scores(lowest, lowest, zeros, zeros + FAILED, zeros > 0)
+        visits = np.zeros((1, layout.histories * (1 + layout.states)))
+        found = Outcome(
+            scores,
+            zeros[:, 0],
+            self._form[None],
+            visits if self._solver.checker or self._solver.is_em else None,
+        )
+        moments = (Moments(*np.zeros((3, 1, len(c)))) for c in (layout.responses, layout.terms))
+        summary = DataSummary(*[zeros[:, 0]] * 4, *moments, None)  # type: ignore[arg-type, call-arg]
+        return Fitted(zeros[:, 0], found, zeros, summary, zeros[:, 0], np.zeros(0))
+
+    def _fit(self, portion: Portion, sort: bool) -> Fitted | None:
+        if self._stop:
+            return None
+        solver, mesh, count = self._solver, self._placement.mesh, len(portion.numbers)
+        blocks, layout = portion.load(), solver.layout
+
+        def report(active: int) -> None:
+            self._done[int(portion.numbers[0])] = max(count - -(-active // self._starts), 0)
+
+        def step_from(points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+            checker, traces = solver.checker or solver, Traces()
+            runs, _, _ = self._begun(checker, blocks, points[:, None], 1)
+            limits = replace(self._settings, max_iterations=1, tolerance=0).limits()
+            runs = self._advanced(checker, runs, blocks, limits, traces)
+            return traces.ends(np.arange(portion.size)), jax.device_get(runs.best.visits)
+
+        def sorted_(found: Outcome) -> Outcome:
+            means = summary.terms.mean
+            if layout.traits.stackable:
+                return jax.device_get(_pool.sorting(layout)(means, found))
+            rows = (jax.tree.map(itemgetter(i), (means, found)) for i in range(portion.size))
+            return jax.tree.map(lambda *x: np.stack(x), *(in_order(layout, *row) for row in rows))
+
+        traces = Traces()
+        runs, *facts = self._begun(solver, blocks, portion.filled(self._given), self._starts)
+        runs = self._advanced(solver, runs, blocks, self._settings.limits(), traces, report)
+        found = _pool.winners(solver, self._schema, mesh)(runs, blocks)
+        found, (origins, summary) = jax.device_get((found, facts))
+        status = found.scores.status
+        status = np.where(np.isin(status, (RUNNING, UNPROVED)), INTERRUPTED, status)
+        found = found._replace(scores=found.scores._replace(status=status))
+        is_symmetric = layout.symmetric and blocks[0].allowed is None
+        may_sort = (found.of_winner(origins) != GIVEN) & (sort and is_symmetric)
+        may_sort &= found.of_winner(found.scores.value) > -np.inf
+        found = verified(solver, found, self._settings.tolerance, may_sort, sorted_, step_from)
+        values, lengths = traces.of(np.arange(count) * self._starts + found.winner[:count])
+        own = jax.tree.map(lambda x: x[:count], (found, origins, summary))
+        return Fitted(portion.numbers, *own, lengths, values)
+
+    def _begun(self, solver: Solver, blocks: _pool.Blocks, given: np.ndarray, starts: int) -> tuple:
+        begin = _pool.begin(solver, self._schema, self._placement.mesh, starts)
+        given = self._placement.put(given.astype(self._settings.dtype))
+        return begin(self._form, self._settings.key, blocks, given)
+
+    def _advanced(
+        self,
+        solver: Solver,
+        runs: Run,
+        blocks: _pool.Blocks,
+        limits: Limits,
+        traces: Traces,
+        report: Callable[[int], None] = lambda active: None,
+    ) -> Run:
+        """Until all have ended, or for one burst if the batch is stopping."""
+        shards = self._placement.shards
+        limits, passes = jax.device_put((limits, np.int32(_BURST)), self._placement.whole)
+        while True:
+            burst = _pool.burst(solver, self._schema, self._placement.mesh)
+            runs, found = burst(runs, blocks, limits, passes)
+            counts, numbers, values, active, unproved = map(np.asarray, found)
+            for shard, count in enumerate(counts):
+                rows = slice(first := shard * len(numbers) // shards, first + count)
+                traces.add(numbers[rows] + shard * len(runs.status) // shards, values[rows])
+            report(left := active.sum() + unproved.sum())
+            if not left or (self._stop and not unproved.any()):
+                return runs
+            if unproved.any():
+                solver = solver.guarded()

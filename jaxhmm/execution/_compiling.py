@@ -1,0 +1,52 @@
+"""Compiling the programs of a fit."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxhmm.execution._devices import on_cpu
+
+_KEPT = 256
+
+# For our own programs only. XLA's threads cost more than they give on operations this small, so
+# each program runs on one core and `in_threads` fills the others. The older emitters compile in
+# half the time. None of this changes a result.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def cpu_options() -> dict[str, Any]:
+    """XLA's options change between releases. One that is refused costs speed, and nothing else."""
+    if _accepted(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}
+
+
+def program(build: Callable[..., Callable], donate: tuple[int, ...] = ()) -> Callable[..., Any]:
+    """Decorates a function from hashable descriptions to a function of arrays, to be compiled.
+
+    Each is compiled once, for the device that is the default when it is asked for.
+    """
+
+    @functools.lru_cache(_KEPT)
+    def kept(is_cpu: bool, *description: object) -> Callable:
+        options = cpu_options() if is_cpu else None
+        return jax.jit(build(*description), compiler_options=options, donate_argnums=donate)
+
+    return functools.wraps(build)(lambda *description: kept(on_cpu(), *description))

@@ -1,0 +1,146 @@
+"""Where the work runs: threads, devices and processes."""
+
+import contextlib
+import functools
+import itertools
+import os
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from jaxhmm._tracing import numpy_rules
+
+T = TypeVar("T")
+
+UNITS = "units"
+WHOLE, SHARDED = PartitionSpec(), PartitionSpec(UNITS)
+
+
+def on_cpu() -> bool:
+    """Whether work that starts now, and names no device, runs on a CPU."""
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 8) if on_cpu() else 1
+
+
+@contextlib.contextmanager
+def _own_settings(wide: bool, device: Any) -> Iterator[None]:
+    with jax.enable_x64(wide), jax.default_device(device), jax.set_mesh(None), numpy_rules():
+        yield
+
+
+@functools.cache
+def _executor(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "jaxhmm")
+
+
+def with_present_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """For another thread, since JAX's settings are local to each."""
+
+    def run(*arguments: object) -> T:
+        with _own_settings(*settings):
+            return function(*arguments)
+
+    settings = jax.enable_x64.value, jax.default_device.value
+    return run
+
+
+def in_threads(function: Callable[[Any], T], jobs: Iterable, threads: int) -> Iterator[T]:
+    """Results in order. Only a few jobs are drawn ahead, so lazy ones stay bounded in memory."""
+    run, jobs = with_present_settings(function), iter(jobs)
+    while batch := list(itertools.islice(jobs, 4 * threads if threads > 1 else 1)):
+        yield from _executor(threads).map(run, batch) if len(batch) > 1 else [function(batch[0])]
+
+
+@dataclass(frozen=True)
+class Placement:
+    devices: tuple = ()
+    """This process's, if they were chosen. Otherwise JAX's default is used."""
+    distributed: bool = False
+
+    @classmethod
+    def of(cls, devices: Any) -> "Placement":
+        if devices is None:
+            return cls((), jax.process_count() > 1)
+        available = jax.devices()
+        if isinstance(devices, str) and devices == "all":
+            devices = available
+        elif isinstance(devices, int) and 1 <= devices <= len(available):
+            devices = available[:devices]
+        if not isinstance(devices, list | tuple) or {type(d) for d in devices} != {jax.Device}:
+            raise ValueError(
+                f'devices must be "all", a list of JAX devices or a number up to {len(available)}, '
+                f"not {devices!r}"
+            )
+        local = [device for device in devices if device.process_index == jax.process_index()]
+        processes = {device.process_index for device in devices}
+        if not local or len(processes) not in (1, jax.process_count()):
+            raise ValueError("devices must come from this process alone, or from every process")
+        return cls(tuple(dict.fromkeys(local)), len(processes) > 1)
+
+    @property
+    def local(self) -> "Placement":
+        """For work that involves no other process."""
+        return Placement(self.devices)
+
+    @property
+    def shards(self) -> int:
+        return len(self.devices) or 1
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return Mesh(np.array(self.devices), (UNITS,)) if self.shards > 1 else None
+
+    @property
+    def threads(self) -> int:
+        return workers() if self.shards == 1 else 1
+
+    def active(self, dtype: Any = np.float64) -> contextlib.AbstractContextManager:
+        """All our programs run inside this, whatever mesh and rules the caller has set."""
+        device = self.devices[0] if self.devices else jax.default_device.value
+        return _own_settings(np.dtype(dtype) == np.float64, device)
+
+    @property
+    def whole(self) -> NamedSharding | None:
+        """For `jax.device_put`: a copy on each device."""
+        return self.mesh and NamedSharding(self.mesh, WHOLE)
+
+    def put(self, tree: T) -> T:
+        """On the devices, sharded along the first axis."""
+        return jax.device_put(tree, self.mesh and NamedSharding(self.mesh, SHARDED))
+
+    def total(self, tree: PyTree) -> PyTree:
+        """The sum over processes, the same to the bit in each."""
+        if not self.distributed:
+            return tree
+        return jax.tree.map(lambda x: x.sum(0), multihost_utils.process_allgather(tree))
+
+    def collect(self, value: T) -> list[T]:
+        """A Python value from every process of this program."""
+        if not self.distributed:
+            return [value]
+        data = np.frombuffer(pickle.dumps(value), np.uint8)
+        size = multihost_utils.process_allgather(np.array(len(data))).max()
+        rows = multihost_utils.process_allgather(np.pad(data, (0, size - len(data))))
+        return [pickle.loads(row.tobytes()) for row in rows]
+
+
+def sharded(
+    function: Callable, mesh: Mesh | None, inputs: PyTree, outputs: PyTree, checked: bool = False
+) -> Callable:
+    """`checked` is needed only to differentiate through a sum over the devices."""
+    if mesh is None:
+        return function
+    return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=checked)

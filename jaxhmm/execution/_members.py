@@ -1,0 +1,118 @@
+"""A stack of data sets, each with a model of its own: the *members* of a batch."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Float, Int, PyTree
+
+from jaxhmm.data import Block, Data, Schema, blocks_of, schema_of
+from jaxhmm.execution._compiling import program
+from jaxhmm.execution._devices import SHARDED, Placement, in_threads, on_cpu, sharded
+from jaxhmm.execution._settings import plan_for
+from jaxhmm.execution._source import SMALL_CELLS, bucket, bucket_rows, in_precision
+from jaxhmm.execution._totals import each
+from jaxhmm.inference import Plan
+from jaxhmm.models import lanes_for
+from jaxhmm.solvers import Layout, Sums
+
+_PORTION_CELLS = 2**18
+
+
+class Portion(NamedTuple):
+    """As many members as go to the devices at a time."""
+
+    numbers: Int[np.ndarray, " member"]
+    size: int
+    """With those that only fill the stack."""
+    load: Callable[[], tuple[Block, ...]]
+    """Puts their blocks on the devices, with a leading axis of members."""
+
+    def filled(self, values: np.ndarray) -> np.ndarray:
+        """From a row for every member of the batch, those for this stack."""
+        return values[self.numbers[np.arange(self.size).clip(0, len(self.numbers) - 1)]]
+
+
+def portion_size(members: int, cells: int, copies: int, placement: Placement, memory: int) -> int:
+    """For members of so many cells, each of which is used by `copies` runs."""
+    threads, shards = placement.threads, placement.shards
+    most = _PORTION_CELLS * 4 // copies if on_cpu() else memory // (256 * copies)
+    most = max(most // max(cells, 64), 1) * shards
+    small = members * cells * copies <= SMALL_CELLS
+    pieces = 1 if small else -(-members // (most * threads)) * threads
+    each_shard = -(-members // (pieces * shards))
+    return bucket(each_shard, each_shard <= 64 or each_shard * cells <= SMALL_CELLS) * shards
+
+
+def units_in_portions(
+    data: Data, copies: int, placement: Placement, dtype: type, memory: int, chosen: np.ndarray
+) -> Iterator[Portion]:
+    """Each unit of a panel that the mask `chosen` marks is a member."""
+
+    def load(block: Block, rows: np.ndarray, size: int) -> tuple[Block, ...]:
+        padded = block.take(rows).padded(size, bucket_rows(*block.y.shape[:2]))
+        return (placement.put(jax.tree.map(lambda a: a[:, None], in_precision(padded, dtype))),)
+
+    for block in jax.tree.map(np.asarray, blocks_of(data)):
+        if len(rows := np.flatnonzero(chosen[block.units])):
+            size = portion_size(len(rows), block.y.shape[1], copies, placement, memory)
+            for own in np.split(rows, range(size, len(rows), size)):
+                yield Portion(block.units[own], size, partial(load, block, own, size))
+
+
+def members_abreast(layout: Layout, plan: Plan, blocks: Sequence[Block], copies: int = 1) -> int:
+    """How many passes, each over one member, go side by side."""
+    members = len(blocks[0].y) * copies
+    shapes = [block.y.shape[1:] for block in blocks]
+    return max(min(lanes_for(layout.template, plan, members * n, *s) // n for n, *s in shapes), 1)
+
+
+def in_tiles(function: Callable, width: int, *stacks: PyTree) -> PyTree:
+    """`vmap`, for at most `width` rows at a time."""
+    rows = len(jax.tree.leaves(stacks)[0])
+    width = next(w for w in range(min(width, rows), 0, -1) if rows % w == 0)
+    tiles = jax.tree.map(lambda x: x.reshape(rows // width, width, *x.shape[1:]), stacks)
+    results = lax.map(lambda tile: each(function)(*tile), tiles)
+    return jax.tree.map(lambda x: x.reshape(rows, *x.shape[2:]), results)
+
+
+def for_each_unit(
+    function: Sums,
+    layout: Layout,
+    points: Float[np.ndarray, "unit entry"],
+    data: Data,
+    chosen: np.ndarray,
+    recursion: str,
+    placement: Placement,
+) -> list[tuple[np.ndarray, PyTree]]:
+    """A function of a model and a block, for each chosen unit under its own model, in float64.
+
+    Each item holds the numbers of some units, and their results.
+    """
+
+    def run(portion: Portion) -> tuple[np.ndarray, PyTree]:
+        own = _for_each(function, layout, schema_of(data), plan, placement.mesh)
+        results = own(portion.filled(points), portion.load())
+        return portion.numbers, jax.tree.map(
+            lambda x: np.asarray(x)[: len(portion.numbers)], results
+        )
+
+    with placement.active():
+        plan = plan_for(recursion)._replace(guarded=True)
+        portions = units_in_portions(data, 4, placement, np.float64, plan.memory, chosen)
+        return list(in_threads(run, portions, placement.threads))
+
+
+@program
+def _for_each(
+    function: Sums, layout: Layout, schema: Schema, plan: Plan, mesh: Mesh | None
+) -> Callable:
+    def run(points: Array, blocks: tuple[Block]) -> PyTree:
+        width = members_abreast(layout, plan, blocks)
+        return in_tiles(partial(function, layout, schema, plan), width, points, *blocks)
+
+    return sharded(run, mesh, SHARDED, SHARDED)

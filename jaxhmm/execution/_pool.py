@@ -1,0 +1,141 @@
+"""The device's side of a batch of fits: a *pool* of runs, several for each member.
+
+The runs that are still active are packed into tiles afresh for each burst of passes, so no lane
+waits long for a slower one. Under a mesh, each device packs its own.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Float, Int
+
+from jaxhmm.data import Block, Schema
+from jaxhmm.execution._compiling import program
+from jaxhmm.execution._devices import SHARDED, WHOLE, sharded
+from jaxhmm.execution._members import in_tiles, members_abreast
+from jaxhmm.execution._totals import each
+from jaxhmm.solvers import (
+    FAILED,
+    GIVEN,
+    RUNNING,
+    UNPROVED,
+    Layout,
+    Limits,
+    Outcome,
+    Run,
+    Solver,
+    draw_starts,
+    drive,
+    in_order,
+    outcome,
+    summarise,
+)
+
+Blocks = tuple[Block, ...]
+LONGEST_BURST = 32
+
+
+class Burst(NamedTuple):
+    """What the host learns. The first `count` of each device's rows are filled."""
+
+    count: Int[Array, " device"]
+    runs: Int[Array, " run"]
+    """Counted within the device."""
+    values: Float[Array, "run step"]
+    active: Int[Array, " device"]
+    unproved: Int[Array, " device"]
+
+
+def _flat(tree: Run) -> Run:
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), tree)
+
+
+@program
+def begin(solver: Solver, schema: Schema, mesh: Mesh | None, starts: int) -> Callable:
+    """Each member's runs: from its given points, and then from starts drawn from its data."""
+    layout = solver.layout
+
+    def member(form: Array, key: Array, blocks: Blocks, given: Array) -> tuple:
+        summary = summarise(layout, schema, blocks, form.dtype)
+        points, origins = given, jnp.full(len(given), GIVEN)
+        if starts > len(given):
+            key, numbers = (
+                jax.random.wrap_key_data(key, impl="threefry2x32"),
+                jnp.arange(starts - len(given)),
+            )
+            drawn, kinds = draw_starts(
+                layout, summary, given[0] if len(given) else form, key, numbers
+            )
+            points, origins = jnp.concatenate([points, drawn]), jnp.concatenate([origins, kinds])
+        runs = jax.vmap(solver.init, (0, None))(points, summary)
+        status = jnp.where(summary.is_usable(layout), runs.status, FAILED)
+        return runs._replace(status=status), origins.astype(jnp.int8), summary._replace(sample=None)
+
+    def run(form: Array, key: Array, blocks: Blocks, given: Array) -> tuple:
+        width = members_abreast(layout, solver.plan, blocks)
+        runs, *others = in_tiles(partial(member, form, key), width, blocks, given)
+        return _flat(runs), *others
+
+    return sharded(run, mesh, (WHOLE, WHOLE, SHARDED, SHARDED), SHARDED)
+
+
+@partial(program, donate=(0,))
+def burst(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
+    """A few passes for every active run; more once they all fit in one tile."""
+
+    def run(runs: Run, blocks: Blocks, limits: Limits, passes: Array) -> tuple[Run, Burst]:
+        size, starts = len(runs.status), len(runs.status) // len(blocks[0].y)
+        width = members_abreast(solver.layout, solver.plan, blocks, starts)
+        own = solver._replace(plan=solver.plan._replace(copies=width))
+        if solver.plan.guarded:
+            runs = runs._replace(status=jnp.where(runs.status == UNPROVED, RUNNING, runs.status))
+        active = runs.is_active(limits)
+        count, (order,) = active.sum(), jnp.nonzero(active, size=size + width, fill_value=size)
+        passes = jnp.where(count > width, passes, LONGEST_BURST)
+
+        def iterate(run: Run, blocks: Blocks) -> Run:
+            return own.iterate(run, limits, [(schema, block) for block in blocks])
+
+        def tile(i: Array, carry: tuple[Run, Array]) -> tuple[Run, Array]:
+            runs, values = carry
+            places = lax.dynamic_slice_in_dim(order, i * width, width)
+            # A spare lane repeats the tile's first run, and is not written back.
+            rows = jnp.where(places < size, places, places[0])
+            data = jax.tree.map(lambda x: x[rows // starts], blocks)
+            before = jax.tree.map(lambda x: x[rows], runs)
+            advance = each(iterate)
+            after, found = drive(lambda r: advance(r, data), before, limits, passes, LONGEST_BURST)
+            runs = jax.tree.map(lambda x, new: x.at[places].set(new, mode="drop"), runs, after)
+            return runs, lax.dynamic_update_slice_in_dim(values, found, i * width, 0)
+
+        blank = jnp.empty((size + width, LONGEST_BURST), runs.recent.dtype)
+        runs, values = lax.fori_loop(0, -(-count // width), tile, (runs, blank))
+        left, unproved = runs.is_active(limits).sum(), (runs.status == UNPROVED).sum()
+        return runs, Burst(count[None], order, values, left[None], unproved[None])
+
+    return sharded(run, mesh, (SHARDED, SHARDED, WHOLE, WHOLE), SHARDED)
+
+
+@program
+def winners(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
+    layout = solver.layout
+
+    def member(runs: Run, blocks: Blocks) -> Outcome:
+        return outcome(layout, summarise(layout, schema, blocks, runs.recent.dtype), runs)
+
+    def run(runs: Run, blocks: Blocks) -> Outcome:
+        members = len(blocks[0].y)
+        runs = jax.tree.map(lambda x: x.reshape(members, len(x) // members, *x.shape[1:]), runs)
+        return in_tiles(member, members_abreast(layout, solver.plan, blocks), runs, blocks)
+
+    return sharded(run, mesh, SHARDED, SHARDED)
+
+
+@program
+def sorting(layout: Layout) -> Callable:
+    return jax.vmap(partial(in_order, layout))

@@ -1,0 +1,173 @@
+"""Runs from many starts on one data set, advanced in bounded rounds.
+
+Between rounds the host holds their small states, so it can judge them, report and be interrupted.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Float, Int, PyTree
+
+from jaxhmm.data import Block, Schema
+from jaxhmm.execution._compiling import program
+from jaxhmm.execution._devices import SHARDED, UNITS, WHOLE, in_threads, sharded
+from jaxhmm.execution._progress import Progress
+from jaxhmm.execution._source import Source
+from jaxhmm.execution._totals import each, totals
+from jaxhmm.execution._traces import Traces
+from jaxhmm.models import bytes_for
+from jaxhmm.solvers import DROPPED, RUNNING, UNPROVED, DataSummary, Limits, Run, Solver, drive
+
+LANES = 16
+"""How many runs go side by side, if any do."""
+_LONGEST_ROUND = 128
+_ROUND_WORK = 2**25
+"""About a tenth of a second on a CPU."""
+_THREAD_WORK = 2**19
+"""From here on, sharing a pass among threads gains more than a call for each pass costs."""
+
+Numbers = Int[np.ndarray, " run"]
+
+
+class Runs:
+    """Use it inside `source.placement.active`."""
+
+    def __init__(
+        self, solver: Solver, source: Source, summary: DataSummary, expected: int, seed: int = 0
+    ) -> None:
+        layout, plan, placement = solver.layout, solver.plan, source.placement
+        self._source, self._rng = source, np.random.default_rng(seed)
+        self._summary = jax.tree.map(source.dtype.type, summary._replace(sample=None))
+        self._work = summary.cells * layout.histories * layout.states * (4 - 3 * layout.closed_form)
+        self._minibatches = getattr(solver.method, "minibatches", False)
+        self.traces, self.state = Traces(), None
+
+        # On a CPU, the units of a panel fill the vector registers as well as starts would.
+        few_units = summary.sequences < LANES and summary.cells * layout.histories <= 2**19
+        gains = few_units or summary.cells <= 2**11 or not plan.on_cpu
+        memory = plan.memory // placement.threads
+        needed = LANES * bytes_for(layout.template, plan, source.longest, len(layout.responses))
+        is_wide = expected > 1 and gains and needed <= memory and not source.batch_size
+        self.width = LANES if is_wide else 1
+        self.solver = solver._replace(plan=plan._replace(memory=memory, copies=self.width))
+
+        at_hand = source.resident and not source.batch_size and not placement.distributed
+        shared = placement.threads > 1 and summary.sequences > 1 and self._work >= _THREAD_WORK
+        self._on_device = at_hand and (solver.method.needs_objective or is_wide or not shared)
+        if solver.method.needs_objective and not at_hand:
+            raise ValueError(
+                "an Optax optimizer that evaluates the loss itself needs one data set, in "
+                'memory, with no batch_size; optimizer="lbfgs" has no such limit'
+            )
+        if self._minibatches and placement.distributed:
+            raise ValueError("minibatch steps need all the units in one process")
+
+    def __len__(self) -> int:
+        return 0 if self.state is None else len(self.state.status)
+
+    def add(self, points: Float[np.ndarray, "run entry"]) -> Numbers:
+        begin, first = _begin(self.solver._replace(plan=None)), len(self)
+        points = points.astype(self._source.dtype)
+        groups = [begin(points[rows], self._summary) for rows in _groups(len(points), LANES)]
+        parts = groups if self.state is None else [self.state, *groups]
+        self.state = jax.tree.map(lambda *x: np.concatenate(x)[: first + len(points)], *parts)
+        return np.arange(first, len(self))
+
+    def advance(self, numbers: Numbers, limits: Limits, progress: Progress | None = None) -> None:
+        """Until each has ended or should pause."""
+        while len(active := numbers[self.state.is_active(limits)[numbers]]):
+            groups = [self._taken(active, rows) for rows in _groups(len(active), self.width)]
+            results = (self._rounds if self._on_device else self._steps)(groups, limits)
+            moved, values = jax.tree.map(lambda *x: np.concatenate(x)[: len(active)], *results)
+            if (unproved := moved.status == UNPROVED).any():
+                self.solver, moved.status[unproved] = self.solver.guarded(), RUNNING
+            state = jax.tree.map(np.copy, self.state)  # Ctrl-C must not find it half written.
+            jax.tree.map(lambda old, new: old.__setitem__(active, new), state, moved)
+            self.state = state
+            self.traces.add(active, values)
+            if progress is not None:
+                note = f"iteration {state.iterations.max()}, best {state.best.value.max():.3f}"
+                progress((state.status != RUNNING).sum(), len(self), note)
+
+    def _taken(self, numbers: Numbers, rows: Numbers) -> Run:
+        group = jax.tree.map(lambda x: x[numbers[rows]], self.state)
+        group.status[1:][np.diff(rows) == 0] = DROPPED
+        return group
+
+    def _rounds(self, groups: list[Run], limits: Limits) -> list[tuple[Run, Array]]:
+        """Many passes in one call."""
+        placement = self._source.placement
+        schemas, blocks = zip(*self._source.chunks(whole=True), strict=True)
+        run = _round(self.solver, schemas, placement.mesh)
+        budget = _ROUND_WORK * (1 if self.solver.plan.on_cpu else 32)
+        passes = np.int32(np.clip(budget // (self._work * self.width), 1, _LONGEST_ROUND))
+
+        def finished(group: Run) -> tuple[Run, Array]:
+            return jax.block_until_ready(run(group, limits, passes, blocks))
+
+        return list(in_threads(finished, groups, placement.threads))
+
+    def _steps(self, groups: list[Run], limits: Limits) -> list[tuple[Run, Array]]:
+        """One pass, added up by the host."""
+        solver, source = self.solver, self._source
+        if self._minibatches:
+            groups = [self._epoch(group) if group.iterations[0] >= 0 else group for group in groups]
+        points = [np.asarray(group.request.point) for group in groups]
+        sums = totals(
+            solver.sums, solver.layout, solver.plan, points, source.chunks(), source.placement
+        )
+        sums = jax.tree.map(source.dtype.type, sums)
+        return [_step(solver)(*pair, limits) for pair in zip(groups, sums, strict=True)]
+
+    def _epoch(self, group: Run) -> Run:
+        mesh = self._source.placement.mesh
+        for schema, block in self._source.shuffled(self._rng):
+            group = _minibatch(self.solver.guarded(), schema, mesh)(group, block)
+        return jax.device_get(group)
+
+
+def _groups(count: int, width: int) -> Iterator[Numbers]:
+    """Always of the same size, so that there is one program. The last row fills the last."""
+    return (np.arange(i, i + width).clip(0, count - 1) for i in range(0, count, width))
+
+
+@program
+def _begin(solver: Solver) -> Callable:
+    return jax.vmap(solver.init, (0, None))
+
+
+@program
+def _round(solver: Solver, schemas: tuple[Schema, ...], mesh: Mesh | None) -> Callable:
+    def run(runs: Run, limits: Limits, passes: Array, blocks: tuple[Block, ...]) -> PyTree:
+        data = list(zip(schemas, blocks, strict=True))
+        iterate = partial(solver.iterate, limits=limits, data=data, axis=mesh and UNITS)
+        return drive(each(iterate), runs, limits, passes, _LONGEST_ROUND)
+
+    return sharded(run, mesh, (WHOLE, WHOLE, WHOLE, SHARDED), WHOLE, checked=True)
+
+
+@program
+def _step(solver: Solver) -> Callable:
+    def run(runs: Run, sums: PyTree, limits: Limits) -> PyTree:
+        step = each(partial(solver.step, limits=limits, objective=None))
+        return drive(lambda runs: step(runs, sums), runs, limits, 1)
+
+    return run
+
+
+@program
+def _minibatch(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
+    def step(run: Run, block: Block) -> Run:
+        sums = solver.sums(solver.layout, schema, solver.plan, run.request.point, block)
+        seen = block.observed() & (block.y == block.y).any(-1)
+        both = sums, (seen * block.weights[:, None]).sum()
+        return solver.minibatch_step(run, *(both if mesh is None else lax.psum(both, UNITS)))
+
+    def run(runs: Run, block: Block) -> Run:
+        return each(partial(step, block=block))(runs)
+
+    return sharded(run, mesh, (WHOLE, SHARDED), WHOLE)

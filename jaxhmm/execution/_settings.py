@@ -1,0 +1,62 @@
+"""How to climb: the checked options that every fitting function shares."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxhmm._arguments import check_tolerance, check_whole, require
+from jaxhmm.execution._devices import on_cpu
+from jaxhmm.inference import DEFAULT_MEMORY, RECURSIONS, Plan
+from jaxhmm.solvers import ENDLESS, Layout, Limits, Solver, method_for
+
+
+@dataclass(frozen=True)
+class Settings:
+    optimizer: Any = "em"
+    starts: int | None = None
+    seed: int = 0
+    max_iterations: int = 10_000
+    tolerance: float = 1e-6
+    accelerate: bool = True
+    recursion: str = "auto"
+    devices: Any = None
+    batch_size: int | None = None
+    dtype: Any = "float64"
+    progress: bool | None = None
+    memory: int | None = None
+
+    def __post_init__(self) -> None:
+        method_for(self.optimizer)
+        require(self.recursion, RECURSIONS, "recursion")
+        try:
+            precision = np.dtype(self.dtype).name
+        except TypeError:
+            precision = self.dtype
+        require(precision, ("float64", "float32"), "dtype")
+        for name in ("starts", "batch_size", "memory"):
+            if getattr(self, name) is not None:
+                check_whole(name, getattr(self, name), 1)
+        check_whole("seed", self.seed, 0)
+        check_whole("max_iterations", self.max_iterations, 0)
+        check_tolerance(self.tolerance)
+
+    @property
+    def key(self) -> np.ndarray:
+        """The data of a random key, made without a device."""
+        return np.random.SeedSequence(self.seed).generate_state(2)
+
+    def limits(self, pause_at: int = ENDLESS, pause_within: float = 0.0) -> Limits:
+        cap, real = np.int32(min(self.max_iterations, ENDLESS)), np.dtype(self.dtype).type
+        return Limits(cap, real(self.tolerance), np.int32(pause_at), real(pause_within))
+
+    def solver(self, layout: Layout) -> Solver:
+        """For the device that is now the default."""
+        method = method_for(self.optimizer, self.accelerate, self.batch_size is not None)
+        return Solver(layout, method, plan_for(self.recursion, self.memory))
+
+
+def plan_for(recursion: str, memory: int | None = None) -> Plan:
+    """Unguarded where the fast path runs, so that its fallback is compiled only if needed."""
+    is_fast = recursion == "factored" or (recursion == "auto" and on_cpu())
+    return Plan(recursion, on_cpu(), not is_fast, int(memory or DEFAULT_MEMORY))
