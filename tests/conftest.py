@@ -40,7 +40,7 @@ def pytest_sessionfinish():
 @pytest.fixture
 def optimised(monkeypatch):
     """For a test that runs for longer than it compiles."""
-    from jaxhmm.fitting import _devices
+    from jaxhmm.execution import _compiling
 
-    options = _devices._cpu_options() | {"xla_backend_optimization_level": 3}
-    monkeypatch.setattr(_devices, "_cpu_options", lambda: options)
+    options = _compiling.cpu_options() | {"xla_backend_optimization_level": 3}
+    monkeypatch.setattr(_compiling, "cpu_options", lambda: options)

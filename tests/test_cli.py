@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from jaxhmm.fitting._progress import Progress
 
 import jaxhmm
 from jaxhmm.cli import _commands, _config, _paper, main
 from jaxhmm.cli._options import Form
-from jaxhmm.fitting._progress import Progress
 from tests.data.test_files_forms import as_text, make_table
 from tests.saved import cases
 

@@ -1,15 +1,15 @@
 import jax
 import numpy as np
 import pytest
+from jaxhmm.fitting._blueprint import Blueprint
+from jaxhmm.fitting._devices import Placement
+from jaxhmm.fitting._layout import Layout
+from jaxhmm.fitting._source import Source
 from scipy.stats import norm
 
 import jaxhmm
 from jaxhmm import Data
 from jaxhmm.fitting import _neighbours
-from jaxhmm.fitting._blueprint import Blueprint
-from jaxhmm.fitting._devices import Placement
-from jaxhmm.fitting._layout import Layout
-from jaxhmm.fitting._source import Source
 from tests.enumeration import enumerate_paths, log
 from tests.examples import normal_model, regimes
 

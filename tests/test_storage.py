@@ -11,12 +11,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from jaxhmm.fitting._devices import Placement
+from jaxhmm.fitting._source import Source
 
 import jaxhmm
 from jaxhmm import HMM, Chain, Data
 from jaxhmm.emissions import FAMILIES
-from jaxhmm.fitting._devices import Placement
-from jaxhmm.fitting._source import Source
 from jaxhmm.storage._vocabulary import RECORDS
 from tests.saved import cases
 

@@ -9,6 +9,8 @@ from jaxhmm.data.files.writer import write_table
 # For the other folders. Users have only what `__all__` lists.
 from jaxhmm.data._blocks import Block as Block
 from jaxhmm.data._blocks import from_rows as from_rows
+from jaxhmm.data._collection import as_panel as as_panel
+from jaxhmm.data._collection import with_units as with_units
 from jaxhmm.data._data import as_data as as_data
 from jaxhmm.data._data import blocks_of as blocks_of
 from jaxhmm.data._data import by_occasion as by_occasion

@@ -8,7 +8,7 @@ from jaxhmm.execution._members import Portion, for_each_unit, portion_size, unit
 from jaxhmm.execution._progress import Progress
 from jaxhmm.execution._runs import LANES, Runs
 from jaxhmm.execution._settings import Settings, plan_for
-from jaxhmm.execution._source import Source, bucket_rows, in_precision
+from jaxhmm.execution._source import Source, bucket, bucket_rows, in_precision
 from jaxhmm.execution._totals import total
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "Runs",
     "Settings",
     "Source",
+    "bucket",
     "bucket_rows",
     "drawn_starts",
     "for_each_unit",

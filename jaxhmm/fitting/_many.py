@@ -9,12 +9,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxhmm.data import Data, blocks_of, schema_of
+from jaxhmm.data import Data, as_panel, blocks_of, schema_of, series_of, units_of
 from jaxhmm.execution import Batch, Fitted, Placement, Progress, Source, joined, units_in_portions
 from jaxhmm.fitting._fit import split_options, template
-from jaxhmm.fitting._series import as_panel, unreadable
 from jaxhmm.inference import DEFAULT_MEMORY
-from jaxhmm.models import HMM
+from jaxhmm.models import HMM, checked
 from jaxhmm.parameters import parameters
 from jaxhmm.results import IMPOSSIBLE, Fit, Fits, FitWarning
 from jaxhmm.solvers import DataSummary, Layout
@@ -46,7 +45,7 @@ def fit_many(
     with placement.active(settings.dtype), Progress(settings.progress) as progress:
         one, stack = _apart(start, data.n_units)
         model = template(Source(data, placement), states, order, form, one, settings.recursion)
-        layout, errors = Layout(model), unreadable(model, data) | errors
+        layout, errors = Layout(model), _unreadable(model, data) | errors
         given = np.broadcast_to(layout.point(model), (data.n_units, 1, layout.size))
         if stack is not None:
             given = np.where(np.isnan(own := layout.point(stack)[:, None]), given, own)
@@ -82,6 +81,25 @@ def _apart(start: HMM | Fit | Fits | None, series: int) -> tuple[Any, HMM | None
         raise ValueError(f"start holds {len(first.raw)} models, but there are {series} series")
     row = np.isfinite(first.raw).reshape(series, -1).all(1).argmax()
     return jax.tree.map(lambda x: x[row] if eqx.is_inexact_array(x) else x, stack), stack
+
+
+def _unreadable(model: HMM, data: Data) -> dict[int, str]:
+    """The series that the model refuses, found by halving."""
+    errors: dict[int, str] = {}
+
+    def examine(part: Data, first: int) -> None:
+        count = part.n_units
+        try:
+            checked(model, part if count > 1 else series_of(part, 0))
+        except ValueError as error:
+            if count == 1:
+                errors[first] = str(error)
+            else:
+                examine(units_of(part, early := np.arange(count) < count // 2), first)
+                examine(units_of(part, ~early), first + count // 2)
+
+    examine(data, 0)
+    return errors
 
 
 def _is_everywhere(data: Data, placement: Placement) -> bool:

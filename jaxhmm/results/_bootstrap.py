@@ -53,12 +53,19 @@ class Replicates:
             raise ValueError(
                 f"a bootstrap of {cells:,.0f} occasions is over the limit of {_MOST_CELLS:,}"
             )
-        blocks = [b.take(np.repeat(np.arange(len(b.y)), np.asarray(b.weights, int))) for b in blocks_of(data)]
+        blocks = [
+            b.take(np.repeat(np.arange(len(b.y)), np.asarray(b.weights, int)))
+            for b in blocks_of(data)
+        ]
         self._like = tuple(
             in_precision(b._replace(weights=np.ones(len(b.y))), float) for b in blocks if len(b.y)
         )
         self._layout, self._schema = Layout(model), replicate_schema(model, schema_of(data))
-        self._settings, self._placement, self.count = replace(_SETTINGS, seed=seed), placement, count
+        self._settings, self._placement, self.count = (
+            replace(_SETTINGS, seed=seed),
+            placement,
+            count,
+        )
 
     def refitted(
         self,
@@ -74,7 +81,11 @@ class Replicates:
             size = portion_size(self.count, cells, starts, placement, DEFAULT_MEMORY)
             like = jax.device_put(self._like, placement.whole)
             portions = [
-                Portion(np.arange(i, min(i + size, self.count)), size, partial(self._drawn, like, i, size))
+                Portion(
+                    np.arange(i, min(i + size, self.count)),
+                    size,
+                    partial(self._drawn, like, i, size),
+                )
                 for i in range(0, self.count, size)
             ]
             batch = Batch(layout, self._schema, settings, placement, starts, given)
@@ -96,7 +107,9 @@ class Replicates:
 
 @program
 def _replicates(layout: Layout, schema: Schema, mesh: Mesh | None) -> Callable:
-    def one(point: Array, key: Array, like: tuple[Block, ...], number: Array, counts: Array) -> tuple:
+    def one(
+        point: Array, key: Array, like: tuple[Block, ...], number: Array, counts: Array
+    ) -> tuple:
         key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), number)
         blocks = replicate_blocks(layout.model(point), schema, key, like)
         return tuple(block._replace(weights=block.weights * counts) for block in blocks)
@@ -106,7 +119,13 @@ def _replicates(layout: Layout, schema: Schema, mesh: Mesh | None) -> Callable:
 
 
 def estimates(
-    model: HMM, data: Data, placement: Placement, recursion: str, level: float, count: int, seed: int
+    model: HMM,
+    data: Data,
+    placement: Placement,
+    recursion: str,
+    level: float,
+    count: int,
+    seed: int,
 ) -> pd.DataFrame:
     """Percentile intervals. Each replicate's states are matched to the model's by emission."""
     layout, replicates = Layout(model), Replicates(model, data, placement, count, seed)

@@ -102,12 +102,18 @@ def _of_covariates(
     unit = layout.scales(summary.responses.spread, spans, 0 * mean).unit
     separated = layout.is_slope & layout.free & layout.is_logit & (abs(point) > _SEPARATED * unit)
     if separated.any():
-        yield Finding(f"possible separation: {_named(layout, separated)} may be drifting to infinity")
+        yield Finding(
+            f"possible separation: {_named(layout, separated)} may be drifting to infinity"
+        )
     for term in np.array(layout.terms)[1000 * np.finfo(dtype).eps * mean**2 > spread**2]:
-        yield Finding(f"covariate '{term}' is too far from 0 for {dtype} to find its slope; centre it")
+        yield Finding(
+            f"covariate '{term}' is too far from 0 for {dtype} to find its slope; centre it"
+        )
     is_log = layout.per_entry(lambda p: isinstance(p, PositiveParameter)) & ~layout.may_vanish
     if (extreme := is_log & (abs(point) > _LARGEST_LOG)).any():
-        yield Finding(f"{_named(layout, extreme)} would underflow or overflow; centre any covariates")
+        yield Finding(
+            f"{_named(layout, extreme)} would underflow or overflow; centre any covariates"
+        )
 
 
 def _own_shares(summary: DataSummary) -> np.ndarray:

@@ -53,10 +53,14 @@ def table(
         with np.errstate(all="ignore"):
             odds = scipy.special.logit(values) + reach / (values * (1 - values))
             ends = [scipy.special.expit(odds), values * np.exp(reach / values)]
-        interval = np.select([layout.is_share, layout.per_entry(_is_positive)], ends, values + reach)
+        interval = np.select(
+            [layout.is_share, layout.per_entry(_is_positive)], ends, values + reach
+        )
     columns = {"parameter": names(layout), "estimate": values, "standard_error": errors}
     columns |= {"lower": interval[0], "upper": interval[1], "flag": FLAGS[flags]}
-    rows = {name: np.broadcast_to(x, values.shape)[:, listed].ravel() for name, x in columns.items()}
+    rows = {
+        name: np.broadcast_to(x, values.shape)[:, listed].ravel() for name, x in columns.items()
+    }
     index: pd.Index = pd.RangeIndex(listed.sum())
     index = index if labels is None else pd.MultiIndex.from_product([labels, index])
     return pd.DataFrame(rows, index).astype({"parameter": str, "flag": str})

@@ -127,7 +127,14 @@ class Fit:
         """
         _estimates.check_request(method, level)
         if method == "bootstrap":
-            arguments = whole_data(self), placement_of(self), self._recursion, level, replicates, seed
+            arguments = (
+                whole_data(self),
+                placement_of(self),
+                self._recursion,
+                level,
+                replicates,
+                seed,
+            )
             return _bootstrap.estimates(self.model, *arguments)
         layout, products = Layout(self.model), None
         if method == "sandwich":
@@ -167,7 +174,9 @@ class Fit:
 
     def _rows(self, kind: _over_time.Rows, data: Any) -> tuple[np.ndarray, pd.Index]:
         data = data_or_own(self, data)
-        return _over_time.rows(kind, self.model, data, self._recursion, placement_of(self)), data.index
+        return _over_time.rows(
+            kind, self.model, data, self._recursion, placement_of(self)
+        ), data.index
 
 
 def data_or_own(fit: Fit, data: Any) -> Data:

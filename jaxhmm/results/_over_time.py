@@ -70,6 +70,17 @@ def rows(kind: Rows, model: HMM, data: Data, recursion: str, placement: Placemen
         return by_occasion(data, [np.concatenate([run(s) for s in b.slices()]) for b in blocks])
 
 
+def end_to_end(parts: list[tuple[np.ndarray, np.ndarray]], lengths: np.ndarray) -> np.ndarray:
+    """From the numbers of some units and their padded `(units, 1, T, ...)` results, in parts."""
+    starts, like = np.cumsum(lengths) - lengths, parts[0][1]
+    result = np.empty((lengths.sum(), *like.shape[3:]), like.dtype)
+    for units, values in parts:
+        steps = np.arange(values.shape[2])
+        exists = steps < lengths[units, None]
+        result[(starts[units, None] + steps)[exists]] = values[:, 0][exists]
+    return result
+
+
 def by_state(values: np.ndarray, index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(values, index).rename_axis(columns="state")
 

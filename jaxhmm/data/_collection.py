@@ -1,14 +1,14 @@
-"""The series of a batch as one panel, and why some of them cannot be fitted."""
+"""Many separate series, in any of the forms that users hold them, as one panel."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxhmm._arguments import as_floats
-from jaxhmm.data import Data, blocks_of, labels_of, longest, schema_of, series_of, units_of
-from jaxhmm.models import HMM, checked
+from jaxhmm.data._data import Data, labels_of
 
 _INFINITE, _EMPTY = "it holds infinite values", "it is empty"
 
@@ -21,7 +21,7 @@ def as_panel(series: Any) -> tuple[Data, dict[int, str]]:
             "for a series in each column, dict(frame)"
         )
     if isinstance(series, Data):
-        return _labelled(series, *labels_of(series)), {}
+        return with_units(series, *labels_of(series)), {}
     if getattr(series, "ndim", 0) > 1 and series.size and series.dtype != object:
         y = as_floats(series, "each series")
         if (bad := np.isinf(y).any(tuple(range(1, y.ndim)))).any():
@@ -47,29 +47,11 @@ def as_panel(series: Any) -> tuple[Data, dict[int, str]]:
             pd.DataFrame(arrays[i], columns=columns) if i in errors else one
             for i, one in enumerate(given)
         ]
-    return _labelled(
-        Data.panel(arrays), pd.Index(list(series), name="unit", tupleize_cols=False), times
-    ), errors
+    units = pd.Index(list(series), name="unit", tupleize_cols=False)
+    return with_units(Data.panel(arrays), units, times), errors
 
 
-def _labelled(data: Data, units: pd.Index | None, times: pd.Index | None) -> Data:
-    return Data(blocks_of(data), schema_of(data), longest(data), True, units, times)
-
-
-def unreadable(model: HMM, data: Data) -> dict[int, str]:
-    """The series that the model refuses, found by halving."""
-    errors: dict[int, str] = {}
-
-    def examine(part: Data, first: int) -> None:
-        count = part.n_units
-        try:
-            checked(model, part if count > 1 else series_of(part, 0))
-        except ValueError as error:
-            if count == 1:
-                errors[first] = str(error)
-            else:
-                examine(units_of(part, early := np.arange(count) < count // 2), first)
-                examine(units_of(part, ~early), first + count // 2)
-
-    examine(data, 0)
-    return errors
+def with_units(data: Data, units: pd.Index | None, times: pd.Index | None = None) -> Data:
+    """As a panel, under these labels."""
+    times = labels_of(data)[1] if times is None else times
+    return replace(data, _is_panel=True, _units=units, _times=times)

@@ -1,0 +1,230 @@
+"""`Fits`: the fits of many series, as stacked arrays."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from operator import itemgetter
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxhmm.data import Data, as_panel, labels_of, series_of, units_of, with_units
+from jaxhmm.execution import Placement, Source, for_each_unit
+from jaxhmm.models import HMM, Forecast, checked, forecast_each
+from jaxhmm.results import _estimates, _over_time
+from jaxhmm.results._conclusion import concluded
+from jaxhmm.results._curvature import Curvature, check_size
+from jaxhmm.results._fit import Fit
+from jaxhmm.solvers import (
+    CONVERGED,
+    FAILED,
+    ORIGINS,
+    STATUSES,
+    DataSummary,
+    Layout,
+    Outcome,
+    Sample,
+    Sums,
+    hessian,
+    log_likelihood,
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fits(Sequence):
+    """What `fit_many` returns. `fits[i]` is the `Fit` of series i, or raises why it has none.
+
+    Each frame is that of the single fits, one under the other, with the series' label as an outer
+    level of the index. A series that failed has no rows. `data` is by default what was fitted;
+    other series are matched to the fits by label, or by position if they have none.
+    """
+
+    _form: HMM
+    _labels: pd.Index
+    _outcome: Outcome
+    _origins: Int[np.ndarray, "series start"]
+    _summary: DataSummary
+    _traces: Float[np.ndarray, " value"]
+    _trace_bounds: Int[np.ndarray, "series 2"]
+    _errors: dict[int, str]
+    _recursion: str
+    _dtype: str
+    _source: Source | None
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __getitem__(self, position: Any) -> Any:
+        if isinstance(position, slice):
+            return [self[i] for i in range(len(self))[position]]
+        i = range(len(self))[position]
+        if i in self._errors:
+            label = self._labels[[i]].tolist()[0]
+            raise ValueError(f"series {label!r} has no fit: {self._errors[i]}")
+        outcome, summary = jax.tree.map(itemgetter(i), (self._outcome, self._summary))
+        source, summary = None, summary._replace(sample=Sample.empty(summary))
+        if self._source is not None:
+            placement = Placement(self._placement.devices[:1])
+            source = Source(series_of(self.data, i), placement, None, self._dtype)
+            summary = source.summary(self._layout)
+        origins = [ORIGINS[code] for code in self._origins[i]]
+        details = self._traces[slice(*self._trace_bounds[i])], source, self._recursion, self._dtype
+        return concluded(self._layout, summary, outcome, origins, *details)[0]
+
+    def __iter__(self) -> Iterator:
+        """Every fit in order, with None for a series that failed."""
+        return (None if i in self._errors else self[i] for i in range(len(self)))
+
+    @property
+    def model(self) -> HMM:
+        """One model whose arrays are stacked by series, for `jax.vmap`. A failed series is NaN."""
+        return self._layout.model(self._outcome.point)
+
+    @property
+    def data(self) -> Data:
+        if self._source is None or self._source.data is None:
+            raise ValueError("these fits were saved without their data; pass data")
+        return self._source.data
+
+    @property
+    def log_likelihood(self) -> np.ndarray:
+        return self._of_winners(self._outcome.scores.log_likelihood, np.nan)
+
+    @property
+    def status(self) -> np.ndarray:
+        return np.array(STATUSES, object)[self._of_winners(self._outcome.scores.status, FAILED)]
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self._of_winners(self._outcome.scores.status, FAILED) == CONVERGED
+
+    @property
+    def iterations(self) -> np.ndarray:
+        return self._of_winners(self._outcome.scores.iterations, 0).astype(int)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each series. One that failed has status "failed" and its `error`."""
+        errors = np.full(len(self), "", object)
+        errors[list(self._errors)] = list(self._errors.values())
+        occasions = np.where(self._fitted, self._summary.occasions, 1)
+        columns = {
+            "log_likelihood": self.log_likelihood,
+            "bic": self._layout.count * np.log(occasions) - 2 * self.log_likelihood,
+            "status": self.status,
+            "iterations": self.iterations,
+            "collapsed": self._of_winners(self._outcome.scores.collapsed, False),
+            "error": errors,
+        }
+        return pd.DataFrame(columns, self._labels)
+
+    def score(self, data: Any) -> pd.Series:
+        """The log-likelihood of other data, each series under its own model."""
+        data, rows, chosen = self._matched(data)
+        scores = np.full(len(rows), np.nan)
+        for units, values in self._each(log_likelihood, data, rows, chosen):
+            scores[units] = values
+        return pd.Series(scores, data.units, name="log_likelihood")
+
+    def smooth(self, data: Any = None) -> pd.DataFrame:
+        """As `Fit.smooth`."""
+        return _over_time.by_state(*self._rows(_over_time.SMOOTHED, data))
+
+    def filter(self, data: Any = None) -> pd.DataFrame:
+        """As `Fit.filter`."""
+        return _over_time.by_state(*self._rows(_over_time.FILTERED, data))
+
+    def decode(self, data: Any = None, method: str = "viterbi") -> pd.Series:
+        """As `Fit.decode`."""
+        return pd.Series(*self._rows(_over_time.decoded(method), data), name="state")
+
+    def forecast(
+        self, steps: int = 1, covariates: Any = None, *, data: Any = None, plug_in: bool = False
+    ) -> Forecast:
+        """As for a panel: arrays lead with an axis of series, and a failed series is NaN."""
+        data, rows, chosen = self._matched(data)
+        stack = self._layout.model(self._outcome.point[rows])
+        with self._placement.active():
+            return forecast_each(stack, data, chosen, steps, covariates, plug_in)
+
+    def estimates(
+        self, method: str = "hessian", level: float = 0.95, *, replicates: int = 200, seed: int = 0
+    ) -> pd.DataFrame:
+        """As `Fit.estimates`. A bootstrap is one batch for each series."""
+        _estimates.check_request(method, level)
+        data, rows, chosen = self._matched(None)
+        layout, points, labels = self._layout, self._outcome.point, self._labels[chosen]
+        if method != "hessian":
+            options = {"replicates": replicates, "seed": seed}
+            tables = [self[i].estimates(method, level, **options) for i in rows[chosen]]
+            return pd.concat(tables).set_axis(pd.MultiIndex.from_product([labels, tables[0].index]))
+        check_size(layout)
+        errors, flags = np.empty(points.shape), np.empty(points.shape, int)
+        for units, hessians in self._each(hessian, data, rows, chosen):
+            summary = jax.tree.map(itemgetter(units), self._summary)
+            errors[units], flags[units] = Curvature(
+                layout, summary, points[units], hessians
+            ).errors()
+        found = points[chosen], errors[chosen], flags[chosen]
+        return _estimates.table(layout, *found, level, labels=labels)
+
+    def __repr__(self) -> str:
+        return f"Fits({pd.Series(self.status).value_counts().to_dict()})"
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout(self._form)
+
+    @cached_property
+    def _fitted(self) -> Bool[np.ndarray, " series"]:
+        return ~np.isin(np.arange(len(self)), list(self._errors))
+
+    @property
+    def _placement(self) -> Placement:
+        return Placement() if self._source is None else self._source.placement
+
+    def _of_winners(self, scores: np.ndarray, if_failed: float) -> np.ndarray:
+        return np.where(self._fitted, self._outcome.of_winner(scores), if_failed)
+
+    def _matched(self, data: Any) -> tuple[Data, Int[np.ndarray, " unit"], np.ndarray]:
+        """The panel, the position of each unit's fit, and whether that fit has a model."""
+        data, errors = (self.data, {}) if data is None else as_panel(data)
+        rows = np.arange(len(self))
+        if labels_of(data)[0] is None and data.n_units != len(self):
+            raise ValueError(f"there are {len(self)} fits, but {data.n_units} unlabelled series")
+        if labels_of(data)[0] is None:
+            data = with_units(data, self._labels)
+        elif not data.units.equals(self._labels):
+            rows = self._labels.get_indexer(data.units)
+            for label in data.units[rows < 0][:1].tolist():
+                raise ValueError(f"no series was fitted under the label {label!r}")
+        if not (chosen := self._fitted[rows]).any():
+            raise ValueError(f"no series has a fit; of the first, {self._errors[rows[0]]}")
+        for i in (i for i in errors if chosen[i]):
+            raise ValueError(f"series {data.units[[i]].tolist()[0]!r} cannot be read: {errors[i]}")
+        checked(self._form, units_of(data, chosen))
+        return data, rows, chosen
+
+    def _each(
+        self, kind: Sums, data: Data, rows: np.ndarray, chosen: np.ndarray
+    ) -> list[tuple[np.ndarray, PyTree]]:
+        details = data, chosen, self._recursion, self._placement
+        return for_each_unit(kind, self._layout, self._outcome.point[rows], *details)
+
+    def _rows(self, kind: _over_time.Rows, data: Any) -> tuple[np.ndarray, pd.Index]:
+        data, rows, chosen = self._matched(data)
+        parts = self._each(kind, data, rows, chosen)
+        return _over_time.end_to_end(parts, data.lengths * chosen), units_of(data, chosen).index
+
+
+Result = TypeVar("Result", Fit, Fits)
+
+
+def source_of(result: Fit | Fits) -> Source | None:
+    return result._source
+
+
+def without_data(result: Result) -> Result:
+    return replace(result, _source=None)
