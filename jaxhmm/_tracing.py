@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from functools import wraps
 from types import ModuleType
-from typing import TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -21,6 +21,8 @@ F = TypeVar("F", bound=Callable)
 
 Values = np.ndarray | Array
 """An array of NumPy or of JAX. Code that takes one serves both."""
+Alike: TypeAlias = Any
+"""One of `Values`, of the same library as what it was made from, which no type checker follows."""
 
 
 def is_traced(*trees: PyTree) -> bool:

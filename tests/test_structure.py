@@ -8,14 +8,15 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-MAY_IMPORT = {
-    "inference": set(),
-    "data": set(),
-    "models": {"inference", "data"},
-    "fitting": {"inference", "data", "models"},
-    "storage": {"inference", "data", "models", "fitting"},
-    "plots": {"inference", "data", "models", "fitting"},
-}
+FOLDERS = sorted(path.parent.name for path in (ROOT / "jaxhmm").glob("*/__init__.py"))
+
+
+def is_private(name):
+    return name.startswith("_") and not name.startswith("__")
+
+
+def nodes(folder):
+    return [node for path in folder.rglob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
 
 
 def imports(folder):
@@ -30,10 +31,29 @@ def imports(folder):
                 yield from ([*base, alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_a_layer_imports_only_those_below_it(layer):
-    found = {"".join(name[1:2]) for name in imports(ROOT / "jaxhmm" / layer) if name[0] == "jaxhmm"}
-    assert layer in found and found <= MAY_IMPORT[layer] | {layer}
+def test_imports_go_one_way_with_no_circle():
+    command = [Path(sys.executable).with_name("lint-imports"), "--no-cache"]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert "2 kept, 0 broken" in result.stdout, result.stdout + result.stderr
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_a_folder_takes_from_another_only_what_its_init_offers(folder):
+    ours = [name[1:] for name in imports(ROOT / "jaxhmm" / folder) if name[0] == "jaxhmm"]
+    others = [name for name in ours if name and name[0] in FOLDERS and name[0] != folder]
+    assert ours and not [name for name in others if len(name) > 2 or is_private(name[-1])]
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_a_folder_reads_only_private_attributes_of_its_own(folder):
+    known, read = {"_replace", "_asdict", "_fields"}, set()
+    for node in nodes(ROOT / "jaxhmm" / folder):
+        match node:
+            case ast.FunctionDef(name=name) | ast.Name(name, ast.Store()):
+                known.add(name)
+            case ast.Attribute(_, name, context):
+                (known if isinstance(context, ast.Store) else read).add(name)
+    assert not set(filter(is_private, read - known))
 
 
 def test_experiments_use_the_public_api():

@@ -85,6 +85,7 @@ def fit(
     *,
     file: _OtherFile = None,
     columns: Columns,
+    by: Annotated[Text, option("Data", "COL", "Fit a model of its own to each group.")] = None,
     states: Annotated[Whole, option("Model", "K", "The number of states.")] = None,
     order: Annotated[Whole, option("Model", "H", "The order of the chain. Default: 1.")] = None,
     form: Form,
@@ -94,12 +95,12 @@ def fit(
     output: Output,
     errors: _Errors = "hessian",
 ) -> None:
-    """Fit one model by maximum likelihood."""
+    """Fit a model by maximum likelihood, or one to each group."""
     if start is None and (file is None or states is None):
         raise typer.BadParameter("give a FILE and --states, or a saved model as --start")
     from jaxhmm.cli import _fitting
 
-    _fitting.fit(file, start, states, order, columns, dialect, form, search, output, errors)
+    _fitting.fit(file, start, by, states, order, columns, dialect, form, search, output, errors)
 
 
 @_command

@@ -7,20 +7,19 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
-import pandas as pd
 import typer
 
 import jaxhmm
 from jaxhmm import plots
 from jaxhmm._arguments import require
-from jaxhmm.cli import _config, _figures, _input, _output
+from jaxhmm.cli import _config, _figures, _groups, _input, _output
 from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import Columns, Dialect, Form, Output, Search, given
 from jaxhmm.data import write_table
-from jaxhmm.results import Fit, summary
+from jaxhmm.models import HMM
+from jaxhmm.results import Fit, Fits, summary
 from jaxhmm.storage import save_with_notes
 
-_MODEL = "model.jaxhmm"
 _FACTS = (
     "log_likelihood", "n_parameters", "aic", "bic", "n_observations", "n_units",
     "status", "converged", "iterations", "warnings",
@@ -30,6 +29,7 @@ _FACTS = (
 def fit(
     file: Path | None,
     start: Path | None,
+    by: str | None,
     states: int | None,
     order: int | None,
     columns: Columns,
@@ -39,16 +39,33 @@ def fit(
     output: Output,
     errors: str,
 ) -> None:
-    model = None
-    if start is not None:
+    model: HMM | Fits | None = None
+    if by is not None and by == columns.unit:
+        raise ValueError(f"column {by!r} cannot be both --by and --unit")
+    if is_batch := by is not None and columns.unit is None:  # Each group is one series.
+        columns, by = replace(columns, unit=by), None
+    if start is None:
+        form = _with_lags(form, columns)
+    elif by is not None:
+        raise ValueError("--start takes --by or --unit, but not both")
+    else:
         model, data, columns = _input.resume(start, file, columns, dialect)
         if form.emission or form.emission_options:
             say("note", f"the emission is that of {start}; options for another are ignored")
-    elif file is not None:
-        form = _with_lags(form, columns)
+    options = {"states": states, "order": order, **form.keywords(), **search.keywords()}
+    if by is not None and file is not None:
+        panels = _input.read_panels(file, by, columns, dialect, form.covariates)
+        _prepare(output, file, errors)
+        return _groups.fit_panels(panels, by, options, columns, output, errors)
+    if start is None and file is not None:
         data = _input.read_data(file, columns, dialect, form.covariates)
     _prepare(output, file, errors)
-    result = jaxhmm.fit(data, states, order, start=model, **form.keywords(), **search.keywords())
+    if is_batch or isinstance(model, Fits):
+        fits = jaxhmm.fit_many(data, start=model, **options)
+        if "interrupted" in fits.status:
+            _stop(fits, columns, search, output)
+        return _groups.report(fits, columns, output, errors)
+    result = jaxhmm.fit(data, start=model, **options)
     if result.status == "interrupted":
         _stop(result, columns, search, output)
     _report(result, columns, output, errors, {})
@@ -99,18 +116,19 @@ def _with_lags(form: Form, columns: Columns) -> Form:
 def _prepare(output: Output, file: Path | None, errors: str) -> None:
     require(errors, ("hessian", "sandwich", "bootstrap"), "kind of --errors")
     _output.prepare(output.out, file)
-    warnings.filterwarnings("ignore", "the fit was interrupted")  # `_stop` says what to do.
+    warnings.filterwarnings("ignore", "the (fit|batch) was interrupted")  # `_stop` says what to do.
 
 
-def _stop(fit: Fit, columns: Columns, search: Search, output: Output) -> NoReturn:
+def _stop(fit: Fit | Fits, columns: Columns, search: Search, output: Output) -> NoReturn:
     spare = (Path(f"interrupted{-n or ''}.jaxhmm") for n in itertools.count())
-    path = output.out / _MODEL if output.out else next(p for p in spare if not p.exists())
+    path = output.out / _output.MODEL if output.out else next(p for p in spare if not p.exists())
     save_with_notes(fit, path, asdict(columns))
     options = given(replace(search, starts=None)) | ({"out": output.out} if output.out else {})
     line = _config.typed({"start": path} | options)
     say("interrupted", f"saved the best model so far; resume with: jaxhmm fit {line}")
     if output.json:
-        _output.print_json(_facts(fit) | {"status": "interrupted", "converged": False})
+        facts = _facts(fit) if isinstance(fit, Fit) else {}
+        _output.print_json(facts | {"status": "interrupted", "converged": False})
     raise typer.Exit(130)
 
 
@@ -123,8 +141,8 @@ def _report(
     **drawings: _figures.Drawing,
 ) -> None:
     if output.out:  # First, as the rest can take long enough to be interrupted.
-        save_with_notes(fit, output.out / _MODEL, asdict(columns))
-    estimates = _estimates(fit, errors)
+        save_with_notes(fit, output.out / _output.MODEL, asdict(columns))
+    estimates = _output.estimates_of(fit, errors)
     if output.json:
         _output.print_json(_facts(fit) | facts | {"estimates": estimates})
     else:
@@ -135,15 +153,6 @@ def _report(
         write_table(_output.states_table(fit), output.out / "states.csv")
         _figures.write(output.out, _figures.of_fit(fit, bool(columns.log_returns)) | drawings)
         say("note", f"the results are in {output.out}")
-
-
-def _estimates(fit: Fit, errors: str) -> pd.DataFrame | None:
-    """A finished fit is not thrown away because its standard errors cannot be had."""
-    try:
-        return fit.estimates(errors)
-    except ValueError as error:
-        say("warning", f"no table of estimates: {error}")
-        return None
 
 
 def _facts(fit: Fit) -> dict[str, Any]:

@@ -130,6 +130,7 @@ class Search:
     devices: Annotated[Text, option("Search", "N", "How many to shard over, or all.")] = None
     batch_size: Annotated[Whole, option("Search", "N", "Units read at a time.")] = None
     dtype: Annotated[Text, option("Search", "NAME", "float64 (default) or float32.")] = None
+    memory: Annotated[Whole, option("Search", "BYTES", "For each device. Default: 2 GiB.")] = None
     progress: Annotated[Switch, option("Search", None, "Default: in a terminal.")] = None
 
     def keywords(self) -> dict[str, Any]:

@@ -11,10 +11,11 @@ import pandas as pd
 
 from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import Output
-from jaxhmm.data import as_csv, write_table
-from jaxhmm.results import Fit
+from jaxhmm.data import Data, as_csv, write_table
+from jaxhmm.results import Fit, Fits
 
-_TABLES = ("estimates", "states", "selection", "forecast", "simulation")
+MODEL = "model.jaxhmm"
+_TABLES = ("fits", "estimates", "states", "selection", "forecast", "simulation")
 
 
 def prepare(folder: Path | None, file: Path | None = None) -> None:
@@ -45,8 +46,19 @@ def deliver(table: pd.DataFrame, name: str, facts: dict[str, Any], output: Outpu
         sys.stdout.flush()
 
 
-def states_table(fit: Fit, method: str = "viterbi") -> pd.DataFrame:
-    return pd.concat([fit.decode(method=method), fit.smooth().add_prefix("state_")], axis=1)
+def states_table(
+    fit: Fit | Fits, data: Data | None = None, method: str = "viterbi"
+) -> pd.DataFrame:
+    return pd.concat([fit.decode(data, method), fit.smooth(data).add_prefix("state_")], axis=1)
+
+
+def estimates_of(fit: Fit | Fits, errors: str) -> pd.DataFrame | None:
+    """A finished fit is not thrown away because its standard errors cannot be had."""
+    try:
+        return fit.estimates(errors)
+    except ValueError as error:
+        say("warning", f"no table of estimates: {error}")
+        return None
 
 
 def _plain(value: Any) -> Any:

@@ -10,11 +10,12 @@ import pandas as pd
 
 from jaxhmm._arguments import require
 from jaxhmm.cli import _figures, _input, _output
+from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import Columns, Dialect, Output, literal, pairs
-from jaxhmm.data import decoded_column, is_panel
+from jaxhmm.data import Data, decoded_column, is_panel
 from jaxhmm.execution import Placement, Source
 from jaxhmm.models import HMM, needed_columns, own_schema
-from jaxhmm.results import Fit
+from jaxhmm.results import Fit, Fits
 from jaxhmm.solvers import Layout
 from jaxhmm.storage import load
 
@@ -22,9 +23,9 @@ from jaxhmm.storage import load
 def decode(
     path: Path, file: Path | None, method: str, columns: Columns, dialect: Dialect, output: Output
 ) -> None:
-    fit, columns = _applied(path, file, columns, dialect, output)
-    _output.deliver(_output.states_table(fit, method), "states", _facts(fit), output)
-    if output.out:
+    fit, data, columns = _applied(path, file, columns, dialect, output)
+    _output.deliver(_output.states_table(fit, data, method), "states", _facts(fit, data), output)
+    if output.out and isinstance(fit, Fit):
         drawing = _figures.regimes(fit, bool(columns.log_returns), method)
         _figures.write(output.out, {"regimes": drawing})
 
@@ -39,11 +40,11 @@ def forecast(
     dialect: Dialect,
     output: Output,
 ) -> None:
-    fit, columns = _applied(path, file, columns, dialect, output)
+    fit, data, columns = _applied(path, file, columns, dialect, output)
     future = _future(fit.model, covariates)
-    table = fit.forecast(steps, future, plug_in=plug_in).to_frame()
-    _output.deliver(table, "forecast", _facts(fit), output)
-    if output.out and not is_panel(fit.data):
+    table = fit.forecast(steps, future, data=data, plug_in=plug_in).to_frame()
+    _output.deliver(table, "forecast", _facts(fit, data), output)
+    if output.out and isinstance(fit, Fit) and not is_panel(data):
         drawing = _figures.forecast(
             fit, bool(columns.log_returns), steps=steps, covariates=future, plug_in=plug_in
         )
@@ -53,7 +54,9 @@ def forecast(
 def simulate(
     path: Path, steps: int, units: int | None, seed: int, covariates: list[str], output: Output
 ) -> None:
-    model = _input.one_model(load(path), path)
+    if isinstance(saved := load(path), Fits):
+        raise ValueError(f"{path} holds a model for each group; simulate from one in Python")
+    model = saved.model if isinstance(saved, Fit) else saved
     if not 0 <= seed < 2**63:
         raise ValueError(f"--seed must be a whole number from 0, not {seed}")
     _output.prepare(output.out)
@@ -73,10 +76,13 @@ def simulate(
 
 def _applied(
     path: Path, file: Path | None, columns: Columns, dialect: Dialect, output: Output
-) -> tuple[Fit, Columns]:
+) -> tuple[Fit | Fits, Data, Columns]:
     """The saved model on the data, as a `Fit` that took no step."""
     model, data, columns = _input.resume(path, file, columns, dialect, ("weight", "known_states"))
     _output.prepare(output.out, file)
+    if isinstance(model, Fits):
+        _check_possible(model.score(data), path)
+        return model, data, columns
     fit = Fit(
         model, np.nan, np.nan, np.nan, "", 0, np.empty(0), pd.DataFrame(), (),
         Source(data, Placement()),
@@ -84,10 +90,19 @@ def _applied(
     if not np.isfinite(value := fit.score(data)):
         raise ValueError(f"the data are impossible under {path}: their log-likelihood is {value}")
     counted = Source(data, Placement()).summary(Layout(model)).occasions
-    return replace(fit, log_likelihood=value, n_observations=counted), columns
+    return replace(fit, log_likelihood=value, n_observations=counted), data, columns
 
 
-def _facts(fit: Fit) -> dict[str, Any]:
+def _check_possible(scores: pd.Series, path: Path) -> None:
+    for label in scores.index[scores == -np.inf][:1]:
+        raise ValueError(f"the data of group {label!r} are impossible under {path}")
+    if missing := scores.isna().sum():
+        say("warning", f"{missing:,} of {len(scores):,} groups have no fit, and are left out")
+
+
+def _facts(fit: Fit | Fits, data: Data) -> dict[str, Any]:
+    if isinstance(fit, Fits):
+        return {"log_likelihood": fit.score(data).sum()}
     return {"log_likelihood": fit.log_likelihood, "n_parameters": fit.n_parameters, "bic": fit.bic}
 
 

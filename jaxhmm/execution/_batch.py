@@ -60,6 +60,7 @@ class Batch:
     """Use it inside `placement.active`.
 
     Each member runs from its `given` points, and from drawn ones up to the number of `starts`.
+    A given point that is NaN counts as none.
     """
 
     def __init__(
@@ -151,11 +152,12 @@ class Batch:
         may_sort &= found.of_winner(found.scores.value) > -np.inf
         found = verified(solver, found, self._settings.tolerance, may_sort, sorted_, step_from)
         values, lengths = traces.of(np.arange(count) * self._starts + found.winner[:count])
-        own = jax.tree.map(lambda x: x[:count], (found, origins, summary))
-        return Fitted(portion.numbers, *own, lengths, values)
+        found, origins, summary = jax.tree.map(lambda x: x[:count], (found, origins, summary))
+        return Fitted(portion.numbers, found, origins, summary, lengths, values)
 
     def _begun(self, solver: Solver, blocks: _pool.Blocks, given: np.ndarray, starts: int) -> tuple:
-        begin = _pool.begin(solver, self._schema, self._placement.mesh, starts)
+        draws = starts - (0 if np.isnan(given).any() else given.shape[1])
+        begin = _pool.begin(solver, self._schema, self._placement.mesh, starts, draws)
         given = self._placement.put(given.astype(self._settings.dtype))
         return begin(self._form, self._settings.key, blocks, given)
 

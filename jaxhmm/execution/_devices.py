@@ -115,7 +115,7 @@ class Placement:
     @property
     def whole(self) -> NamedSharding | None:
         """For `jax.device_put`: a copy on each device."""
-        return self.mesh and NamedSharding(self.mesh, WHOLE)
+        return NamedSharding(self.mesh, WHOLE) if self.mesh else None
 
     def put(self, tree: T) -> T:
         """On the devices, sharded along the first axis."""

@@ -41,9 +41,9 @@ LONGEST_BURST = 32
 
 
 class Burst(NamedTuple):
-    """What the host learns. The first `count` of each device's rows are filled."""
+    """What the host learns. The first `filled` of each device's rows are filled."""
 
-    count: Int[Array, " device"]
+    filled: Int[Array, " device"]
     runs: Int[Array, " run"]
     """Counted within the device."""
     values: Float[Array, "run step"]
@@ -56,25 +56,26 @@ def _flat(tree: Run) -> Run:
 
 
 @program
-def begin(solver: Solver, schema: Schema, mesh: Mesh | None, starts: int) -> Callable:
-    """Each member's runs: from its given points, and then from starts drawn from its data."""
+def begin(solver: Solver, schema: Schema, mesh: Mesh | None, starts: int, draws: int) -> Callable:
+    """Each member's runs: from its given points, and then from starts drawn from its data.
+
+    `draws` beyond those stand in for given points that are NaN.
+    """
     layout = solver.layout
 
     def member(form: Array, key: Array, blocks: Blocks, given: Array) -> tuple:
         summary = summarise(layout, schema, blocks, form.dtype)
         points, origins = given, jnp.full(len(given), GIVEN)
-        if starts > len(given):
-            key, numbers = (
-                jax.random.wrap_key_data(key, impl="threefry2x32"),
-                jnp.arange(starts - len(given)),
-            )
-            drawn, kinds = draw_starts(
-                layout, summary, given[0] if len(given) else form, key, numbers
-            )
+        if draws:
+            key = jax.random.wrap_key_data(key, impl="threefry2x32")
+            form = jnp.where(jnp.isnan(given[0]), form, given[0]) if len(given) else form
+            drawn, kinds = draw_starts(layout, summary, form, key, jnp.arange(draws))
             points, origins = jnp.concatenate([points, drawn]), jnp.concatenate([origins, kinds])
+            kept = jnp.argsort(jnp.isnan(points).any(1), stable=True)[:starts]
+            points, origins = points[kept], origins[kept]
         runs = jax.vmap(solver.init, (0, None))(points, summary)
         status = jnp.where(summary.is_usable(layout), runs.status, FAILED)
-        return runs._replace(status=status), origins.astype(jnp.int8), summary._replace(sample=None)
+        return runs._replace(status=status), origins.astype(jnp.int8), summary.without_sample()
 
     def run(form: Array, key: Array, blocks: Blocks, given: Array) -> tuple:
         width = members_abreast(layout, solver.plan, blocks)

@@ -5,6 +5,7 @@ Between rounds the host holds their small states, so it can judge them, report a
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from jaxhmm.execution._progress import Progress
 from jaxhmm.execution._source import Source
 from jaxhmm.execution._totals import each, totals
 from jaxhmm.execution._traces import Traces
+from jaxhmm.inference import Plan
 from jaxhmm.models import bytes_for
 from jaxhmm.solvers import DROPPED, RUNNING, UNPROVED, DataSummary, Limits, Run, Solver, drive
 
@@ -41,10 +43,12 @@ class Runs:
     ) -> None:
         layout, plan, placement = solver.layout, solver.plan, source.placement
         self._source, self._rng = source, np.random.default_rng(seed)
-        self._summary = jax.tree.map(source.dtype.type, summary._replace(sample=None))
+        self._summary = jax.tree.map(source.dtype.type, summary.without_sample())
         self._work = summary.cells * layout.histories * layout.states * (4 - 3 * layout.closed_form)
         self._minibatches = getattr(solver.method, "minibatches", False)
-        self.traces, self.state = Traces(), None
+        self.traces = Traces()
+        self.state: Any = None
+        """A stack of `Run`s in NumPy, once any have been added."""
 
         # On a CPU, the units of a panel fill the vector registers as well as starts would.
         few_units = summary.sequences < LANES and summary.cells * layout.histories <= 2**19
@@ -70,7 +74,7 @@ class Runs:
         return 0 if self.state is None else len(self.state.status)
 
     def add(self, points: Float[np.ndarray, "run entry"]) -> Numbers:
-        begin, first = _begin(self.solver._replace(plan=None)), len(self)
+        begin, first = _begin(self.solver._replace(plan=Plan())), len(self)
         points = points.astype(self._source.dtype)
         groups = [begin(points[rows], self._summary) for rows in _groups(len(points), LANES)]
         parts = groups if self.state is None else [self.state, *groups]
@@ -144,7 +148,7 @@ def _begin(solver: Solver) -> Callable:
 def _round(solver: Solver, schemas: tuple[Schema, ...], mesh: Mesh | None) -> Callable:
     def run(runs: Run, limits: Limits, passes: Array, blocks: tuple[Block, ...]) -> PyTree:
         data = list(zip(schemas, blocks, strict=True))
-        iterate = partial(solver.iterate, limits=limits, data=data, axis=mesh and UNITS)
+        iterate = partial(solver.iterate, limits=limits, data=data, axis=UNITS if mesh else None)
         return drive(each(iterate), runs, limits, passes, _LONGEST_ROUND)
 
     return sharded(run, mesh, (WHOLE, WHOLE, WHOLE, SHARDED), WHOLE, checked=True)

@@ -1,7 +1,6 @@
 """Sums over all of a source: over its chunks, threads, devices and processes."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 
 import jax
 import numpy as np
@@ -33,7 +32,7 @@ def each(function: Callable) -> Callable:
 @program
 def _sums(kind: Sums, layout: Layout, schema: Schema, plan: Plan, mesh: Mesh | None) -> Callable:
     def sums(points: Array, block: Block) -> PyTree:
-        own = each(partial(kind, layout, schema, plan, block=block))(points)
+        own = each(lambda point: kind(layout, schema, plan, point, block))(points)
         return own if mesh is None else lax.psum(own, UNITS)
 
     return sharded(sums, mesh, (WHOLE, SHARDED), WHOLE)

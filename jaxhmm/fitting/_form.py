@@ -74,9 +74,8 @@ class Form:
         for name, part in parts.items():
             terms = {term for p in parameters(part) if TERM in p.axes for term in p.labels}
             asked = schema.terms(getattr(self, f"{name}_covariates"))
-            agreement[f"{name}_covariates"] = set(asked) <= terms | set(
-                part.describe().covariates if name == "emission" else ()
-            )
+            terms.update(start.emission.describe().covariates if name == "emission" else ())
+            agreement[f"{name}_covariates"] = set(asked) <= terms
         for name in (name for name, agrees in agreement.items() if not agrees):
             raise ValueError(
                 f"start sets the form of the model, and has no {name}={getattr(self, name)!r}: "

@@ -9,14 +9,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxhmm.data import Data, as_panel, blocks_of, schema_of, series_of, units_of
+from jaxhmm.data import Data, as_panel, blocks_of, labels_of, schema_of, series_of, units_of
 from jaxhmm.execution import Batch, Fitted, Placement, Progress, Source, joined, units_in_portions
 from jaxhmm.fitting._fit import split_options, template
 from jaxhmm.inference import DEFAULT_MEMORY
 from jaxhmm.models import HMM, checked
 from jaxhmm.parameters import parameters
 from jaxhmm.results import IMPOSSIBLE, Fit, Fits, FitWarning
-from jaxhmm.solvers import DataSummary, Layout
+from jaxhmm.solvers import FAILED, INTERRUPTED, DataSummary, Layout
 
 _STARTS = 4
 
@@ -33,7 +33,7 @@ def fit_many(
 
     `series` is a panel, an `(n, T[, d])` array, or a list or dict of series. The keywords are those
     of `fit`; `starts` is 4 for each series by default. `start` may also hold a model for each
-    series, as `Fits` does. Each fit converges by itself, and a series that cannot be fitted is
+    series, as `Fits` does; a series that has none there gets starts of its own. Each fit converges by itself, and a series that cannot be fitted is
     reported without spoiling the others. Ctrl-C returns what has been reached.
     """
     form, settings = split_options(options)
@@ -41,20 +41,21 @@ def fit_many(
         raise ValueError("batch_size does not apply to a batch of separate fits; see memory")
     data, errors = as_panel(series)
     shared = Placement() if settings.devices is None else Placement.of(settings.devices)
-    placement, count = shared.local, settings.starts or (_STARTS if start is None else 1)
+    placement = shared.local
     with placement.active(settings.dtype), Progress(settings.progress) as progress:
-        one, stack = _apart(start, data.n_units)
+        one, stack, rows = _apart(start, data)
         model = template(Source(data, placement), states, order, form, one, settings.recursion)
         layout, errors = Layout(model), _unreadable(model, data) | errors
-        given = np.broadcast_to(layout.point(model), (data.n_units, 1, layout.size))
-        if stack is not None:
-            given = np.where(np.isnan(own := layout.point(stack)[:, None]), given, own)
-        batch = Batch(
-            layout, schema_of(data), settings, placement, count, given[:, : int(start is not None)]
-        )
-        is_split = _is_everywhere(data, shared)
         chosen = ~np.isin(np.arange(data.n_units), list(errors))
-        if is_split:
+        given = np.broadcast_to(
+            layout.point(model), (data.n_units, int(one is not None), layout.size)
+        )
+        if stack is not None:
+            given = np.where(rows[:, None] < 0, np.nan, layout.point(stack)[rows])[:, None]
+        has_starts = start is not None and not np.isnan(given[chosen]).any()
+        count = settings.starts or (1 if has_starts else _STARTS)
+        batch = Batch(layout, schema_of(data), settings, placement, count, given)
+        if is_split := _is_everywhere(data, shared):
             chosen &= np.arange(data.n_units) % jax.process_count() == jax.process_index()
         memory = settings.memory or DEFAULT_MEMORY
         portions = units_in_portions(data, count, placement, settings.dtype, memory, chosen)
@@ -62,25 +63,30 @@ def fit_many(
     if is_split:
         parts = [part for own in shared.collect(parts) for part in own]
     if batch.was_interrupted:
-        warnings.warn("interrupted: pass the result as start to go on", FitWarning, stacklevel=2)
+        message = "the batch was interrupted; pass it as start to go on"
+        warnings.warn(message, FitWarning, stacklevel=2)
     source = Source(data, placement, None, settings.dtype)
     return _collected(
         layout, joined([*parts, batch.unfitted()]), errors, source, settings.recursion
     )
 
 
-def _apart(start: HMM | Fit | Fits | None, series: int) -> tuple[Any, HMM | None]:
-    """One model that sets the form, and the stack of them if there is one."""
-    stack = start.model if isinstance(start, Fits) else start
+def _apart(start: HMM | Fit | Fits | None, data: Data) -> tuple[Any, HMM | None, np.ndarray]:
+    """One model that sets the form; the stack, if it is one; and each series' row there, or -1."""
+    stack, rows = start.model if isinstance(start, Fits) else start, np.arange(data.n_units)
     if (
         not isinstance(stack, HMM)
         or (first := parameters(stack.chain)[-1]).shape == first.raw.shape
     ):
-        return start, None
-    if first.raw.shape != (series, *first.shape):
-        raise ValueError(f"start holds {len(first.raw)} models, but there are {series} series")
-    row = np.isfinite(first.raw).reshape(series, -1).all(1).argmax()
-    return jax.tree.map(lambda x: x[row] if eqx.is_inexact_array(x) else x, stack), stack
+        return start, None, rows
+    if isinstance(start, Fits) and labels_of(data)[0] is not None:
+        rows = start.labels.get_indexer(data.units)
+    elif first.raw.shape != (len(rows), *first.shape):
+        raise ValueError(f"start holds {len(first.raw)} models, but there are {len(rows)} series")
+    if not (sound := ~np.isnan(first.raw).reshape(len(first.raw), -1).any(1)).any():
+        raise ValueError("start holds no model: every one of its series failed")
+    one = jax.tree.map(lambda x: x[sound.argmax()] if eqx.is_inexact_array(x) else x, stack)
+    return one, stack, rows
 
 
 def _unreadable(model: HMM, data: Data) -> dict[int, str]:
@@ -124,7 +130,8 @@ def _collected(
         (found.outcome, found.origins, found.summary, bounds),
     )
     failed = np.flatnonzero(outcome.of_winner(outcome.scores.value) == -np.inf)
-    outcome.point[failed] = np.nan
+    outcome.point[failed], outcome.scores.status[failed] = np.nan, FAILED
+    outcome.scores.status[(rows < 0) & ~np.isin(np.arange(len(rows)), list(errors))] = INTERRUPTED
     errors = {
         i: errors.get(i) or _cause(layout, jax.tree.map(itemgetter(i), summary), rows[i] >= 0)
         for i in failed.tolist()

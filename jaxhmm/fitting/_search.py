@@ -136,7 +136,8 @@ class Search:
                 return
 
     def _leaders(self, count: int) -> list[int]:
-        values, leaders = self._runs.state.best.value, []
+        values = self._runs.state.best.value
+        leaders: list[int] = []
         for run in self._ranked():
             if values[run] > -np.inf and (
                 not leaders or values[leaders[-1]] - values[run] > 10 * SAME_MAXIMUM

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm._tracing import Values
+from jaxhmm._tracing import Alike, Values
 from jaxhmm.data import Tile
 from jaxhmm.emissions import Emission, Mixture, compiled_log_densities, is_text, stacked_marginal
 from jaxhmm.models import _future, _reading
@@ -70,14 +70,14 @@ class Forecast(eqx.Module):
         # Each model of a stack reads its own rows.
         axis, count = (-3, shape[-3]) if self._is_stack else (0, 1)
 
-        def grouped(x: Values, *columns: int) -> np.ndarray:
+        def grouped(x: Values, *columns: int) -> Alike:
             moved = np.moveaxis(np.broadcast_to(x, shape + columns), axis % len(shape), 0)
             return moved.reshape(count, -1, *columns, 1)
 
         rows, schema = grouped(y, y.shape[-1]), _future.own_schema(model, y.shape[-1])
         coded = _reading.coded_responses(model, schema, rows.reshape(-1, *rows.shape[2:]))
         terms = {name: grouped(x) for name, x in self._terms.items()}
-        tile = Tile(coded.reshape(rows.shape), terms, np.zeros((count, 1), int))
+        tile = Tile(coded.reshape(rows.shape), terms, np.zeros((count, 1), int))  # type: ignore[arg-type]
         with jax.enable_x64(True):
             values = np.asarray(_log_densities(model.emission, tile, self._is_stack))
         values = values.reshape(*np.moveaxis(np.empty(shape, bool), axis, 0).shape, -1)

@@ -11,7 +11,7 @@ from jaxtyping import Float, PyTree
 
 from jaxhmm import inference
 from jaxhmm._arguments import check_whole
-from jaxhmm._tracing import Values, is_traced, transformable
+from jaxhmm._tracing import Alike, Values, is_traced, transformable
 from jaxhmm.data import Block, Data, Schema, blocks_of, is_panel, schema_of, units_of
 from jaxhmm.models import _future, _passes, _reading, _simulation
 from jaxhmm.models._forecast import Forecast
@@ -77,7 +77,7 @@ def _forecast(
     model: Model,
     own_values: PyTree | None,
     data: Data,
-    x: Float[Values, "unit time covariate"],
+    x: Float[Alike, "unit time covariate"],
     plug_in: bool,
     simulated: bool,
 ) -> tuple[Float[Array, "*steps paths state"], dict[str, Float[Array, "*steps paths"]]]:

@@ -117,7 +117,7 @@ def flags_of(
 
 def with_twins(layout: Layout, summary: DataSummary, points: Entries, flags: Flags) -> Flags:
     """Nothing is identified about a state that has another's emission."""
-    has_twin = twins(layout, summary.scales(layout), points).any(-1)
+    has_twin = np.asarray(twins(layout, summary.scales(layout), points).any(-1))
     return _marked(flags, has_twin[:, layout.state] & (layout.state >= 0), _UNIDENTIFIED)
 
 

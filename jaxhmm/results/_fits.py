@@ -20,7 +20,6 @@ from jaxhmm.results._curvature import Curvature, check_size
 from jaxhmm.results._fit import Fit
 from jaxhmm.solvers import (
     CONVERGED,
-    FAILED,
     ORIGINS,
     STATUSES,
     DataSummary,
@@ -43,7 +42,8 @@ class Fits(Sequence):
     """
 
     _form: HMM
-    _labels: pd.Index
+    labels: pd.Index
+    """Those of the series, in order."""
     _outcome: Outcome
     _origins: Int[np.ndarray, "series start"]
     _summary: DataSummary
@@ -55,14 +55,14 @@ class Fits(Sequence):
     _source: Source | None
 
     def __len__(self) -> int:
-        return len(self._labels)
+        return len(self.labels)
 
     def __getitem__(self, position: Any) -> Any:
         if isinstance(position, slice):
             return [self[i] for i in range(len(self))[position]]
         i = range(len(self))[position]
         if i in self._errors:
-            label = self._labels[[i]].tolist()[0]
+            label = self.labels[[i]].tolist()[0]
             raise ValueError(f"series {label!r} has no fit: {self._errors[i]}")
         outcome, summary = jax.tree.map(itemgetter(i), (self._outcome, self._summary))
         source, summary = None, summary._replace(sample=Sample.empty(summary))
@@ -95,11 +95,11 @@ class Fits(Sequence):
 
     @property
     def status(self) -> np.ndarray:
-        return np.array(STATUSES, object)[self._of_winners(self._outcome.scores.status, FAILED)]
+        return np.array(STATUSES, object)[self._outcome.of_winner(self._outcome.scores.status)]
 
     @property
     def converged(self) -> np.ndarray:
-        return self._of_winners(self._outcome.scores.status, FAILED) == CONVERGED
+        return self._outcome.of_winner(self._outcome.scores.status) == CONVERGED
 
     @property
     def iterations(self) -> np.ndarray:
@@ -118,7 +118,7 @@ class Fits(Sequence):
             "collapsed": self._of_winners(self._outcome.scores.collapsed, False),
             "error": errors,
         }
-        return pd.DataFrame(columns, self._labels)
+        return pd.DataFrame(columns, self.labels)
 
     def score(self, data: Any) -> pd.Series:
         """The log-likelihood of other data, each series under its own model."""
@@ -155,7 +155,7 @@ class Fits(Sequence):
         """As `Fit.estimates`. A bootstrap is one batch for each series."""
         _estimates.check_request(method, level)
         data, rows, chosen = self._matched(None)
-        layout, points, labels = self._layout, self._outcome.point, self._labels[chosen]
+        layout, points, labels = self._layout, self._outcome.point, self.labels[chosen]
         if method != "hessian":
             options = {"replicates": replicates, "seed": seed}
             tables = [self[i].estimates(method, level, **options) for i in rows[chosen]]
@@ -195,9 +195,9 @@ class Fits(Sequence):
         if labels_of(data)[0] is None and data.n_units != len(self):
             raise ValueError(f"there are {len(self)} fits, but {data.n_units} unlabelled series")
         if labels_of(data)[0] is None:
-            data = with_units(data, self._labels)
-        elif not data.units.equals(self._labels):
-            rows = self._labels.get_indexer(data.units)
+            data = with_units(data, self.labels)
+        elif not data.units.equals(self.labels):
+            rows = self.labels.get_indexer(data.units)
             for label in data.units[rows < 0][:1].tolist():
                 raise ValueError(f"no series was fitted under the label {label!r}")
         if not (chosen := self._fitted[rows]).any():

@@ -108,7 +108,7 @@ def residuals(model: HMM, data: Data, seed: int) -> pd.DataFrame:
                 np.isnan(values), np.nan, category_values(labels)[np.nan_to_num(values).astype(int)]
             )
         # A continuous law has no step, so for it the draw changes nothing.
-        share, just_under = rng.random(len(y)), values - 1e-12 * np.maximum(abs(values), 1)
+        share, just_under = rng.random(len(y)), values - 1e-12 * np.abs(values).clip(1)
         discrete = labels or isinstance(getattr(law.parts, "dist", None), scipy.stats.rv_discrete)
         just_under = just_under if discrete else values
         below = share * law.cdf(values) + (1 - share) * law.cdf(just_under)

@@ -9,8 +9,9 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
-from jaxhmm._tracing import namespace
+from jaxhmm._tracing import Alike, namespace
 from jaxhmm.models import HMM, is_closed_form, response_labels, terms_of
 from jaxhmm.parameters import (
     STATE,
@@ -21,12 +22,15 @@ from jaxhmm.parameters import (
     PositiveParameter,
     RealParameter,
     Simplex,
-    Values,
     are_plain,
     bounds,
     parameters,
     response_units,
 )
+
+Points = Float[Alike, "*stack entry"]
+Marks = Bool[Alike, "*stack entry"]
+Columns = Float[Alike, "*stack column"]
 
 
 class Scales(NamedTuple):
@@ -36,11 +40,11 @@ class Scales(NamedTuple):
     mean 0.
     """
 
-    unit: Values
-    centre: Values
+    unit: Points
+    centre: Points
     """For a slope whose intercept can make up for it, its covariate's mean. Otherwise 0."""
-    lower: Values
-    upper: Values
+    lower: Points
+    upper: Points
 
 
 class Layout:
@@ -96,13 +100,13 @@ class Layout:
         """Whether the form treats all states alike."""
         states, form = np.arange(self.states), self.model(np.zeros(self.size))
         swaps = [np.roll(states, 1), np.concatenate([states[:2][::-1], states[2:]])]
-        return all(self._tree == jax.tree.structure(form.relabel(swap)) for swap in swaps)
+        return {jax.tree.structure(form.relabel(swap)) for swap in swaps} == {self._tree}
 
     def per_entry(self, function: Callable[[Parameter], ArrayLike]) -> np.ndarray:
         parts = [np.broadcast_to(function(p), p.raw.shape).ravel() for p in self.parameters]
         return np.concatenate(parts)
 
-    def joined(self, parts: list[Values]) -> Values:
+    def joined(self, parts: list[Alike]) -> Points:
         """The inverse of `split`. Parts that are not stacked are repeated."""
         pairs, xp = list(zip(parts, self.parameters, strict=True)), namespace(parts)
         stack = np.broadcast_shapes(*(a.shape[: a.ndim - p.raw.ndim] for a, p in pairs))
@@ -111,28 +115,28 @@ class Layout:
             [a.reshape(*stack, math.prod(a.shape[len(stack) :])) for a in full], -1
         )
 
-    def split(self, point: Values) -> list[Values]:
+    def split(self, point: Points) -> list[Alike]:
         """The part of a point that belongs to each parameter, in its shape."""
         return [
             point[..., end - p.raw.size : end].reshape(point.shape[:-1] + p.raw.shape)
             for p, end in zip(self.parameters, self._ends, strict=True)
         ]
 
-    def point(self, model: HMM) -> Values:
+    def point(self, model: HMM) -> Points:
         leaves = jax.tree.leaves(model)
         return self.joined([leaves[i] for i in self._trained])
 
-    def model(self, point: Values) -> HMM:
+    def model(self, point: Points) -> HMM:
         leaves = list(self._leaves)
         for i, part in zip(self._trained, self.split(point), strict=True):
             leaves[i] = part
         return jax.tree.unflatten(self._tree, leaves)
 
-    def natural(self, point: Values) -> Values:
+    def natural(self, point: Points) -> Points:
         """The constrained values."""
         return self.joined([p.value for p in parameters(self.model(point))])
 
-    def references(self, natural: Values) -> Values:
+    def references(self, natural: Points) -> Marks:
         """The largest free entry of each row of probabilities, which the others determine."""
         xp, found = namespace(natural), []
         for p, value in zip(self.parameters, self.split(natural), strict=True):
@@ -144,7 +148,7 @@ class Layout:
             found.append(marks)
         return self.joined(found)
 
-    def scales(self, spread: Values, term_spread: Values, term_mean: Values) -> Scales:
+    def scales(self, spread: Columns, term_spread: Columns, term_mean: Columns) -> Scales:
         """From the spread of each response, and the spread and mean of each of `terms`."""
         xp, (over, under, lower, upper) = namespace(spread), self._dimensions(spread.shape[-1])
         one = xp.ones_like(spread[..., :1])
@@ -156,17 +160,17 @@ class Layout:
         parts = unit, centre, floor, xp.broadcast_to(upper, unit.shape)
         return Scales(*(part.astype(spread.dtype) for part in parts))
 
-    def to_standard(self, scales: Scales, point: Values) -> Values:
+    def to_standard(self, scales: Scales, point: Points) -> Points:
         return (point + self._at_centre(scales, point)) / scales.unit
 
-    def from_standard(self, scales: Scales, standard: Values) -> Values:
+    def from_standard(self, scales: Scales, standard: Points) -> Points:
         scaled = standard * scales.unit
         return scaled - self._at_centre(scales, scaled)
 
-    def standard_gradient(self, scales: Scales, gradient: Values) -> Values:
+    def standard_gradient(self, scales: Scales, gradient: Points) -> Points:
         return (gradient - scales.centre * gradient[..., self._intercepts]) * scales.unit
 
-    def _at_centre(self, scales: Scales, point: Values) -> Values:
+    def _at_centre(self, scales: Scales, point: Points) -> Points:
         """What the slopes add to each intercept, with the covariates at their means."""
         if not self.is_slope.any():
             return 0
@@ -175,7 +179,7 @@ class Layout:
         place, total = (..., self._intercepts[slopes]), xp.zeros_like(effects)
         if xp is not np:
             return total.at[place].add(effects[..., slopes])
-        np.add.at(total, place, effects[..., slopes])
+        np.add.at(total, place, effects[..., slopes])  # type: ignore[arg-type]
         return total
 
     @cached_property
@@ -192,7 +196,7 @@ class Layout:
     def _find_dimensions(self, responses: int) -> tuple[np.ndarray, ...]:
         """Each entry's unit as one size over another, and its bounds when all sizes are 1."""
 
-        def places(p: Parameter) -> tuple[np.ndarray, np.ndarray]:
+        def places(p: Parameter) -> tuple[Alike, Alike]:
             own = response_units(p, np.arange(2, 2 + responses)) - 1
             if not isinstance(p, RealParameter):
                 return own, own.swapaxes(-1, -2) if isinstance(p, Covariance) else own
@@ -212,14 +216,14 @@ class Layout:
 
 
 def _along(parameter: Parameter, role: str, values: object, otherwise: object) -> np.ndarray:
-    """Values laid along the parameter's first axis of a role, if it has one."""
+    """Points laid along the parameter's first axis of a role, if it has one."""
     if role not in parameter.axes:
         return np.array(otherwise)
     later = len(parameter.axes) - parameter.axes.index(role) - 1
     return np.array(values).reshape(-1, *[1] * later)
 
 
-def _description(leaf: Values) -> Hashable:
+def _description(leaf: Alike) -> Hashable:
     if eqx.is_inexact_array(leaf):
         return leaf.shape
     return (leaf.shape, np.asarray(leaf).tobytes()) if eqx.is_array(leaf) else leaf

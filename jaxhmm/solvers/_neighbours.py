@@ -4,27 +4,27 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxhmm._tracing import namespace
+from jaxhmm._tracing import Alike, namespace
 from jaxhmm.chains import initial_of, one_order_higher, with_state_doubled
 from jaxhmm.models import HMM
-from jaxhmm.parameters import STATE, Parameter, Simplex, Values, map_parameters, replace
-from jaxhmm.solvers._layout import Layout, Scales
+from jaxhmm.parameters import STATE, Parameter, Simplex, map_parameters, replace
+from jaxhmm.solvers._layout import Layout, Points, Scales
 
 _REVIVAL = 1e-3
 
 
-def _blended(table: Simplex, other: Values, share: Values) -> Simplex:
+def _blended(table: Simplex, other: Alike, share: Alike) -> Simplex:
     other = np.broadcast_to(other, table.raw.shape)
     mixed = (1 - share) * table.value + share * other / other.sum(table.over, keepdims=True)
     return replace(replace(table, pseudocount=0.0).maximized(mixed), pseudocount=table.pseudocount)
 
 
-def _with_tables(layout: Layout, points: Values, change: Callable[[Simplex], Simplex]) -> Values:
+def _with_tables(layout: Layout, points: Points, change: Callable[[Simplex], Simplex]) -> Points:
     model = layout.model(points)
     return layout.point(map_parameters(lambda p: change(p) if isinstance(p, Simplex) else p, model))
 
 
-def revived(layout: Layout, points: Values, share: float = _REVIVAL) -> Values:
+def revived(layout: Layout, points: Points, share: float = _REVIVAL) -> Points:
     """With no free probability at 0, where EM would leave it."""
     return _with_tables(layout, points, lambda table: _blended(table, 1.0, share))
 
@@ -66,7 +66,7 @@ def shaken(
     return _with_tables(layout, points, shake) + noise
 
 
-def contained(model: HMM, layout: Layout, split: Values | None) -> Values:
+def contained(model: HMM, layout: Layout, split: Alike | None) -> Points:
     """The same law in a larger model: with state `split` doubled, or else one order higher."""
     if split is None:
         chain = one_order_higher(model.chain, layout.template.chain)

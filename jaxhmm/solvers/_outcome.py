@@ -6,14 +6,18 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jaxhmm._tracing import namespace
+from jaxhmm._tracing import Alike, namespace
 from jaxhmm.emissions import compiled_log_densities
 from jaxhmm.models import relabelled
-from jaxhmm.parameters import SCALE_FLOOR, Values
-from jaxhmm.solvers._layout import Layout
+from jaxhmm.parameters import SCALE_FLOOR
+from jaxhmm.solvers._layout import Columns, Layout, Marks, Points
 from jaxhmm.solvers._solver import CONVERGED, FAILED, STALLED, Best, Run, Solver, falls_short
 from jaxhmm.solvers._summary import DataSummary
+
+Visits = Float[Alike, "*stack move"]
+Verdicts = Bool[Alike, "*stack run"]
 
 SAME_MAXIMUM = 0.01
 """Two scores this close count as one maximum."""
@@ -24,33 +28,33 @@ _POINT_MASS_SHARE, _POINT_MASS_COUNT = 0.1, 10
 class Scores(NamedTuple):
     """An entry for each run."""
 
-    value: Values
-    log_likelihood: Values
-    iterations: Values
-    status: Values
-    collapsed: Values
+    value: Float[Alike, "*stack run"]
+    log_likelihood: Float[Alike, "*stack run"]
+    iterations: Int[Alike, "*stack run"]
+    status: Int[Alike, "*stack run"]
+    collapsed: Verdicts
 
 
 class Outcome(NamedTuple):
     """For one data set, or a stack of them."""
 
     scores: Scores
-    winner: Values
-    point: Values
-    visits: Values | None
+    winner: Int[Alike, "*stack"]
+    point: Points
+    visits: Visits | None
 
-    def of_winner(self, scores: Values) -> Values:
+    def of_winner(self, scores: np.ndarray) -> np.ndarray:
         return np.take_along_axis(scores, np.expand_dims(self.winner, -1), -1)[..., 0]
 
 
-def at_floor(layout: Layout, summary: DataSummary, points: Values) -> Values:
+def at_floor(layout: Layout, summary: DataSummary, points: Points) -> Marks:
     """Entries at the floor of a scale, or at a limit where the density is a spike."""
     scales = summary.scales(layout)
     at_limit = layout.collapses_at_limit & (points >= scales.upper - NEAR_BOUND)
     return layout.free & ((points <= scales.lower + NEAR_BOUND) | at_limit)
 
 
-def spikes(layout: Layout, summary: DataSummary, points: Values) -> Values:
+def spikes(layout: Layout, summary: DataSummary, points: Points) -> Marks:
     """A family may have no floor. Its state has collapsed if it peaks as with a scale near one."""
     xp = namespace(points)
     if layout.traits.regular or not len(summary.sample.y):
@@ -65,7 +69,7 @@ def spikes(layout: Layout, summary: DataSummary, points: Values) -> Values:
     return layout.free & layout.in_emission & (layout.state >= 0) & peaked[layout.state]
 
 
-def occupancy(layout: Layout, visits: Values) -> Values:
+def occupancy(layout: Layout, visits: Visits) -> Float[Alike, "*stack state"]:
     """The expected occasions in each state."""
     stack, k = visits.shape[:-1], layout.states
     total = visits[..., layout.histories :].reshape(*stack, -1, k).sum(-2)
@@ -75,7 +79,7 @@ def occupancy(layout: Layout, visits: Values) -> Values:
     return total
 
 
-def judged(layout: Layout, summary: DataSummary, best: Best) -> tuple[Values, Values]:
+def judged(layout: Layout, summary: DataSummary, best: Best) -> tuple[Verdicts, Verdicts]:
     """For each run, whether it has collapsed, and whether it is sound.
 
     A state that collapses on a large share of equal values has found something real, and counts.
@@ -101,7 +105,7 @@ def outcome(layout: Layout, summary: DataSummary, runs: Run) -> Outcome:
     return Outcome(scores, winner, best.point[winner], visits)
 
 
-def in_order(layout: Layout, means: Values, found: Outcome) -> Outcome:
+def in_order(layout: Layout, means: Columns, found: Outcome) -> Outcome:
     """With the states sorted by their levels at the `means` of the regression terms."""
     xp, model, visits = namespace(found), layout.model(found.point), found.visits
     levels = model.emission.state_levels({t: means[j : j + 1] for j, t in enumerate(layout.terms)})
@@ -120,9 +124,9 @@ def verified(
     solver: Solver,
     found: Outcome,
     tolerance: float,
-    may_sort: Values,
+    may_sort: Bool[Alike, "*stack"],
     sort: Callable[[Outcome], Outcome],
-    step_from: Callable[[Values], tuple[Values, Values | None]],
+    step_from: Callable[[Points], tuple[np.ndarray, Visits | None]],
 ) -> Outcome:
     """With a truthful status and its states in order, in NumPy, for one data set or a stack.
 

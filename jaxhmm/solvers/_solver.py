@@ -9,15 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxhmm._arguments import require
-from jaxhmm._tracing import choose, vary_together
+from jaxhmm._tracing import Alike, choose, vary_together
 from jaxhmm.data import Block, Schema
 from jaxhmm.emissions import MOST_NEWTON_PARAMETERS
 from jaxhmm.inference import Plan
 from jaxhmm.models import ROUNDING, maximized
-from jaxhmm.parameters import Values
 from jaxhmm.solvers import _sums
 from jaxhmm.solvers._em import EM
 from jaxhmm.solvers._layout import Layout
@@ -66,7 +65,7 @@ class Run(NamedTuple):
     """Passes over the data after the first."""
     status: Int[Array, ""]
 
-    def is_active(self, limits: Limits) -> Values:
+    def is_active(self, limits: Limits) -> Bool[Alike, "*lanes"]:
         waits = (self.iterations >= limits.pause_at) | (self.outlook < limits.pause_within)
         return (self.status == RUNNING) & ~waits
 
@@ -221,7 +220,8 @@ class Solver(NamedTuple):
             outlook = jnp.where(gain <= noise / ROUNDING, 0, jnp.maximum(gain, to_come))
             return jnp.where(run.iterations >= window, outlook, jnp.inf)
 
-        outlook = jnp.where(run.request.step == 1, *map(over, self._windows))
+        whole, shortened = map(over, self._windows)
+        outlook = jnp.where(run.request.step == 1, whole, shortened)
         at_best = fall <= (jnp.inf if self.method.hovers else noise)
         return jnp.maximum(outlook, jnp.where(at_best, 0, jnp.nan_to_num(fall, nan=jnp.inf)))
 
@@ -250,7 +250,9 @@ def drive(
     return runs, jnp.moveaxis(trace, 0, -1)
 
 
-def falls_short(before: Values, after: Values, tolerance: ArrayLike) -> Values:
+def falls_short(
+    before: Float[Alike, "*lanes"], after: Float[Alike, "*lanes"], tolerance: ArrayLike
+) -> Bool[Alike, "*lanes"]:
     """Whether the gain of one EM step shows that a plateau was no maximum."""
     with np.errstate(invalid="ignore"):
         gain, noise = after - before, ROUNDING * np.finfo(before.dtype).eps * abs(before)

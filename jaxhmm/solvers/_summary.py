@@ -3,18 +3,22 @@
 The same code runs in NumPy, a slice at a time, and in JAX for each series of a batch.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int, Real
 
-from jaxhmm._tracing import namespace
+from jaxhmm._tracing import Alike, namespace
 from jaxhmm.data import Block, Schema, Tile
 from jaxhmm.models import coded_responses, column_spread, regression_terms, state_mask
-from jaxhmm.parameters import SCALE_FLOOR, Values
-from jaxhmm.solvers._layout import Layout, Scales
+from jaxhmm.parameters import SCALE_FLOOR
+from jaxhmm.solvers._layout import Columns, Layout, Scales
+
+Number = Real[Alike, "*stack"]
 
 _SAMPLE_ROWS = 4096
 _RUN = 64
@@ -23,19 +27,19 @@ _MOST_UNSUPPORTED = 100_000
 _WIDEST = 1e100
 
 
-def _share(part: Values, total: Values) -> Values:
+def _share(part: Columns, total: Columns) -> Columns:
     return part / namespace(total).where(total > 0, total, 1)
 
 
 class Moments(NamedTuple):
     """For each column."""
 
-    total: Values
-    mean: Values
-    squares: Values
+    total: Columns
+    mean: Columns
+    squares: Columns
 
     @classmethod
-    def of(cls, columns: Values, weights: Values) -> "Moments":
+    def of(cls, columns: Float[Alike, "column row"], weights: Float[Alike, " row"]) -> "Moments":
         xp = namespace(columns, weights)
         seen = ~xp.isnan(columns) & (weights > 0)
         weights, columns = seen * weights, xp.where(seen, columns, 0)
@@ -51,25 +55,25 @@ class Moments(NamedTuple):
         return Moments(total, self.mean + share * gap, squares)
 
     @property
-    def spread(self) -> Values:
+    def spread(self) -> Columns:
         return column_spread(self.mean, _share(self.squares, self.total))
 
 
 class Sample(NamedTuple):
     """Runs of successive occasions from all over the data, in the model's coding."""
 
-    y: Values
-    x: Values
-    weights: Values
+    y: Float[Alike, "row response"]
+    x: Float[Alike, "row term"]
+    weights: Float[Alike, " row"]
     """0 for a row that only fills the array."""
-    allowed: Values | None
+    allowed: Bool[Alike, "row state"] | None
 
     @classmethod
     def empty(cls, summary: "DataSummary") -> "Sample":
         y, x = (np.zeros((0, len(moments.mean))) for moments in (summary.responses, summary.terms))
         return cls(y, x, np.zeros(0), None)
 
-    def take(self, rows: Values) -> "Sample":
+    def take(self, rows: Int[Alike, " chosen"]) -> "Sample":
         return jax.tree.map(lambda array: array[rows], self)
 
     def thinned(self) -> "Sample":
@@ -82,7 +86,7 @@ class Sample(NamedTuple):
         wanted = (firsts[:, None] + np.arange(1, _RUN + 1)).ravel()
         return self.resized(xp.searchsorted(before, wanted))
 
-    def resized(self, rows: Values) -> "Sample":
+    def resized(self, rows: Int[Alike, " chosen"]) -> "Sample":
         """Those rows, of which any beyond the end are blank."""
         xp, exists = namespace(self, rows), rows < len(self.y)
         taken = self.take(xp.where(exists, rows, 0))
@@ -96,16 +100,20 @@ class Sample(NamedTuple):
 
 
 class DataSummary(NamedTuple):
-    occasions: Values
+    occasions: Number
     """With anything observed, counted by weight."""
-    units: Values
-    cells: Values
+    units: Number
+    cells: Number
     """Occasions, not counted by weight."""
-    sequences: Values
+    sequences: Number
     """Units, not counted by weight."""
     responses: Moments
     terms: Moments
     sample: Sample
+
+    def without_sample(self) -> "DataSummary":
+        """For a stack, or a program that must not depend on the data's length."""
+        return self._replace(sample=None)  # type: ignore[arg-type]
 
     def scales(self, layout: Layout) -> Scales:
         return layout.scales(self.responses.spread, self.terms.spread, self.terms.mean)
@@ -114,7 +122,7 @@ class DataSummary(NamedTuple):
         """Whether the states' numbers mean nothing, so that they may be sorted."""
         return self.sample.allowed is None and layout.symmetric
 
-    def ceiling(self, layout: Layout) -> Values:
+    def ceiling(self, layout: Layout) -> Number:
         """The log-likelihood if every continuous response were fitted down to its floor."""
         traits, spread = layout.traits, self.responses.spread
         continuous = [
@@ -124,7 +132,7 @@ class DataSummary(NamedTuple):
         logs = namespace(spread).log(SCALE_FLOOR * spread)
         return -(np.array(continuous) * self.responses.total * logs).sum(-1)
 
-    def is_usable(self, layout: Layout) -> Values:
+    def is_usable(self, layout: Layout) -> Bool[Alike, "*stack"]:
         """Whether `checked` would pass."""
         xp, (total, _, _), spread = namespace(self), self.responses, self.responses.spread
         sound = (total > 0) & (abs(xp.log10(spread)) < np.log10(_WIDEST))
@@ -149,10 +157,12 @@ class DataSummary(NamedTuple):
         return self
 
 
-def summarise(layout: Layout, schema: Schema, blocks: Sequence[Block], dtype: type) -> DataSummary:
+def summarise(
+    layout: Layout, schema: Schema, blocks: Sequence[Block], dtype: DTypeLike
+) -> DataSummary:
     xp, model = namespace(blocks), layout.template
 
-    def rows(part: Values) -> Values:
+    def rows(part: Callable[[Block], Alike]) -> Alike:
         arrays = [a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in map(part, blocks)]
         return xp.concatenate(arrays) if len(arrays) > 1 else arrays[0]
 

@@ -68,7 +68,7 @@ RECORDS = {
     "fits": _record(
         Fits,
         form="_form",
-        labels="_labels",
+        labels="labels",
         outcome="_outcome",
         origins="_origins",
         summary="_summary",

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from jaxhmm.fitting._progress import Progress
 
 import jaxhmm
 from jaxhmm.cli import _commands, _config, _paper, main
 from jaxhmm.cli._options import Form
+from jaxhmm.execution import Progress
 from tests.data.test_files_forms import as_text, make_table
 from tests.saved import cases
 
@@ -105,6 +105,38 @@ def test_out_holds_everything_and_the_model_is_reused(cli):
     assert facts["log_likelihood"] == pytest.approx(fit.log_likelihood)
 
 
+def test_by_gives_one_table_and_a_file_that_the_other_commands_take(cli):
+    table = make_table("panel").replace("NA", "=x")
+    table.loc[table["Firm"] == "7", "Adj Close"] = np.nan
+    table.to_csv("panel.csv", index=False)
+    expected = jaxhmm.fit_many(returns(table), 2, starts=1)
+    facts, notes = cli(f"fit panel.csv {PRICES} --by Firm --out out --json")
+    assert "warning: 1 of 4 groups could not be fitted; see the table" in notes
+    found = jaxhmm.read_table("out/fits.csv", text=["Firm"]).set_index("Firm")
+    assert list(found.index) == [row["Firm"] for row in facts["rows"]] == list(expected.labels)
+    np.testing.assert_array_equal(found["log_likelihood"], expected.log_likelihood)
+    np.testing.assert_array_equal(found[["mean[0]", "mean[1]"]], expected.model.emission.mean)
+    assert cli(f"fit panel.csv {PRICES} --by Firm")[0].encode() == Path("out/fits.csv").read_bytes()
+    assert cli("decode out/model.jaxhmm")[0].encode() == Path("out/states.csv").read_bytes()
+
+    table[table["Firm"] == "=x"].to_csv("one.csv", index=False)
+    facts, _ = cli("forecast out/model.jaxhmm one.csv --steps 2 --json")
+    assert [row["mean"] for row in facts["rows"]] == pytest.approx(expected[2].forecast(2).mean)
+    (row,) = cli("fit one.csv --start out/model.jaxhmm --json")[0]["rows"]
+    assert row["log_likelihood"] == pytest.approx(expected.log_likelihood[2], abs=1e-4)
+
+
+def test_by_with_unit_fits_a_panel_to_each_group(cli):
+    table = make_table("panel").replace("NA", "=x")
+    blank = table.assign(**{"Adj Close": np.nan})
+    pd.concat({"east": table, "west": blank}, names=["Zone"]).to_csv("zones.csv")
+    facts, _ = cli(f"fit zones.csv {PRICES} --by Zone --unit Firm --out out --json")
+    east, west = facts["rows"]
+    assert east["log_likelihood"] == jaxhmm.fit(returns(table), 2, starts=1).log_likelihood
+    assert jaxhmm.load(Path("out", east["model"])).model.emission.mean[1] == east["mean[1]"]
+    assert (west["Zone"], west["status"]) == ("west", "failed") and "missing" in west["error"]
+
+
 def test_a_fit_saved_from_python_implies_its_columns(cli):
     cases.panel().to_frame().iloc[::-1].to_csv("panel.csv")
     jaxhmm.save(fit := jaxhmm.load(cases.FOLDER / "fit.jaxhmm"), "m.jaxhmm")
@@ -134,9 +166,8 @@ def test_simulate_writes_labels_and_takes_covariates(cli):
 
 
 def test_ctrl_c_saves_the_best_model_and_says_how_to_resume(cli, monkeypatch):
-    def press(self, runs):
-        if runs[0].iterations >= 2:
-            raise KeyboardInterrupt
+    def press(*_):
+        raise KeyboardInterrupt
 
     Path("interrupted.jaxhmm").write_text("an earlier one")
     with monkeypatch.context() as patch:
@@ -170,7 +201,7 @@ def test_tables_in_a_config_become_keywords():
 
 @pytest.mark.parametrize("name", ["fit", "select"])
 def test_the_bundled_configs_are_valid(name):
-    path = Path(__file__).parents[1] / "configs" / f"sp500_{name}.toml"
+    path = Path(__file__).parents[2] / "configs" / f"sp500_{name}.toml"
     assert _config.arguments(path, _commands._PARAMETERS)[:2] == [name, "bundled:sp500"]
 
 

@@ -1,15 +1,13 @@
 import jax
 import numpy as np
 import pytest
-from jaxhmm.fitting._blueprint import Blueprint
-from jaxhmm.fitting._devices import Placement
-from jaxhmm.fitting._layout import Layout
-from jaxhmm.fitting._source import Source
 from scipy.stats import norm
 
 import jaxhmm
 from jaxhmm import Data
-from jaxhmm.fitting import _neighbours
+from jaxhmm.execution import Placement, Source
+from jaxhmm.fitting._form import Form
+from jaxhmm.solvers import Layout, contained
 from tests.enumeration import enumerate_paths, log
 from tests.examples import normal_model, regimes
 
@@ -41,12 +39,12 @@ def test_a_warm_start_has_the_likelihood_of_the_smaller_model(options, order):
     source, order = Source(Data.series(y, {"x": x}), Placement()), order + has_covariates
 
     def layout(states, order):
-        return Layout(Blueprint(**options).model(states, order, source, "auto"))
+        return Layout(Form(**options).model(states, order, source, "auto"))
 
     small = layout(2, order).model(rng.normal(size=len(layout(2, order).free)))
     expected = by_enumeration(small, y, x).log_likelihood
     for large, split in [(layout(3, order), 0), (layout(2, order + 1), None)][: 2 - has_covariates]:
-        grown = large.model(_neighbours.contained(small, large, split))
+        grown = large.model(contained(small, large, split))
         assert by_enumeration(grown, y, x).log_likelihood == pytest.approx(expected)
 
 

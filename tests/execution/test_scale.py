@@ -9,12 +9,14 @@ import jax
 import numpy as np
 import optax
 import pytest
+from jax.sharding import AxisType
 from numpy.testing import assert_allclose
 
 import jaxhmm
 from jaxhmm import Data
-from jaxhmm.fitting import _devices
+from jaxhmm.execution import _compiling, _pool, _runs, _totals
 from jaxhmm.inference.tuned import _cpu
+from jaxhmm.models import _passes
 from tests.examples import normal_model, regimes
 
 Y = regimes((61, 8))
@@ -75,10 +77,11 @@ import json, sys, jax
 address, rank = sys.argv[1], int(sys.argv[2])
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 import jaxhmm
-from tests.test_scale import Y, normal_model, numbers
+from tests.execution.test_scale import Y, normal_model, numbers
 own = jaxhmm.Data.panel([Y[:40], Y[40:]][rank])
 fits = [jaxhmm.fit(own, start=normal_model((1, 2))), jaxhmm.fit(own, 2, starts=1)]
-print(json.dumps([numbers(fit) for fit in fits]))
+many = jaxhmm.fit_many(Y[:5], start=normal_model((1, 2)), devices="all", tolerance=0.1)
+print(json.dumps([*(numbers(fit) for fit in fits), many.log_likelihood.tolist()]))
 """
 
 
@@ -98,29 +101,81 @@ def test_two_processes_that_each_hold_their_own_units(alone):
     assert outputs[0] == outputs[1]
     assert_allclose(outputs[0][0], numbers(alone), rtol=0, atol=1e-9)
     assert outputs[0][1][0] == pytest.approx(alone.log_likelihood, abs=1e-5)
+    many = jaxhmm.fit_many(Y[:5], start=normal_model((1, 2)), tolerance=0.1)
+    assert_allclose(outputs[0][2], many.log_likelihood)
 
 
-def test_many_series_each_get_their_own_fit_and_bad_ones_spoil_nothing():
-    series = [regimes(n, seed=n) * n for n in (70, 100, 128)]
-    bad = [[], [np.nan] * 5, [1, np.inf]]
-    fits = jaxhmm.fit_many([series[0], *bad, *series[1:]], 2)
-    assert list(fits.status) == ["converged", *["failed"] * 3, "converged", "converged"]
-    assert list(fits.to_frame()["error"][1:4].str[-7:]) == ["s empty", "missing", " values"]
-    for i, y in zip([0, 4, 5], series, strict=True):
-        assert fits[i].log_likelihood == fits.log_likelihood[i]
-        assert fits[i].score(y) == pytest.approx(fits.log_likelihood[i])
-        assert fits[i].smooth().shape == (len(y), 2)
-        assert jaxhmm.fit(y, start=fits[i]).log_likelihood == pytest.approx(
-            fits.log_likelihood[i], abs=1e-5
-        )
-    assert len(set(fits.iterations[fits.converged])) > 1
-    with pytest.raises(ValueError, match="series 3 has no fit: it holds infinite values"):
-        fits[3]
+@pytest.fixture
+def devices_used(monkeypatch):
+    """Those on which any of our programs leaves a result."""
+    used = set()
+
+    def watched(module, name):
+        build = getattr(module, name)
+
+        def built(*description):
+            def run(*arguments):
+                result = build(*description)(*arguments)
+                used.update(d.id for leaf in jax.tree.leaves(result) for d in leaf.devices())
+                return result
+
+            return run
+
+        monkeypatch.setattr(module, name, built)
+
+    watched(_runs, "_round")
+    watched(_totals, "_sums")
+    watched(_pool, "burst")
+    return used
+
+
+@pytest.mark.parametrize("function", [jaxhmm.fit, jaxhmm.fit_many])
+def test_work_runs_where_the_user_said(function, devices_used):
+    def used(**options):
+        devices_used.clear()
+        function(Data.panel(Y), start=normal_model((1, 2)), tolerance=0.1, **options)
+        return devices_used
+
+    with jax.default_device(jax.devices()[2]):
+        assert used() == {2}
+    assert used(devices=jax.devices()[1:2]) == {1}
+    with jax.set_mesh(jax.make_mesh((2,), ("theirs",), (AxisType.Explicit,))):
+        assert used(devices="all") == {0, 1, 2}
+
+
+def test_series_sharded_over_devices_get_the_fits_of_one():
+    y, start = regimes((7, 100)), normal_model((1, 2))
+    one, three = (jaxhmm.fit_many(y, start=start, devices=devices) for devices in (None, "all"))
+    assert_allclose(three.log_likelihood, one.log_likelihood, rtol=0, atol=1e-7)
+    assert_allclose(three[6].trace[:5], one[6].trace[:5])
+    assert_allclose(three.smooth(), one.smooth(), atol=1e-4)
+
+
+@pytest.mark.parametrize("function", [jaxhmm.fit, jaxhmm.fit_many])
+def test_the_data_cross_to_the_device_once(function, monkeypatch):
+    sent, put = [], jax.device_put
+    monkeypatch.setattr(jax, "device_put", lambda x, *a: sent.append(x) or put(x, *a))
+    assert np.max(function(Data.panel(Y), start=normal_model((1, 2))).iterations) > 10
+    assert sum(np.ndim(x) > 2 and np.size(x) > 0 for x in jax.tree.leaves(sent)) == 1
+
+
+def test_every_later_result_uses_the_recursion_of_the_fit(monkeypatch):
+    fit = jaxhmm.fit(regimes(9), start=normal_model().with_pseudocounts(1), recursion="bartolucci")
+    seen, call = [], _passes._call
+    monkeypatch.setattr(_passes, "_call", lambda *a: seen.append(a[2].recursion) or call(*a))
+    for result in [
+        lambda: fit.decode(method="local"),
+        lambda: fit.icl,
+        lambda: fit.score(regimes(9)),
+        lambda: fit.estimates("bootstrap", replicates=2),
+    ]:
+        seen.clear()
+        result()
+        assert set(seen) == {"bartolucci"}
 
 
 @pytest.mark.parametrize("rows", [10, 5000])
-def test_everything_lowers_for_accelerators(monkeypatch, rows):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_everything_lowers_for_accelerators(rows):
     moves = jaxhmm.LogitTransitions(np.zeros((2, 2, 2, 2)), ["x"])
     model = jaxhmm.HMM(jaxhmm.Chain(np.ones((2, 2)) / 4, moves), jaxhmm.Normal([0, 1], 1))
     data = Data.panel(np.ones((601, rows)), covariates={"x": np.ones(601)})
@@ -138,10 +193,11 @@ def test_everything_lowers_for_accelerators(monkeypatch, rows):
         assert all("HIGHEST" in line for line in text.splitlines() if "dot_general " in line)
 
 
-def test_a_refused_compiler_option_only_costs_speed(monkeypatch):
-    assert _devices._cpu_options.__wrapped__() == _devices._CPU_OPTIONS
-    monkeypatch.setitem(_devices._CPU_OPTIONS, "xla_cpu_no_such_option", True)
-    assert _devices._cpu_options.__wrapped__() == {}
+def test_a_refused_compiler_option_costs_only_itself(monkeypatch):
+    accepted = dict(_compiling.cpu_options.__wrapped__())
+    assert len(accepted) >= len(_compiling._CPU_OPTIONS) - 1
+    monkeypatch.setitem(_compiling._CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    assert _compiling.cpu_options.__wrapped__() == accepted
 
 
 def test_one_lane_runs_as_one_kernel_and_falls_back_to_a_plain_scan(monkeypatch):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 # The command line, with three small programs of one name in place of a command.
 SMALL = """
 import sys, typer

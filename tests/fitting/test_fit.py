@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhmm
 from jaxhmm import HMM, Chain, Data, FitWarning
-from jaxhmm.fitting import _progress
+from jaxhmm.execution import Progress
 from tests.examples import normal_model, regimes
 
 quiet = pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
@@ -183,12 +183,11 @@ def test_new_values_do_not_compile_and_new_lengths_seldom_do():
 
 
 def test_ctrl_c_keeps_the_best_model_and_the_fit_can_resume(monkeypatch):
-    def interrupt(self, runs):
-        if runs[0].iterations == 2:
-            raise KeyboardInterrupt
+    def interrupt(*_):
+        raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.warns(FitWarning, match="interrupted"):
-        patch.setattr(_progress.Progress, "__call__", interrupt)
+        patch.setattr(Progress, "__call__", interrupt)
         partial = jaxhmm.fit(regimes(), 2)
     resumed = jaxhmm.fit(regimes(), start=partial)
     assert partial.status == "interrupted" and resumed.converged

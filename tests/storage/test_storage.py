@@ -11,12 +11,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from jaxhmm.fitting._devices import Placement
-from jaxhmm.fitting._source import Source
 
 import jaxhmm
 from jaxhmm import HMM, Chain, Data
 from jaxhmm.emissions import FAMILIES
+from jaxhmm.execution import Placement, Source
 from jaxhmm.storage._vocabulary import RECORDS
 from tests.saved import cases
 
@@ -68,7 +67,8 @@ def test_every_form_of_model_round_trips_and_opens_from_version_1(path, name):
 def test_the_vocabulary_covers_every_family_and_field():
     assert all(RECORDS[name][0] is family for name, family in FAMILIES.items())
     for cls, names in RECORDS.values():
-        assert set(names.values()) == {field.name for field in dataclasses.fields(cls)}
+        fields = getattr(cls, "_fields", None) or [field.name for field in dataclasses.fields(cls)]
+        assert set(names.values()) == set(fields)
 
 
 def test_a_fit_of_version_1_opens_and_goes_on():
@@ -167,7 +167,7 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     before = path.read_bytes()
     with pytest.raises(ValueError, match="type function cannot be saved"):
         jaxhmm.save(HMM(cases.CHAIN, Laplace(np.zeros(2), lambda: 0)), path)
-    with pytest.raises(TypeError, match="an HMM or a Fit"):
+    with pytest.raises(TypeError, match="an HMM, a Fit or Fits"):
         jaxhmm.save(Chain(1.0, [0.5, 0.5]), path)
 
     def fill_the_disk(draft, data):
@@ -199,7 +199,7 @@ def test_damage_is_never_read_as_another_model(path):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (lambda manifest: manifest.update(version=2), "version 2.*upgrade"),
+        (lambda manifest: manifest.update(version=3), "version 3.*upgrade"),
         (lambda manifest: manifest.update(format="other"), "not a model saved by jaxhmm"),
         (lambda manifest: manifest["content"].pop("chain"), "damaged"),
         (lambda manifest: manifest["content"].update(chain=3), "damaged"),
