@@ -33,8 +33,10 @@ def fit_many(
 
     `series` is a panel, an `(n, T[, d])` array, or a list or dict of series. The keywords are those
     of `fit`; `starts` is 4 for each series by default. `start` may also hold a model for each
-    series, as `Fits` does; a series that has none there gets starts of its own. Each fit converges by itself, and a series that cannot be fitted is
-    reported without spoiling the others. Ctrl-C returns what has been reached.
+    series, as `Fits` does; a series that has none there gets starts of its own.
+
+    Each fit converges by itself, and a series that cannot be fitted is reported without spoiling
+    the others. Ctrl-C returns what has been reached.
     """
     form, settings = split_options(options)
     if settings.batch_size is not None:

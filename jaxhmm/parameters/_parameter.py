@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool
 
 from jaxhmm._arguments import as_floats
-from jaxhmm._tracing import Values, is_traced, namespace
+from jaxhmm._tracing import Values, is_traced, namespace, numpy_rules
 
 T = TypeVar("T")
 
@@ -151,6 +151,7 @@ class Parameter(eqx.Module):
         """Unconstrained values that each mean the same whatever the others are."""
         return self.raw
 
+    @numpy_rules()
     def _unless_held(self, value: Values, held: Values) -> Values:
         if self.held is None:
             return value
@@ -233,6 +234,10 @@ class Simplex(Parameter):
     def log(self) -> Values:
         if self.held is None:
             return log_softmax(exact_log(self.raw), self.over)
+        return self._log_beside_held()
+
+    @numpy_rules()
+    def _log_beside_held(self) -> Values:
         shares = namespace(self.raw).where(self.free, exact_log(self.raw), -np.inf)
         shares = log_softmax(shares, self.over)
         xp, in_leaf = namespace(self.raw), self._in_leaf

@@ -105,4 +105,5 @@ def _jump(layout: Layout, domain: Domain, reach: Scalar, *points: Point) -> tupl
     target = first + 2 * length * move + length**2 * bend
     logs = finite_log(jnp.maximum(target, _SMALLEST_SHARE * third) ** 2)
     target = jnp.where(roots, logs, layout.from_standard(domain.scales, target))
-    return jnp.where(layout.free, domain.bounded(target), points[0]), length
+    moves = layout.free & (points[0] != points[2])
+    return jnp.where(moves, domain.bounded(target), points[0]), length

@@ -50,7 +50,8 @@ class Scales(NamedTuple):
 class Layout:
     """Equal for models of the same form, so that it can key compiled programs.
 
-    Its methods take NumPy or JAX arrays, and a stack of points as well as one.
+    Its methods take NumPy or JAX arrays, and a stack of points as well as one. JAX remembers
+    a constant's type from one precision to the next, so they trace no 64-bit array that is kept.
     """
 
     def __init__(self, template: HMM) -> None:
@@ -71,7 +72,9 @@ class Layout:
         self.is_share = self.per_entry(lambda p: isinstance(p, Simplex))
         self.is_logit = self.per_entry(lambda p: isinstance(p, Logit))
         self.may_vanish = self.is_share | self.per_entry(lambda p: getattr(p, "may_vanish", False))
-        self.state = self.per_entry(lambda p: _along(p, STATE, range(self.states), -1))
+        self.state = self.per_entry(lambda p: _along(p, STATE, range(self.states), -1)).astype(
+            np.int32
+        )
         """The state that each entry is about, or -1 if it is shared."""
         self.is_plain = np.repeat(are_plain(template), np.diff(self._ends, prepend=0))
         """In an undeclared array of a user's family, whose units and bounds are unknown."""
@@ -127,7 +130,7 @@ class Layout:
         return self.joined([leaves[i] for i in self._trained])
 
     def model(self, point: Points) -> HMM:
-        leaves = list(self._leaves)
+        leaves = [x.view() if isinstance(x, np.ndarray) else x for x in self._leaves]
         for i, part in zip(self._trained, self.split(point), strict=True):
             leaves[i] = part
         return jax.tree.unflatten(self._tree, leaves)
@@ -150,7 +153,8 @@ class Layout:
 
     def scales(self, spread: Columns, term_spread: Columns, term_mean: Columns) -> Scales:
         """From the spread of each response, and the spread and mean of each of `terms`."""
-        xp, (over, under, lower, upper) = namespace(spread), self._dimensions(spread.shape[-1])
+        xp = namespace(spread)
+        over, under, lower, upper = map(np.copy, self._dimensions(spread.shape[-1]))
         one = xp.ones_like(spread[..., :1])
         sizes = xp.concatenate([one, spread, term_spread], -1)
         mean = xp.concatenate([0 * one, 0 * spread, term_mean], -1)[..., under]
@@ -185,7 +189,7 @@ class Layout:
     @cached_property
     def _intercepts(self) -> np.ndarray:
         """The place of each slope's intercept. A logit's lead its last axis."""
-        places = self.split(np.arange(self.size))
+        places = self.split(np.arange(self.size, dtype=np.int32))
         for p, own in zip(self.parameters, places, strict=True):
             if p.is_intercept:
                 declared = own

@@ -47,7 +47,7 @@ class Domain(NamedTuple):
     scales: Scales
     size: Scalar
     """The number of observed occasions."""
-    ceiling: Scalar
+    baseline: Scalar
 
     def bounded(self, point: Point) -> Point:
         return jnp.clip(point, self.scales.lower, self.scales.upper)

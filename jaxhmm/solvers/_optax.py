@@ -1,7 +1,7 @@
 """Any Optax optimizer.
 
 It sees the standard form of the point, counted from the start. Its loss is the mean negative
-log-likelihood above the least that the floors allow: the same in any units, and not negative.
+log-likelihood of the standardised data, which is the same in any units.
 """
 
 from dataclasses import dataclass
@@ -89,11 +89,13 @@ class Optax:
         def loss(position: Point) -> Scalar:
             assert objective is not None
             point = start + layout.from_standard(scales, position * layout.free)
-            return (domain.ceiling - objective(point)) / domain.size
+            return (domain.baseline - objective(point)) / domain.size
 
         position = layout.to_standard(scales, found.point - start)
         slope = -layout.standard_gradient(scales, found.onward) / domain.size
-        value = (domain.ceiling - found.value) / domain.size
+        value = (domain.baseline - found.value) / domain.size
+        if not self.needs_objective:  # Polyak's step takes 0 for the least value there can be.
+            value = jnp.where(value < 1, jnp.exp(value - 1), value)
         change, memory = self._change(memory, position, value, slope, loss)
         point = found.point + layout.from_standard(scales, jnp.where(layout.free, change, 0))
         return domain.bounded(point), memory

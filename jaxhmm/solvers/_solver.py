@@ -118,7 +118,7 @@ class Solver(NamedTuple):
         layout, scales = self.layout, summary.scales(self.layout)
         lower, upper = jnp.minimum(scales.lower, start), jnp.maximum(scales.upper, start)
         scales = scales._replace(lower=lower, upper=upper)
-        domain = Domain(scales, summary.occasions, summary.ceiling(layout))
+        domain = Domain(scales, summary.occasions, summary.baseline(layout))
         one, lowest = jnp.ones((), start.dtype), jnp.array(-jnp.inf, start.dtype)
         visits = jnp.zeros(layout.histories * (1 + layout.states), start.dtype)
         return Run(

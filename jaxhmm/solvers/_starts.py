@@ -36,8 +36,8 @@ _PLANNED = {
 ORIGINS = (*_PLANNED, "random level", "random size", "random clusters", "given")
 GIVEN = len(ORIGINS) - 1
 """The user's own start, whose states keep their numbers."""
-_SPANS = np.array([0, 0, 1, 4, 12])
-_STAYS = np.array([0, 0.5, 0.8, 0.95])
+_SPANS = (0, 0, 1, 4, 12)
+_STAYS = (0, 0.5, 0.8, 0.95)
 _NEWTON_STEPS, _SWEEPS, _LLOYD_STEPS = 25, 3, 4
 
 
@@ -123,8 +123,8 @@ def draw_starts(
     return lax.map(start, numbers)
 
 
-def _one_of(options: np.ndarray, uniform: Scalar) -> Array:
-    return jnp.take(options, (uniform * len(options)).astype(int), mode="clip")
+def _one_of(options: tuple[float, ...], uniform: Scalar) -> Array:
+    return jnp.take(jnp.array(options), (uniform * len(options)).astype(int), mode="clip")
 
 
 def _normalised(weights: Array) -> Array:
@@ -141,7 +141,7 @@ def _recoded(layout: Layout, y: Rows, z: Rows, uniforms: Float[Array, "response 
 
 
 def _smoothed(feature: Column, seen: Bool[Array, " row"], span: Array) -> Column:
-    widest, pairs = _SPANS.max(), jnp.stack([jnp.where(seen, feature, 0), seen])
+    widest, pairs = max(_SPANS), jnp.stack([jnp.where(seen, feature, 0), seen])
     padded = jnp.pad(pairs, [(0, 0), (widest, widest)])
 
     def add(shift: Array, sums: Array) -> Array:

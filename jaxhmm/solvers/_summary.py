@@ -15,7 +15,6 @@ from jaxtyping import Bool, Float, Int, Real
 from jaxhmm._tracing import Alike, namespace
 from jaxhmm.data import Block, Schema, Tile
 from jaxhmm.models import coded_responses, column_spread, regression_terms, state_mask
-from jaxhmm.parameters import SCALE_FLOOR
 from jaxhmm.solvers._layout import Columns, Layout, Scales
 
 Number = Real[Alike, "*stack"]
@@ -122,14 +121,14 @@ class DataSummary(NamedTuple):
         """Whether the states' numbers mean nothing, so that they may be sorted."""
         return self.sample.allowed is None and layout.symmetric
 
-    def ceiling(self, layout: Layout) -> Number:
-        """The log-likelihood if every continuous response were fitted down to its floor."""
+    def baseline(self, layout: Layout) -> Number:
+        """What the units of the continuous responses add to the log-likelihood."""
         traits, spread = layout.traits, self.responses.spread
         continuous = [
             j not in traits.categories and traits.supports.get(j) != "count"
             for j in range(spread.shape[-1])
         ]
-        logs = namespace(spread).log(SCALE_FLOOR * spread)
+        logs = namespace(spread).log(spread)
         return -(np.array(continuous) * self.responses.total * logs).sum(-1)
 
     def is_usable(self, layout: Layout) -> Bool[Alike, "*stack"]:
@@ -181,7 +180,7 @@ def summarise(
         seen.sum(),
         sum(block.weights.astype(dtype).sum() for block in blocks),
         live.sum(),
-        sum(len(block.y) for block in blocks),
+        xp.asarray(sum(len(block.y) for block in blocks)),
         Moments.of(y.T, weights),
         Moments.of(terms, weights),
         Sample(y, terms.T, seen, allowed).thinned(),

@@ -156,7 +156,7 @@ def test_the_data_cross_to_the_device_once(function, monkeypatch):
     sent, put = [], jax.device_put
     monkeypatch.setattr(jax, "device_put", lambda x, *a: sent.append(x) or put(x, *a))
     assert np.max(function(Data.panel(Y), start=normal_model((1, 2))).iterations) > 10
-    assert sum(np.ndim(x) > 2 and np.size(x) > 0 for x in jax.tree.leaves(sent)) == 1
+    assert sum(np.shape(x)[-2:] == (8, 1) for x in jax.tree.leaves(sent)) == 1
 
 
 def test_every_later_result_uses_the_recursion_of_the_fit(monkeypatch):

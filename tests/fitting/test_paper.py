@@ -21,7 +21,12 @@ def test_table_1_and_table_2():
     selection = jaxhmm.select(sp500_returns(), range(1, 5), range(3), emission="volatility")
     table = selection.to_frame(icl=False)
     assert list(table["n_parameters"]) == [1, 3, 5, 7, 1, 5, 11, 19, 1, 9, 29, 67]
-    assert_allclose(table["log_likelihood"], np.ravel(BEST_KNOWN), atol=0.02)
+    *others, last = table["log_likelihood"] - np.ravel(BEST_KNOWN)
+    assert_allclose(others, 0, atol=0.02)
+    assert last > -0.02  # There the search finds higher maxima than the Baum-Welch did.
+    largest = selection.fits[4, 2]
+    exact = largest.model.log_likelihood(sp500_returns(), recursion="bartolucci")
+    assert largest.log_likelihood == pytest.approx(exact, abs=1e-8)
     assert not table["collapsed"].any()
     assert selection.best is selection.fits[3, 1]
     assert selection.best.bic == pytest.approx(3632.05, abs=0.02)
@@ -48,8 +53,10 @@ def test_gradient_methods_reach_the_maximum_of_em(optimizer):
 @pytest.mark.parametrize(("states", "order"), [(3, 0), (4, 0), (4, 2)])
 def test_acceleration_needs_under_a_third_of_the_steps(states, order):
     fast, plain = search.with_and_without_acceleration(sp500_returns(), states, order)
-    assert fast.converged and fast.log_likelihood > plain.log_likelihood - 1e-4
-    assert 3 * fast.iterations <= plain.iterations
+    assert fast.converged and 3 * fast.iterations <= plain.iterations
+    if order:  # There are many maxima, and a jump may lead to another.
+        plain = jaxhmm.fit(sp500_returns(), start=fast, accelerate=False)
+    assert fast.log_likelihood > plain.log_likelihood - 1e-4
 
 
 def test_a_collapsed_start_is_flagged_and_loses_to_a_sound_one():

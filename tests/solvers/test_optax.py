@@ -30,7 +30,7 @@ def test_it_reaches_the_maximum_of_em(name):
 
 
 @pytest.mark.parametrize(
-    "optimizer", [optax.polyak_sgd(0.5), pytest.param(contrib.momo(0.5), marks=pytest.mark.slow)]
+    "optimizer", [optax.polyak_sgd(0.5), pytest.param(contrib.momo(), marks=pytest.mark.slow)]
 )
 def test_a_step_that_depends_on_the_loss_gives_the_same_fit_at_any_scale(optimizer):
     best = jaxhmm.fit(Y, start=START).trace[-1]

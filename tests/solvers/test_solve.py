@@ -128,7 +128,16 @@ def test_the_dtype_is_that_of_the_inputs():
     narrow = jax.tree.map(np.float32, MODEL)
     found = jaxhmm.solve(narrow, np.float32(YS[0]))
     assert found.converged and found.model.emission.mean.dtype == np.float32
-    assert found.log_likelihood == pytest.approx(solve_each(YS).log_likelihood[0], abs=5e-3)
+    assert found.log_likelihood == pytest.approx(float(solve_each(YS).log_likelihood[0]), abs=5e-3)
+
+
+def test_jax_at_its_default_precision_after_a_fit_in_float64():
+    jaxhmm.fit(YS[0], start=MODEL, starts=2)
+    with jax.enable_x64(False):
+        models = jaxhmm.starts(jax.random.key(0), MODEL, YS[0], 2)
+        found = jaxhmm.solve(row(models, 0), YS[0])
+    assert found.log_likelihood.dtype == np.float32
+    assert_allclose(found.log_likelihood, solve_each(YS).log_likelihood[0], atol=5e-3)
 
 
 def test_a_point_mass_stops_at_the_floor():
