@@ -42,5 +42,5 @@ def optimised(monkeypatch):
     """For a test that runs for longer than it compiles."""
     from jaxhmm.execution import _compiling
 
-    options = _compiling.cpu_options() | {"xla_backend_optimization_level": 3}
+    options = _compiling.cpu_options() | {"xla_backend_optimization_level": 1}
     monkeypatch.setattr(_compiling, "cpu_options", lambda: options)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxhmm
 from experiments import coverage, value_at_risk
-from experiments.embedding import marginal_loss, network, nuts
+from experiments.embedding import marginal_loss, network, nuts, refitted
 
 
 def test_the_order_2_network_beats_both_baselines_on_held_out_data():
@@ -25,6 +25,12 @@ def test_the_marginal_loss_labels_held_out_states_better_than_the_likelihood():
     accuracy = marginal_loss.compare(units=32, steps=150)
     assert accuracy["marginal loss"] > accuracy["likelihood"] + 0.1
     assert accuracy["likelihood"] > 0.5
+
+
+def test_a_network_learns_through_a_model_that_is_refitted_in_its_loss():
+    scores = refitted.compare(series=8, length=80, steps=120)
+    assert scores["network"] > scores["no network"] + 0.3
+    assert abs(scores["network"] - scores["truth"]) < 0.1
 
 
 def test_the_nuts_posterior_holds_the_truth_and_agrees_with_maximum_likelihood():

@@ -1,6 +1,7 @@
 """Compiling the programs of a fit."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +12,10 @@ from jaxhmm.execution._devices import on_cpu
 _KEPT = 256
 
 # For our own programs only. XLA's threads cost more than they give on operations this small, so
-# each program runs on one core and `in_threads` fills the others. The older emitters compile in
-# half the time. None of this changes a result.
+# each program runs on one core and `in_threads` fills the others. The older emitters and the first
+# level of optimization compile faster, and run as fast. None of this changes a result.
 _CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -32,21 +34,31 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 @functools.cache
 def cpu_options() -> dict[str, Any]:
-    """XLA's options change between releases. One that is refused costs speed, and nothing else."""
-    if _accepted(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}
+    """XLA's options change between releases. One that is refused costs speed, and nothing else.
+
+    One that the user sets in XLA_FLAGS is left alone.
+    """
+    theirs = os.environ.get("XLA_FLAGS", "")
+    options = {name: value for name, value in _CPU_OPTIONS.items() if name not in theirs}
+    if _accepted(options):
+        return options
+    return {name: value for name, value in options.items() if _accepted({name: value})}
 
 
-def program(build: Callable[..., Callable], donate: tuple[int, ...] = ()) -> Callable[..., Any]:
+def program(
+    build: Callable[..., Callable], donate: tuple[int, ...] = (), drives: bool = False
+) -> Callable[..., Any]:
     """Decorates a function from hashable descriptions to a function of arrays, to be compiled.
 
-    Each is compiled once, for the device that is the default when it is asked for.
+    Each is compiled once, for the device that is the default when it is asked for. If it `drives` a
+    solver, XLA must not take that loop for a small one, which it would compile on a single core.
     """
 
     @functools.lru_cache(_KEPT)
     def kept(is_cpu: bool, *description: object) -> Callable:
-        options = cpu_options() if is_cpu else None
+        options = dict(cpu_options()) if is_cpu else {}
+        if drives and "xla_disable_hlo_passes" in options:
+            options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
         return jax.jit(build(*description), compiler_options=options, donate_argnums=donate)
 
     return functools.wraps(build)(lambda *description: kept(on_cpu(), *description))

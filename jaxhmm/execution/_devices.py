@@ -64,6 +64,14 @@ def in_threads(function: Callable[[Any], T], jobs: Iterable, threads: int) -> It
         yield from _executor(threads).map(run, batch) if len(batch) > 1 else [function(batch[0])]
 
 
+@contextlib.contextmanager
+def meanwhile(job: Callable[[], object]) -> Iterator[None]:
+    """The job runs in another thread, and is waited for at the end."""
+    future = _executor(1).submit(with_present_settings(job))
+    yield
+    future.result()
+
+
 @dataclass(frozen=True)
 class Placement:
     devices: tuple = ()

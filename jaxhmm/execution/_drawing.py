@@ -1,48 +1,57 @@
-"""Starts for one data set, drawn on the device."""
+"""Starts for one data set.
+
+Its small sample is shared out in NumPy, for many starts at once: to compile that would take longer
+than most whole fits. A batch of data sets does the same on the device.
+"""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxhmm.execution._compiling import program
-from jaxhmm.execution._settings import Settings
 from jaxhmm.execution._source import bucket
-from jaxhmm.solvers import DataSummary, Layout, draw_starts
+from jaxhmm.solvers import DataSummary, Layout, Sharing, sharings, start_for
 
 _AT_ONCE = 32
 _LEAST_ROWS = 256
 
 
 def drawn_starts(
-    layout: Layout, summary: DataSummary, settings: Settings, count: int
+    layout: Layout, summary: DataSummary, dtype: np.dtype, rng: np.random.Generator, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points, and each one's place in `ORIGINS`. Any count and similar data share a program."""
     rows = np.arange(max(bucket(len(summary.sample.y), True), _LEAST_ROWS))
     summary = summary._replace(sample=summary.sample.resized(rows))
-    form, summary = jax.tree.map(
-        lambda x: x if np.result_type(x).kind == "b" else np.asarray(x, settings.dtype),
-        (layout.point(layout.template), summary),
-    )
-    parts = [
-        _draw(layout)(summary, form, settings.key, np.int32(first), np.int32(count))
-        for first in range(0, count, _AT_ONCE)
-    ]
+
+    def part(numbers: np.ndarray) -> tuple[Array, np.ndarray]:
+        def uniform(size: int) -> np.ndarray:
+            return rng.uniform(1e-6, 1 - 1e-6, (len(numbers), size))
+
+        found = sharings(layout, summary, numbers, uniform)
+        filled = jax.tree.map(lambda x: np.resize(x, (_AT_ONCE, *x.shape[1:])), found)
+        arrays = jax.tree.map(
+            partial(_cast, dtype), (summary, layout.point(layout.template), filled)
+        )
+        return _points(layout)(*arrays, np.int32(len(numbers))), found.origin
+
+    parts = map(part, np.split(np.arange(count), range(_AT_ONCE, count, _AT_ONCE)))
     return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
 
+def _cast(dtype: np.dtype, x: np.ndarray) -> np.ndarray:
+    return x if np.result_type(x).kind == "b" else np.asarray(x, dtype)
+
+
 @program
-def _draw(layout: Layout) -> Callable:
-    def run(summary: DataSummary, form: Array, key: Array, first: Array, end: Array) -> tuple:
-        key = jax.random.wrap_key_data(key, impl="threefry2x32")
+def _points(layout: Layout) -> Callable:
+    def run(summary: DataSummary, form: Array, found: Sharing, count: Array) -> Array:
+        def add(i: Array, points: Array) -> Array:
+            point = start_for(layout, summary, form, jax.tree.map(lambda x: x[i], found))
+            return lax.dynamic_update_index_in_dim(points, point, i, 0)
 
-        def add(i: Array, drawn: tuple) -> tuple:
-            new = draw_starts(layout, summary, form, key, (first + i)[None])
-            return jax.tree.map(lambda x, row: x.at[i].set(row[0].astype(x.dtype)), drawn, new)
-
-        blank = jnp.zeros((_AT_ONCE, layout.size), form.dtype), jnp.zeros(_AT_ONCE, int)
-        return lax.fori_loop(0, jnp.minimum(end - first, _AT_ONCE), add, blank)
+        return lax.fori_loop(0, count, add, np.zeros((_AT_ONCE, layout.size), form.dtype))
 
     return run

@@ -24,6 +24,7 @@ from jaxhmm.solvers import (
     GIVEN,
     RUNNING,
     UNPROVED,
+    Domain,
     Layout,
     Limits,
     Outcome,
@@ -69,11 +70,11 @@ def begin(solver: Solver, schema: Schema, mesh: Mesh | None, starts: int, draws:
         if draws:
             key = jax.random.wrap_key_data(key, impl="threefry2x32")
             form = jnp.where(jnp.isnan(given[0]), form, given[0]) if len(given) else form
-            drawn, kinds = draw_starts(layout, summary, form, key, jnp.arange(draws))
+            drawn, kinds = draw_starts(layout, summary, form, key, draws)
             points, origins = jnp.concatenate([points, drawn]), jnp.concatenate([origins, kinds])
             kept = jnp.argsort(jnp.isnan(points).any(1), stable=True)[:starts]
             points, origins = points[kept], origins[kept]
-        runs = jax.vmap(solver.init, (0, None))(points, summary)
+        runs = jax.vmap(solver.init, (0, None))(points, Domain.of(layout, summary))
         status = jnp.where(summary.is_usable(layout), runs.status, FAILED)
         return runs._replace(status=status), origins.astype(jnp.int8), summary.without_sample()
 
@@ -85,7 +86,7 @@ def begin(solver: Solver, schema: Schema, mesh: Mesh | None, starts: int, draws:
     return sharded(run, mesh, (WHOLE, WHOLE, SHARDED, SHARDED), SHARDED)
 
 
-@partial(program, donate=(0,))
+@partial(program, donate=(0,), drives=True)
 def burst(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
     """A few passes for every active run; more once they all fit in one tile."""
 

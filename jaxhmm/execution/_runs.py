@@ -4,6 +4,7 @@ Between rounds the host holds their small states, so it can judge them, report a
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -15,14 +16,24 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxhmm.data import Block, Schema
 from jaxhmm.execution._compiling import program
-from jaxhmm.execution._devices import SHARDED, UNITS, WHOLE, in_threads, sharded
+from jaxhmm.execution._devices import SHARDED, UNITS, WHOLE, in_threads, meanwhile, sharded
 from jaxhmm.execution._progress import Progress
 from jaxhmm.execution._source import Source
 from jaxhmm.execution._totals import each, totals
 from jaxhmm.execution._traces import Traces
 from jaxhmm.inference import Plan
 from jaxhmm.models import bytes_for
-from jaxhmm.solvers import DROPPED, RUNNING, UNPROVED, DataSummary, Limits, Run, Solver, drive
+from jaxhmm.solvers import (
+    DROPPED,
+    RUNNING,
+    UNPROVED,
+    DataSummary,
+    Domain,
+    Limits,
+    Run,
+    Solver,
+    drive,
+)
 
 LANES = 16
 """How many runs go side by side, if any do."""
@@ -43,7 +54,7 @@ class Runs:
     ) -> None:
         layout, plan, placement = solver.layout, solver.plan, source.placement
         self._source, self._rng = source, np.random.default_rng(seed)
-        self._summary = jax.tree.map(source.dtype.type, summary.without_sample())
+        self._domain = jax.tree.map(source.dtype.type, Domain.of(layout, summary))
         self._work = summary.cells * layout.histories * layout.states * (4 - 3 * layout.closed_form)
         self._minibatches = getattr(solver.method, "minibatches", False)
         self.traces = Traces()
@@ -76,10 +87,20 @@ class Runs:
     def add(self, points: Float[np.ndarray, "run entry"]) -> Numbers:
         begin, first = _begin(self.solver._replace(plan=Plan())), len(self)
         points = points.astype(self._source.dtype)
-        groups = [begin(points[rows], self._summary) for rows in _groups(len(points), LANES)]
+        groups = [begin(points[rows], self._domain) for rows in _groups(len(points), LANES)]
         parts = groups if self.state is None else [self.state, *groups]
         self.state = jax.tree.map(lambda *x: np.concatenate(x)[: first + len(points)], *parts)
         return np.arange(first, len(self))
+
+    def compiling(self, limits: Limits) -> AbstractContextManager:
+        """Inside this, another thread compiles a round."""
+        if not self._on_device:
+            return nullcontext()
+        points = np.zeros((LANES, self.solver.layout.size), self._source.dtype)
+        runs = _begin(self.solver._replace(plan=Plan())).eval_shape(points, self._domain)
+        group = jax.tree.map(lambda x: np.zeros((self.width, *x.shape[1:]), x.dtype), runs)
+        run, *arguments = self._round()
+        return meanwhile(run.lower(group, limits, *arguments).compile)
 
     def advance(self, numbers: Numbers, limits: Limits, progress: Progress | None = None) -> None:
         """Until each has ended or should pause."""
@@ -102,18 +123,20 @@ class Runs:
         group.status[1:][np.diff(rows) == 0] = DROPPED
         return group
 
-    def _rounds(self, groups: list[Run], limits: Limits) -> list[tuple[Run, Array]]:
-        """Many passes in one call."""
-        placement = self._source.placement
+    def _round(self) -> tuple[Any, np.int32, tuple[Block, ...]]:
+        """The program that makes many passes in one call, how many, and its data."""
         schemas, blocks = zip(*self._source.chunks(whole=True), strict=True)
-        run = _round(self.solver, schemas, placement.mesh)
         budget = _ROUND_WORK * (1 if self.solver.plan.on_cpu else 32)
         passes = np.int32(np.clip(budget // (self._work * self.width), 1, _LONGEST_ROUND))
+        return _round(self.solver, schemas, self._source.placement.mesh), passes, blocks
+
+    def _rounds(self, groups: list[Run], limits: Limits) -> list[tuple[Run, Array]]:
+        run, *arguments = self._round()
 
         def finished(group: Run) -> tuple[Run, Array]:
-            return jax.block_until_ready(run(group, limits, passes, blocks))
+            return jax.block_until_ready(run(group, limits, *arguments))
 
-        return list(in_threads(finished, groups, placement.threads))
+        return list(in_threads(finished, groups, self._source.placement.threads))
 
     def _steps(self, groups: list[Run], limits: Limits) -> list[tuple[Run, Array]]:
         """One pass, added up by the host."""
@@ -144,7 +167,7 @@ def _begin(solver: Solver) -> Callable:
     return jax.vmap(solver.init, (0, None))
 
 
-@program
+@partial(program, drives=True)
 def _round(solver: Solver, schemas: tuple[Schema, ...], mesh: Mesh | None) -> Callable:
     def run(runs: Run, limits: Limits, passes: Array, blocks: tuple[Block, ...]) -> PyTree:
         data = list(zip(schemas, blocks, strict=True))

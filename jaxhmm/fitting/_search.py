@@ -91,19 +91,25 @@ class Search:
         runs.advance(only := runs.add(point[None]), limits)
         return runs.traces.ends(only)[0], jax.tree.map(lambda x: x[0], runs.state.best.visits)
 
-    def _climb(self, given: HMM | None, nested: Nested) -> None:
+    def _first_field(self, given: HMM | None, nested: Nested) -> np.ndarray:
         layout = self._layout
         field = [] if given is None else [(layout.point(given), ORIGINS[GIVEN])]
         if count := self._size - len(field):
-            points, codes = drawn_starts(layout, self._summary, self._settings, count)
-            field += zip(points, np.array(ORIGINS)[codes].tolist(), strict=True)
+            drawn, codes = drawn_starts(layout, self._summary, self._source.dtype, self._rng, count)
+            field += zip(drawn, np.array(ORIGINS)[codes].tolist(), strict=True)
         for smaller, split in nested:
             point = contained(smaller, layout, split)
             noise = self._rng.normal(0, 0.15, len(point)) * layout.free
             nearby = revived(layout, point + layout.from_standard(self._scales, noise), 0.02)
             origin = "lower order" if split is None else f"state {split} split"
             field += [(point, origin), (nearby, origin)]
-        self._race(np.array([point for point, _ in field]), [origin for _, origin in field])
+        points, origins = zip(*field, strict=True)
+        return self._entered(np.array(points), origins)
+
+    def _climb(self, given: HMM | None, nested: Nested) -> None:
+        with self._runs.compiling(self._settings.limits()):
+            field = self._first_field(given, nested)
+        self._race(field)
         if self._size > 1 and self._runs.state.status[self._ranked()[0]] != FAILED:
             self._look_around()
         # The lead may change hands, if the leader turns out to collapse.
@@ -128,10 +134,11 @@ class Search:
             if abs(best.value[leaders[0]] - examined) > SAME_MAXIMUM:
                 examined, idle = best.value[leaders[0]], 0
                 points = other_histories(layout, best.point[leaders[0]], self._size - 1, rng)
-                self._race(points, ["other initial history"] * len(points))
+                self._race(self._entered(points, ["other initial history"] * len(points)))
             elif idle < patience:
                 idle, points = idle + 1, best.point[np.resize(leaders, self._size)]
-                self._race(shaken(layout, self._scales, points, rng), ["shaken"] * self._size)
+                points = shaken(layout, self._scales, points, rng)
+                self._race(self._entered(points, ["shaken"] * self._size))
             else:
                 return
 
@@ -145,9 +152,12 @@ class Search:
                 leaders.append(run)
         return leaders[:count]
 
-    def _race(self, points: np.ndarray, origins: list[str]) -> None:
+    def _entered(self, points: np.ndarray, origins: Sequence[str]) -> np.ndarray:
         self._origins += origins
-        field, settings = self._runs.add(points), self._settings
+        return self._runs.add(points)
+
+    def _race(self, field: np.ndarray) -> None:
+        settings = self._settings
         pace = 6 if settings.optimizer not in ("em", "lbfgs") else 1 if settings.accelerate else 4
         for limit in (*(pace * heat for heat in _HEATS), ENDLESS):
             self._runs.advance(field, settings.limits(limit, _ROUGH_TOLERANCE), self._progress)

@@ -1,6 +1,7 @@
 """Fitting as pure JAX: EM, L-BFGS and Optax, the loop that drives them, and starting points."""
 
 from jaxhmm.solvers._layout import Layout, Scales
+from jaxhmm.solvers._method import Domain
 from jaxhmm.solvers._neighbours import contained, other_histories, revived, shaken
 from jaxhmm.solvers._outcome import (
     NEAR_BOUND,
@@ -15,6 +16,7 @@ from jaxhmm.solvers._outcome import (
     spikes,
     verified,
 )
+from jaxhmm.solvers._sharing import GIVEN, ORIGINS, Sharing, sharings
 from jaxhmm.solvers._solve import Solution, solve, starts
 from jaxhmm.solvers._solver import (
     CAPPED,
@@ -33,7 +35,7 @@ from jaxhmm.solvers._solver import (
     drive,
     method_for,
 )
-from jaxhmm.solvers._starts import GIVEN, ORIGINS, draw_starts
+from jaxhmm.solvers._starts import draw_starts, start_for
 from jaxhmm.solvers._summary import DataSummary, Moments, Sample, merged, summarise
 from jaxhmm.solvers._sums import (
     Sums,
@@ -61,6 +63,7 @@ __all__ = [
     "STATUSES",
     "UNPROVED",
     "DataSummary",
+    "Domain",
     "Layout",
     "Limits",
     "Moments",
@@ -69,6 +72,7 @@ __all__ = [
     "Sample",
     "Scales",
     "Scores",
+    "Sharing",
     "Solution",
     "Solver",
     "Sums",
@@ -91,8 +95,10 @@ __all__ = [
     "revived",
     "score_products",
     "shaken",
+    "sharings",
     "solve",
     "spikes",
+    "start_for",
     "starts",
     "summarise",
     "verified",

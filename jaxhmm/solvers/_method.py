@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from jaxhmm.models import ROUNDING
 from jaxhmm.solvers._layout import Layout, Scales
+from jaxhmm.solvers._summary import DataSummary
 
 Point = Float[Array, " entry"]
 Scalar = Float[Array, ""]
@@ -48,6 +49,10 @@ class Domain(NamedTuple):
     size: Scalar
     """The number of observed occasions."""
     baseline: Scalar
+
+    @classmethod
+    def of(cls, layout: Layout, summary: DataSummary) -> "Domain":
+        return cls(summary.scales(layout), summary.occasions, summary.baseline(layout))
 
     def bounded(self, point: Point) -> Point:
         return jnp.clip(point, self.scales.lower, self.scales.upper)

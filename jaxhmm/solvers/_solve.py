@@ -20,7 +20,7 @@ from jaxhmm.models import HMM, checked
 from jaxhmm.parameters import parameters
 from jaxhmm.solvers._implicit import tangents_at
 from jaxhmm.solvers._layout import Layout
-from jaxhmm.solvers._method import Method, Point
+from jaxhmm.solvers._method import Domain, Method, Point
 from jaxhmm.solvers._solver import (
     CONVERGED,
     ENDLESS,
@@ -90,7 +90,7 @@ def solve(
 def starts(key: PRNGKeyArray, model: HMM, data: Any, count: int) -> HMM:
     """`count` models of this one's form, stacked on a leading axis, to start `solve` from.
 
-    They are those of `fit`: five from quantiles and clusters of the data, and the rest random.
+    As in `fit`, five come from quantiles and clusters of the data, and the rest are random.
     Zeros and held values are kept.
     """
     _check_model(model)
@@ -117,7 +117,7 @@ def _flattened(model: HMM, data: Data) -> tuple[Layout, Point, tuple[Block, ...]
 def _starts(key: PRNGKeyArray, model: HMM, data: Data, count: int) -> HMM:
     layout, point, blocks = _flattened(model, constant(data))
     summary = summarise(layout, schema_of(data), blocks, point.dtype)
-    points, _ = draw_starts(layout, summary, constant(point), key, jnp.arange(count))
+    points, _ = draw_starts(layout, summary, constant(point), key, count)
     return jax.vmap(layout.model)(jnp.where(layout.free, points, point))
 
 
@@ -158,7 +158,7 @@ def _climb(
     data = [(schema, block) for block in blocks]
 
     def from_point(solver: Solver, point: Point, limits: Limits) -> tuple[Run, Array]:
-        run = solver.init(point, summary)
+        run = solver.init(point, Domain.of(solver.layout, summary))
         status = jnp.where(summary.is_usable(solver.layout), RUNNING, FAILED).astype(jnp.int32)
         run = vary_together(run._replace(status=status), blocks)
         return drive(partial(solver.iterate, limits=limits, data=data), run, limits, ENDLESS, 2)

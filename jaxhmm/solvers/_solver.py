@@ -21,7 +21,6 @@ from jaxhmm.solvers import _sums
 from jaxhmm.solvers._em import EM
 from jaxhmm.solvers._layout import Layout
 from jaxhmm.solvers._method import Domain, Evaluation, Method, Objective, Point, Request, Scalar
-from jaxhmm.solvers._summary import DataSummary
 
 STATUSES = ("running", "converged", "max_iterations", "stalled", "failed", "interrupted", "dropped")
 RUNNING, CONVERGED, CAPPED, STALLED, FAILED, INTERRUPTED, DROPPED, UNPROVED = range(8)
@@ -113,12 +112,11 @@ class Solver(NamedTuple):
     def guarded(self) -> "Solver":
         return self._replace(plan=self.plan._replace(guarded=True))
 
-    def init(self, start: Point, summary: DataSummary) -> Run:
+    def init(self, start: Point, domain: Domain) -> Run:
         """A value that begins out of bounds is not forced in, which could lower the likelihood."""
-        layout, scales = self.layout, summary.scales(self.layout)
+        layout, scales = self.layout, domain.scales
         lower, upper = jnp.minimum(scales.lower, start), jnp.maximum(scales.upper, start)
-        scales = scales._replace(lower=lower, upper=upper)
-        domain = Domain(scales, summary.occasions, summary.baseline(layout))
+        domain = domain._replace(scales=scales._replace(lower=lower, upper=upper))
         one, lowest = jnp.ones((), start.dtype), jnp.array(-jnp.inf, start.dtype)
         visits = jnp.zeros(layout.histories * (1 + layout.states), start.dtype)
         return Run(

@@ -194,6 +194,7 @@ def test_everything_lowers_for_accelerators(rows):
 
 
 def test_a_refused_compiler_option_costs_only_itself(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
     accepted = dict(_compiling.cpu_options.__wrapped__())
     assert len(accepted) >= len(_compiling._CPU_OPTIONS) - 1
     monkeypatch.setitem(_compiling._CPU_OPTIONS, "xla_cpu_no_such_option", True)
@@ -209,3 +210,27 @@ def test_one_lane_runs_as_one_kernel_and_falls_back_to_a_plain_scan(monkeypatch)
     marked = sums()
     monkeypatch.setattr(_cpu, "one_kernel_compiles", lambda: False)
     assert list(marked) == list(sums()) == [0, 0, 1, 3]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", [jaxhmm.fit, jaxhmm.fit_many])
+def test_an_accelerator_plans_within_the_memory_budget(function, monkeypatch):
+    """The programs of the accelerator path are compiled for the CPU, and never run."""
+
+    def stop(module, name):
+        build = getattr(module, name)
+
+        def planned(*arguments):
+            raise MemoryError(built[-1].lower(*arguments).compile().memory_analysis())
+
+        planned.lower = lambda *arguments: built[-1].lower(*arguments)
+        monkeypatch.setattr(module, name, lambda *d: built.append(build(*d)) or planned)
+
+    built, data = [], Data.panel(regimes((256, 500)))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    stop(_runs, "_round")
+    stop(_pool, "burst")
+    for budget in (2**26, 2**29):
+        with pytest.raises(MemoryError) as caught:
+            function(data, 12, memory=budget)
+        assert budget / 20 < caught.value.args[0].temp_size_in_bytes < budget

@@ -1,4 +1,8 @@
-"""What the files in version_1/ hold: a model of every form, and two EM steps on `panel()`."""
+"""What the saved files hold.
+
+version_1/ has a model of every form, and two EM steps on `panel()`. version_2/ has the same forms,
+and a fit and `Fits` of that panel.
+"""
 
 from pathlib import Path
 
@@ -9,6 +13,7 @@ import jaxhmm
 from jaxhmm import HMM, Chain
 
 FOLDER = Path(__file__).parent / "version_1"
+FOLDERS = sorted(FOLDER.parent.glob("version_*"))
 MOODS = ("=low", "$so-so$", "très bien")
 FRAME = pd.DataFrame({"y": [0.1, 2.5, np.nan, 3.0], "mood": [*MOODS, "=low"]})
 TABLE = np.array([[0.9, 0.1], [0.3, 0.7]])

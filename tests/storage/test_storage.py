@@ -56,12 +56,13 @@ def test_a_hard_model_keeps_its_values_masks_labels_and_likelihood(path):
 
 
 @pytest.mark.parametrize("name", cases.MODELS)
-def test_every_form_of_model_round_trips_and_opens_from_version_1(path, name):
+def test_every_form_of_model_round_trips_and_opens_from_every_version(path, name):
     model = cases.MODELS[name]
     jaxhmm.save(path, model)
     assert_same(jaxhmm.load(path), model)
-    old = jaxhmm.load(cases.FOLDER / f"{name}.jaxhmm")
-    assert eqx.tree_equal(old, model, rtol=1e-12, atol=1e-14)
+    for folder in cases.FOLDERS:
+        old = jaxhmm.load(folder / f"{name}.jaxhmm")
+        assert eqx.tree_equal(old, model, rtol=1e-12, atol=1e-14)
 
 
 def test_the_vocabulary_covers_every_family_and_field():
@@ -71,8 +72,17 @@ def test_the_vocabulary_covers_every_family_and_field():
         assert set(names.values()) == set(fields)
 
 
-def test_a_fit_of_version_1_opens_and_goes_on():
-    fit = jaxhmm.load(cases.FOLDER / "fit.jaxhmm")
+def test_fits_of_version_2_open_and_go_on():
+    fits = jaxhmm.load(cases.FOLDERS[1] / "fits.jaxhmm")
+    assert list(fits.labels) == ["007", "7", "Müller"] and set(fits.status) == {"max_iterations"}
+    assert list(fits[1].starts["origin"][:2]) == ["quantiles of level", "clusters"]
+    assert fits[2].score(fits[2].data) == pytest.approx(fits.log_likelihood[2], abs=1e-9)
+    assert fits[2].trace[-1] == pytest.approx(fits.log_likelihood[2])
+
+
+@pytest.mark.parametrize("folder", cases.FOLDERS, ids=lambda folder: folder.name)
+def test_a_saved_fit_opens_and_goes_on(folder):
+    fit = jaxhmm.load(folder / "fit.jaxhmm")
     assert (fit.status, fit.n_parameters, len(fit.trace)) == ("max_iterations", 7, 3)
     assert fit.score(fit.data) == pytest.approx(fit.log_likelihood, abs=1e-9)
     pd.testing.assert_index_equal(fit.smooth().index, cases.panel().index, exact=False)

@@ -85,6 +85,8 @@ def totals(*arrays: Array) -> tuple[Array, ...]:
 def over_lanes(function: Callable[..., PyTree], *arrays: Values) -> PyTree:
     """Map a function of one unit over the last axis. An axis of size 1 is shared."""
     lanes = next((x.shape[-1] for x in arrays if x.shape[-1] != 1), 1)
+    if lanes == 1:  # A `vmap` would only cost another trace.
+        return jax.tree.map(lambda x: x[..., None], function(*(x[..., 0] for x in arrays)))
     axes = [-1 if x.shape[-1] == lanes else None for x in arrays]
     shared = [x[..., 0] if axis is None else x for x, axis in zip(arrays, axes, strict=True)]
     return jax.vmap(function, axes, -1)(*shared)

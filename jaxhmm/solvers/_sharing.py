@@ -1,0 +1,211 @@
+"""The first half of a start: a sample shared out among the states, by the data and by chance.
+
+It takes NumPy or JAX arrays, with a leading axis of starts.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, Int
+
+from jaxhmm._tracing import Alike, namespace, vary_together
+from jaxhmm.solvers._layout import Layout
+from jaxhmm.solvers._summary import DataSummary
+
+T = TypeVar("T")
+Feature = Float[Alike, "start row"]
+Rows = Float[Alike, "#start row response"]
+Labels = Int[Alike, "start row"]
+Seen = Bool[Alike, " row"]
+
+_LEVEL, _SIZE, _CLUSTERS = range(3)
+_PLANNED = {
+    "quantiles of level": (_LEVEL, 0),
+    "quantiles of size": (_SIZE, 0),
+    "quantiles of local size": (_SIZE, 4),
+    "quantiles of local level": (_LEVEL, 2),
+    "clusters": (_CLUSTERS, 0),
+}
+"""What each shares the rows out by, averaged over how many rows to either side."""
+ORIGINS = (*_PLANNED, "random level", "random size", "random clusters", "given")
+GIVEN = len(ORIGINS) - 1
+"""The user's own start, whose states keep their numbers."""
+_SPANS = (0, 0, 1, 4, 12)
+_STAYS = (0, 0.5, 0.8, 0.95)
+_LLOYD_STEPS = 4
+
+
+class Sharing(NamedTuple):
+    labels: Labels
+    blur: Float[Alike, " start"]
+    """The part of each row that goes to all the states alike."""
+    table: Float[Alike, "start *history state"]
+    """What the chain should resemble."""
+    noise: Float[Alike, "start entry"]
+    """For the slopes, in standard form."""
+    origin: Int[Alike, " start"]
+    """A place in `ORIGINS`."""
+
+
+class _Chance(NamedTuple):
+    choices: Alike
+    direction: Alike
+    shares: Alike
+    order: Alike
+    table: Alike
+    slopes: Alike
+    categories: Alike
+    rows: Alike
+    """Last, so that padding changes no other draw."""
+
+    @classmethod
+    def of(cls, uniform: Callable[[int], Alike], layout: Layout, y: Alike) -> "_Chance":
+        """In one call, since each is slow to compile."""
+        (rows, width), k = y.shape, layout.states
+        most = max(map(len, layout.traits.categories.values()), default=0)
+        table = (k,) * (layout.order + 1)
+        shapes = [(5,), (width,), (2, k), (k,), table, (layout.size,), (width, 1 + most), (rows, k)]
+        ends = np.cumsum(list(map(math.prod, shapes))).tolist()
+        flat = uniform(ends[-1])
+        parts = namespace(flat).split(flat, ends[:-1], 1)
+        return cls(*(x.reshape(len(x), *shape) for x, shape in zip(parts, shapes, strict=True)))
+
+
+def sharings(
+    layout: Layout,
+    summary: DataSummary,
+    numbers: Int[Alike, " start"],
+    uniform: Callable[[int], Float[Alike, "start draw"]],
+) -> Sharing:
+    """Those with these numbers in an endless supply. The first few owe little to chance.
+
+    `uniform` gives so many draws for each, strictly between 0 and 1.
+    """
+    xp, y, states = namespace(summary, numbers), summary.sample.y, layout.states
+    seen, by_spread = summary.sample.weights > 0, layout.traits.ordered_by_spread
+    z = xp.nan_to_num((y - summary.responses.mean) / summary.responses.spread)
+    middle = xp.sort(xp.where(seen[:, None], z, np.inf), 0)[seen.sum() // 2]
+    size, aligned = abs(z - middle).sum(1), xp.where((z * z[:, :1]).sum(0) < 0, -1, 1)
+    planned = np.array([1, 2, 4, 0, 3] if by_spread else [0, 4, 1, 2, 3])
+    kinds, spans = np.array(list(_PLANNED.values()))[planned].T
+    odds = np.array([0.1, 0.9] if by_spread else [0.5, 0.65])  # Of level, and of level or size.
+    chance, is_random = _Chance.of(uniform, layout, y), numbers >= len(planned)
+    kind, span, stay, blur, swap = chance.choices.T
+
+    def pick(as_planned: np.ndarray, at_random: Alike) -> Alike:
+        return xp.where(is_random, at_random, xp.take(as_planned, numbers, mode="clip"))
+
+    kind, span = pick(kinds, (kind[:, None] > odds).sum(1)), pick(spans, _one_of(_SPANS, span))
+    mixed = _recoded(layout, y, z, chance.categories, is_random)
+    direction = xp.where(is_random[:, None], _bell(chance.direction), aligned)
+    level = _product(mixed, direction[..., None])[..., 0]
+    feature = _smoothed(xp.where(kind[:, None] == _SIZE, size, level), seen, span)
+    shares = xp.where(is_random[:, None], -xp.log(chance.shares).sum(1), 20 + chance.shares[:, 0])
+    clusters, bins = _clusters(mixed, seen, chance.rows), _bins(feature, seen, shares)
+    labels = xp.where(kind[:, None] == _CLUSTERS, clusters, bins)
+    if not summary.is_symmetric(layout):
+        shuffled = xp.take_along_axis(chance.order.argsort(), labels, 1)
+        labels = xp.where((is_random & (swap < 0.5))[:, None], shuffled, labels)
+
+    blur = xp.where(is_random, 10 ** (2.5 * blur - 3), xp.where(kind == _CLUSTERS, 1e-4, 0.02))
+    stay = xp.where(is_random, _one_of(_STAYS, stay), 0.85).reshape(-1, *[1] * (layout.order + 1))
+    leaving = xp.where(is_random.reshape(stay.shape), -xp.log(chance.table), 1)
+    table = stay * (np.eye(states) if layout.order else 1 / states)
+    table = table + (1 - stay) * leaving / leaving.sum(-1, keepdims=True)
+    noise = 0.3 * _bell(chance.slopes) * is_random[:, None]
+    return Sharing(labels, blur, table, noise, pick(planned, len(planned) + kind))
+
+
+def _repeat(first: Alike, end: Alike, step: Callable[[Alike, T], T], value: T) -> T:
+    if namespace(value) is not np:
+        return lax.fori_loop(first, end, step, value)
+    for i in range(first, end):
+        value = step(i, value)
+    return value
+
+
+def _product(a: Alike, b: Alike) -> Alike:
+    xp = namespace(a, b)
+    return a @ b if xp is np else xp.matmul(a, b, precision="highest")
+
+
+def _bell(uniform: Alike) -> Alike:
+    """Logistic, with a standard deviation of 1."""
+    return namespace(uniform).log(uniform / (1 - uniform)) * (3**0.5 / np.pi)
+
+
+def _one_of(options: tuple[float, ...], uniform: Alike) -> Alike:
+    places = (uniform * len(options)).astype(int)
+    return namespace(uniform).take(np.array(options), places, mode="clip")
+
+
+def _recoded(
+    layout: Layout, y: Alike, z: Alike, uniforms: Float[Alike, "start response draw"], may: Alike
+) -> Rows:
+    """Categories may have no order, so half the starts that `may` give them random scores."""
+    if not layout.traits.categories:
+        return z[None]
+    xp, is_category = namespace(z), np.isin(np.arange(z.shape[1]), list(layout.traits.categories))
+    codes = xp.where(is_category, xp.nan_to_num(y), 0).astype(int)
+    scores = _bell(uniforms)[:, np.arange(z.shape[1]), 1 + codes]
+    return xp.where((is_category & may[:, None] & (uniforms[..., 0] < 0.5))[:, None], scores, z)
+
+
+def _smoothed(feature: Feature, seen: Seen, span: Int[Alike, " start"]) -> Feature:
+    xp, widest, rows = namespace(feature), max(_SPANS), len(seen)
+    pairs = xp.stack(xp.broadcast_arrays(xp.where(seen, feature, 0), seen))
+    padded = xp.pad(pairs, [(0, 0), (0, 0), (widest, widest)])
+
+    def add(shift: Alike, sums: Alike) -> Alike:
+        if xp is np:
+            moved = padded[..., widest + shift :][..., :rows]
+        else:
+            moved = lax.dynamic_slice_in_dim(padded, widest + shift, rows, 2)
+        return sums + moved * (abs(shift) <= span)[:, None]
+
+    total, count = _repeat(-span.max(), span.max() + 1, add, 0 * pairs)
+    return total / xp.maximum(count, 1)
+
+
+def _bins(feature: Feature, seen: Seen, shares: Float[Alike, "start state"]) -> Labels:
+    """Quantiles, with ties shared out by position."""
+    xp, rows = namespace(feature), np.arange(len(seen))
+    feature = xp.where(seen, feature, np.inf)
+    below = (np.tri(shares.shape[1])[:-1] * shares[:, None]).sum(2) / shares.sum(1, keepdims=True)
+    places = xp.minimum(xp.round(below * seen.sum()).astype(int), len(rows) - 1)
+    firsts = xp.take_along_axis(xp.argsort(feature, stable=True), places, 1)
+    edges, feature = xp.take_along_axis(feature, firsts, 1)[..., None], feature[:, None]
+    return xp.where(feature == edges, rows >= firsts[..., None], feature > edges).sum(1)
+
+
+def _clusters(z: Rows, seen: Seen, uniforms: Float[Alike, "start row state"]) -> Labels:
+    """k-means++, numbered by the first column."""
+    xp, (starts, _, states) = namespace(z), uniforms.shape
+    waits, each, norms = -xp.log(uniforms), np.arange(states)[:, None], (z**2).sum(-1)
+
+    def distances(centres: Alike) -> Float[Alike, "start row state"]:
+        """Squared, and less the row's own square."""
+        return (centres**2).sum(-1)[:, None] - 2 * _product(z, centres.mT)
+
+    def seed(i: Alike, carry: tuple[Alike, Alike]) -> tuple[Alike, Alike]:
+        gaps, centres = carry
+        rows = xp.where(seen, (abs(gaps) + 1e-12) / waits[..., i], -1).argmax(1)
+        new = xp.take_along_axis(z, rows[:, None, None], 1)
+        return xp.minimum(gaps, norms + distances(new)[..., 0]), xp.where(each == i, new, centres)
+
+    def move(_: Alike, centres: Alike) -> Alike:
+        members = ((distances(centres).argmin(2)[:, None] == each) & seen).astype(z.dtype)
+        sizes = members.sum(2, keepdims=True)
+        return xp.where(sizes > 0, _product(members, z) / xp.maximum(sizes, 1), centres)
+
+    blanks = (
+        xp.full(waits.shape[:2], 1e20, z.dtype),
+        xp.zeros((starts, states, z.shape[2]), z.dtype),
+    )
+    _, centres = _repeat(0, states, seed, vary_together(blanks, z))
+    centres = _repeat(0, _LLOYD_STEPS, move, centres)
+    ranks = (centres[:, None, :, 0] < centres[..., :1]).sum(2)
+    return xp.take_along_axis(ranks, distances(centres).argmin(2), 1)
