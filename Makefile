@@ -4,7 +4,7 @@ VENV ?= .venv
 CONSTRAINTS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow check study benchmark
+.PHONY: demo test test-slow check study benchmark benchmark-gpu
 
 demo: $(VENV)/plot.installed
 	$(BIN)/jaxhmm demo
@@ -25,6 +25,8 @@ study: $(VENV)/plot.installed
 
 benchmark: $(VENV)/experiments.installed
 	$(BIN)/python -m experiments.benchmark
+
+benchmark-gpu: $(VENV)/cuda.installed benchmark
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

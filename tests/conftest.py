@@ -44,3 +44,10 @@ def optimised(monkeypatch):
 
     options = _compiling.cpu_options() | {"xla_backend_optimization_level": 1}
     monkeypatch.setattr(_compiling, "cpu_options", lambda: options)
+
+
+@pytest.fixture
+def default_promotion():
+    """For a user's own code, and for Optax's schedules and NumPyro, which need it."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

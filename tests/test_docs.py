@@ -15,6 +15,7 @@ def snippets(name):
     return re.findall(r"```python\n(.*?)```", PAGES[name].read_text(), re.DOTALL)
 
 
+@pytest.mark.usefixtures("default_promotion")
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", list(filter(snippets, PAGES)))
 def test_snippets_run_without_warnings(name, tmp_path, monkeypatch):

@@ -3,7 +3,6 @@
 import tomllib
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +11,8 @@ from scipy import stats
 import jaxhmm
 from experiments import coverage, value_at_risk
 from experiments.embedding import marginal_loss, network, nuts, refitted
+
+pytestmark = pytest.mark.usefixtures("default_promotion")
 
 
 def test_the_order_2_network_beats_both_baselines_on_held_out_data():
@@ -34,15 +35,13 @@ def test_a_network_learns_through_a_model_that_is_refitted_in_its_loss():
 
 
 def test_the_nuts_posterior_holds_the_truth_and_agrees_with_maximum_likelihood():
-    with jax.numpy_rank_promotion("allow"):  # NumPyro needs it.
-        table, divergences = nuts.compare(units=64, draws=200)
+    table, divergences = nuts.compare(units=64, draws=200)
     assert divergences == 0
     assert (abs(table.posterior_mean - table.truth) < 3 * table.posterior_sd).all()
     assert (abs(table.posterior_mean - table.estimate) < 0.5 * table.standard_error).all()
     np.testing.assert_allclose(table.posterior_sd, table.standard_error, rtol=0.3)
 
 
-@jax.numpy_rank_promotion("allow")  # As above, so that the two share their compiled fit.
 def test_intervals_cover_on_a_few_panels():
     config = tomllib.loads((Path(__file__).parents[1] / "configs/coverage.toml").read_text())
     experiment = config["experiment"] | {"panels": 10, "units": 64, "steps": 10}

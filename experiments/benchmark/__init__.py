@@ -1,1 +1,1 @@
-"""Speed and memory beside hmmlearn and dynamax: `python -m experiments.benchmark [PART ...]`."""
+"""Speed and memory beside hmmlearn, dynamax and pandas: `python -m experiments.benchmark`."""

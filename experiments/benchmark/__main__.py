@@ -1,20 +1,38 @@
-"""Run the parts named on the command line, or all, and write their tables under results/."""
+"""Run the jobs and tables named on the command line, or all, and write them under results/.
+
+Each runs in a process of its own, with no compilation cache.
+"""
 
 import os
 import platform
 import sys
 import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
+from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import jax
 import pandas as pd
-from matplotlib.figure import Figure
 
 import jaxhmm
-from experiments.benchmark import parts
+from experiments.benchmark import batches, races, tables
 
-PARTS = ("speed", "recursions", "scaling", "many", "precision", "footprint", "whole_fits")
+TABLES = {
+    part.__name__: part
+    for part in (
+        batches.many,
+        batches.growth,
+        batches.traffic,
+        batches.planned,
+        tables.recursions,
+        tables.scaling,
+        tables.precision,
+        tables.whole_fits,
+    )
+}
 RESULTS = Path(__file__).parents[2] / "results"
 
 
@@ -22,40 +40,71 @@ def markdown(table: pd.DataFrame) -> str:
     def cell(value: object) -> str:
         if not isinstance(value, float):
             return str(value)
-        return "" if value != value else f"{value:,.0f}" if value >= 20 else f"{value:.1f}"
+        return "" if value != value else f"{value:,.{0 if value >= 20 else 1 + int(value < 1)}f}"
 
     rows = [table.columns, ["---"] * table.shape[1], *table.map(cell).to_numpy()]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def plot(speed: pd.DataFrame, path: Path) -> None:
-    axes = Figure((6, 2.8), layout="constrained").subplots()
-    axes.bar_label(axes.barh(speed["workload"], speed["ratio"]), fmt="%.1fx", padding=3)
+    from matplotlib.figure import Figure
+
+    axes = Figure((6.5, 1 + 0.25 * len(speed)), layout="constrained").subplots()
+    spread = abs(speed[["least", "most"]].to_numpy().T - speed["ratio"].to_numpy())
+    axes.errorbar(speed["ratio"], speed["job"], xerr=spread, fmt="o")
     axes.axvline(1, color="black", linewidth=1)
-    axes.set(xlabel="Speed, relative to the faster of hmmlearn and dynamax")
+    axes.set(xlabel="Speed, relative to the faster peer", xscale="log")
+    axes.xaxis.set_major_formatter("{x:g}")
     axes.invert_yaxis()
+    axes.grid(axis="y", alpha=0.3)
     axes.spines[["top", "right"]].set_visible(False)
     axes.figure.savefig(path, dpi=100)
 
 
-def main(names: list[str]) -> None:
-    if unknown := set(names) - set(PARTS):
-        sys.exit(f"unknown parts {sorted(unknown)}; choose from {', '.join(PARTS)}")
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    processor = text.partition("model name")[2].partition("\n")[0].strip("\t: ")
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "hmmlearn", "dynamax"))
+    cores = f"{os.cpu_count()} cores of {processor or platform.processor()}"
+    return f"On {jax.devices()[0].device_kind}, with {cores}; {versions}"
+
+
+def measured(name: str) -> list[dict]:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jaxhmm.FitWarning)
+    return list(TABLES[name]()) if name in TABLES else [races.run(name)]
+
+
+def in_new_process(function: Callable, *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def report(name: str, title: str | None, rows: list[dict]) -> pd.DataFrame:
+    table = pd.DataFrame(rows)
+    print(f"\n{name}. {title}\n\n{markdown(table)}", flush=True)
+    table.to_csv(RESULTS / f"benchmark_{name}.csv", index=False)
+    return table
+
+
+def main(names: list[str]) -> None:
+    known = ["speed", *TABLES, *races.RACES]
+    if unknown := set(names) - set(known):
+        sys.exit(f"unknown parts {sorted(unknown)}; choose from {', '.join(known)}")
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     RESULTS.mkdir(exist_ok=True)
-    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "hmmlearn", "dynamax"))
-    print(
-        f"{jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores; {versions}"
-    )
-    for name in names or PARTS:
-        part = getattr(parts, name)
-        table = pd.DataFrame(part())
-        print(f"\n{name}. {part.__doc__}\n\n{markdown(table)}", flush=True)
-        table.to_csv(RESULTS / f"benchmark_{name}.csv", index=False)
-        if name == "speed":
-            plot(table, RESULTS / "speed.png")
+    print(in_new_process(machine), flush=True)
+    if jobs := [job for job in races.RACES if not names or {"speed", job} & set(names)]:
+        rows = [row for job in jobs for row in in_new_process(measured, job)]
+        title = "For each observation, warm: the median of the rounds, and the ratio's range."
+        plot(report("speed", title, rows), RESULTS / "speed.png")
+    for name in (name for name in TABLES if not names or name in names):
+        report(name, TABLES[name].__doc__, in_new_process(measured, name))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    # A spawned process finds its functions by their module's name.
+    from experiments.benchmark.__main__ import main as by_name
+
+    by_name(sys.argv[1:])

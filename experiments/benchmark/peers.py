@@ -1,5 +1,6 @@
 """The same work in hmmlearn and dynamax. Beyond order 1 they run the chain on k^h histories."""
 
+import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxhmm
+from experiments.benchmark.timing import repeated
 
 
 class FirstOrder(NamedTuple):
@@ -27,27 +29,60 @@ class FirstOrder(NamedTuple):
         return cls(np.full(size, 1 / size), matrix, *emission)
 
 
-def hmmlearn_em(chain: FirstOrder, y: np.ndarray) -> Callable[[int], float]:
-    """Each of these returns the log-likelihood of the start."""
+def _with_values(peer: Any, **values: np.ndarray) -> Any:
+    peer.set_params(init_params="", implementation="scaling")
+    for name, value in values.items():
+        setattr(peer, f"{name}_", value)
+    return peer
+
+
+def gaussian(chain: FirstOrder) -> Any:
     from hmmlearn.hmm import GaussianHMM
 
+    moments = {"means": chain.mean[:, None], "covars": chain.scale[:, None] ** 2}
+    peer = GaussianHMM(len(chain.mean), covars_prior=0)
+    return _with_values(peer, startprob=chain.initial, transmat=chain.transition, **moments)
+
+
+def with_columns(model: jaxhmm.HMM) -> Any:
+    from hmmlearn.hmm import GaussianHMM, PoissonHMM
+
+    family, tables = model.emission, {"startprob": model.chain.initial}
+    tables["transmat"] = model.chain.transition
+    if isinstance(family, jaxhmm.Poisson):
+        return _with_values(PoissonHMM(model.states), lambdas=family.rate, **tables)
+    is_full = isinstance(family, jaxhmm.MultivariateNormal)
+    peer = GaussianHMM(model.states, "full" if is_full else "diag", covars_prior=0)
+    covars = family.covariance if is_full else family.scale**2
+    return _with_values(peer, means=family.mean, covars=covars, **tables)
+
+
+def hmmlearn_em(build: Callable[[], Any], y: np.ndarray) -> Callable[[int], float]:
+    """Like `dynamax_e_step`, it returns the log-likelihood of the start."""
+
     def run(iterations: int) -> float:
-        options = {"init_params": "", "implementation": "scaling", "covars_prior": 0}
-        peer = GaussianHMM(len(chain.mean), n_iter=iterations, tol=-np.inf, **options)
-        peer.startprob_, peer.transmat_ = chain.initial, chain.transition
-        peer.means_, peer.covars_ = chain.mean[:, None], chain.scale[:, None] ** 2
-        return peer.fit(y.reshape(-1, 1), [y.shape[1]] * len(y)).monitor_.history[0]
+        peer = build().set_params(n_iter=iterations)
+        peer.monitor_ = type(peer.monitor_)(-np.inf, iterations, False)
+        rows = y.reshape(len(y) * y.shape[1], -1)
+        return peer.fit(rows, [y.shape[1]] * len(y)).monitor_.history[0]
 
     return run
 
 
+def hmmlearn_fit(y: np.ndarray) -> float:
+    """The log-likelihood that three states reach from its own start."""
+    from hmmlearn.hmm import GaussianHMM
+
+    logging.getLogger("hmmlearn").setLevel(logging.ERROR)
+    peer = GaussianHMM(3, n_iter=1000, tol=1e-6, implementation="scaling", random_state=0)
+    try:
+        return peer.fit(y[:, None]).score(y[:, None])
+    except ValueError:
+        return -np.inf
+
+
 def _log_densities(chain: FirstOrder, y: jax.Array) -> jax.Array:
     return jax.scipy.stats.norm.logpdf(y[:, None], chain.mean, chain.scale)
-
-
-def repeated(function: Callable, *arguments: Any) -> Callable[[int], Any]:
-    arguments = jax.device_put(arguments)
-    return lambda times: [jax.block_until_ready(function(*arguments)) for _ in range(times)][-1]
 
 
 def dynamax_e_step(chain: FirstOrder, y: np.ndarray) -> Callable[[int], float]:
@@ -61,7 +96,7 @@ def dynamax_e_step(chain: FirstOrder, y: np.ndarray) -> Callable[[int], float]:
     def e_step(chain: FirstOrder, y: jax.Array) -> tuple:
         return jax.tree.map(lambda x: x.sum(0), jax.vmap(unit, (None, 0))(chain, y))
 
-    run = repeated(jax.jit(e_step), chain, y)
+    run = repeated(jax.jit(e_step), *jax.device_put((chain, y)))
     return lambda iterations: float(run(iterations)[0])
 
 
@@ -76,4 +111,4 @@ def dynamax_gradient(chain: FirstOrder, y: np.ndarray) -> Callable[[int], tuple]
 
         return jax.vmap(unit)(y).sum()
 
-    return repeated(jax.jit(jax.value_and_grad(total)), chain, y)
+    return repeated(jax.jit(jax.value_and_grad(total)), *jax.device_put((chain, y)))

@@ -1,15 +1,11 @@
-"""The workloads, their data, and how they are timed."""
+"""The workloads and their data."""
 
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 import jaxhmm
-
-ROUNDS = 5
 
 
 class Workload(NamedTuple):
@@ -45,38 +41,25 @@ WORKLOADS = {
     "panel": Workload(102_400, 10, 4),
     "batch": Workload(256, 1000, 4),
     "order": Workload(64, 1000, 4, 3),
+    "order 2": Workload(64, 1000, 3, 2),
     "wide": Workload(32, 1000, 64),
 }
 
 
-def seconds(function: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(function())
-    return time.perf_counter() - start
-
-
-def per_iteration(
-    contenders: dict[str, Callable[[int], Any]], rounds: int = ROUNDS
-) -> dict[str, float]:
-    """Seconds for one more iteration of each warm `run(iterations)`, so that set-up cancels.
-
-    Contenders take turns, so that all meet the same drift, and each keeps its quickest round.
-    """
-    counts, times = {}, {name: [] for name in contenders}
-    for name, run in contenders.items():
-        run(1)
-        once, count = seconds(lambda run=run: run(1)), 1
-        while (
-            count < 256 and once < 1 and seconds(lambda run=run, n=count: run(1 + n)) < once + 0.7
-        ):
-            count *= 2
-        counts[name] = count
-    for turn in range(rounds):
-        for name, run in contenders.items():
-            if turn < 2 or counts[name] > 1:  # Two rounds will do for a very slow one.
-                lengths = (1, 1 + counts[name])
-                times[name].append([seconds(lambda run=run, n=n: run(n)) for n in lengths])
-    return {name: float(np.diff(np.min(times[name], 0))[0]) / counts[name] for name in contenders}
+def many_columns(family: str, width: int) -> tuple[jaxhmm.HMM, np.ndarray]:
+    """64 units of 500 rows, with 10 states that overlap."""
+    rng, k = np.random.default_rng(0), 10
+    chain, states = (
+        Workload(64, 500, k).model().chain,
+        np.cumsum(rng.random((64, 500)) < 0.2, 1) % k,
+    )
+    means = 5 + rng.normal(size=(k, width)) * 2 / width**0.5
+    start = means + rng.normal(0, 0.1, means.shape)
+    if family == "poisson":
+        return jaxhmm.HMM(chain, jaxhmm.Poisson(start)), rng.poisson(means[states])
+    full = jaxhmm.MultivariateNormal(start, np.tile(np.eye(width) + 0.1, (k, 1, 1)))
+    emission = jaxhmm.Normal(start, 1.1) if family == "normal" else full
+    return jaxhmm.HMM(chain, emission), rng.normal(means[states])
 
 
 def plain_em(data: Any, model: jaxhmm.HMM, **options: Any) -> Callable[[int], jaxhmm.Fit]:

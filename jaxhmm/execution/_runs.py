@@ -54,7 +54,7 @@ class Runs:
     ) -> None:
         layout, plan, placement = solver.layout, solver.plan, source.placement
         self._source, self._rng = source, np.random.default_rng(seed)
-        self._domain = jax.tree.map(source.dtype.type, Domain.of(layout, summary))
+        self._domain = source.cast(Domain.of(layout, summary))
         self._work = summary.cells * layout.histories * layout.states * (4 - 3 * layout.closed_form)
         self._minibatches = getattr(solver.method, "minibatches", False)
         self.traces = Traces()
@@ -147,7 +147,7 @@ class Runs:
         sums = totals(
             solver.sums, solver.layout, solver.plan, points, source.chunks(), source.placement
         )
-        sums = jax.tree.map(source.dtype.type, sums)
+        sums = source.cast(sums)
         return [_step(solver)(*pair, limits) for pair in zip(groups, sums, strict=True)]
 
     def _epoch(self, group: Run) -> Run:

@@ -58,5 +58,5 @@ class Settings:
 
 def plan_for(recursion: str, memory: int | None = None) -> Plan:
     """Unguarded where the fast path runs, so that its fallback is compiled only if needed."""
-    is_fast = recursion == "factored" or (recursion == "auto" and on_cpu())
+    is_fast = recursion in ("bartolucci", "factored") or (recursion == "auto" and on_cpu())
     return Plan(recursion, on_cpu(), not is_fast, int(memory or DEFAULT_MEMORY))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from jaxhmm.data import Block, Data, Schema, as_data, blocks_of, longest, schema_of, slices_of
 from jaxhmm.execution._devices import Placement
@@ -73,6 +74,9 @@ class Source:
         if self.dtype == np.float64:
             return self
         return Source(self.data or self._parts, self.placement, self.batch_size)
+
+    def cast(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: np.asarray(x, self.dtype), tree)
 
     def parts(self) -> Iterator[Data]:
         for part in self._parts() if callable(self._parts) else self._parts:

@@ -7,19 +7,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhmm._tracing import transformable
+from jaxhmm._tracing import constant, transformable
 from jaxhmm.inference import _derivatives, _filter, _paths
 from jaxhmm.inference._filter import Filtered
 from jaxhmm.inference._logspace import log
-from jaxhmm.inference._plan import Plan
+from jaxhmm.inference._plan import Plan, for_platform
 from jaxhmm.inference._problem import Posterior, Problem, prepare
 from jaxhmm.inference._steps import Steps
+from jaxhmm.inference.tuned._cpu import scan_for
 
 _log_likelihood = jax.jit(_derivatives.log_likelihood, static_argnums=0)
 _posterior = jax.jit(_derivatives.posterior, static_argnums=0)
 _conditionals = jax.jit(_derivatives.conditionals, static_argnums=0)
 _filtered = jax.jit(lambda problem: _filter.run(Steps.of(problem)))
-_viterbi = jax.jit(lambda problem: _paths.viterbi(Steps.of(problem)))
+
+
+@partial(jax.jit, static_argnums=0)
+def _viterbi(plan: Plan, problem: Problem) -> Array:
+    steps, (rows, states) = Steps.of(constant(problem)), problem.log_emissions.shape
+    return for_platform(plan, lambda p: _paths.viterbi(steps, scan_for(p.on_cpu, states, rows)))
 
 
 @transformable
@@ -104,7 +110,7 @@ def viterbi(
     """The likeliest path, `(T,)`: -1 on padding, and throughout for impossible data."""
     plan = Plan.of(recursion)
     problem = prepare(log_initial, log_transition, log_emissions, length, plan)
-    return _viterbi(problem)[: len(jnp.asarray(log_emissions))]
+    return _viterbi(plan, problem)[: len(jnp.asarray(log_emissions))]
 
 
 @transformable
@@ -198,4 +204,4 @@ def _predict(plan: Plan, steps: int, plug_in: bool, problem: Problem) -> Array:
     if not plug_in:
         return ahead(problem.log_emissions)
     local = given(_posterior(plan, problem).marginals.argmax(-1))
-    return jnp.where(local.any(), local, given(_viterbi(problem)))
+    return jnp.where(local.any(), local, given(_viterbi(plan, problem)))

@@ -1,4 +1,4 @@
-"""Theorem 1 of the paper, made exact with zero probabilities.
+"""Theorem 1 of the paper, exact for any input. `tuned/_ratio.py` is its fast form.
 
 The theorem divides by probabilities, so it needs them positive. Read each zero as an epsilon and
 carry every number as its leading term, coefficient x epsilon^power. Nothing is ever subtracted,
@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxhmm.inference._forward import from_conditionals
 from jaxhmm.inference._logspace import logsumexp, or_zero, sum_rows
+from jaxhmm.inference._problem import Posterior
 from jaxhmm.inference._steps import Steps
 
 _ZERO_POWER = 64
@@ -81,6 +83,10 @@ def conditionals(steps: Steps) -> tuple[Array, Array]:
     end = ((uniform,) * order, steps.zeros(order) == 0)
     _, log_q = lax.scan(step, end, steps.times, reverse=True)
     return _path_identity(steps, log_q), jnp.exp(log_q)
+
+
+def posterior(steps: Steps) -> Posterior:
+    return from_conditionals(steps, *conditionals(steps))
 
 
 def _path_identity(steps: Steps, log_q: Array) -> Array:

@@ -109,12 +109,10 @@ def _posterior_jvp(plan: Plan, problem: Problem, tangent: Problem) -> tuple[Post
 @_differentiated_by(_posterior_jvp)
 def posterior(plan: Plan, problem: Problem) -> Posterior:
     def smooth(plan: Plan) -> Posterior:
-        if _recursion(plan, problem) == "factored":
+        if _recursion(plan, problem) != "parallel":
             return _lanes.posterior(plan, problem)
         return _parallel.posterior(Steps.of(problem))
 
-    if plan.recursion == "bartolucci":
-        return _through_conditionals(plan, problem)
     return smooth(plan) if plan.recursion == "parallel" else for_platform(plan, smooth)
 
 

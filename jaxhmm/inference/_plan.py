@@ -37,6 +37,10 @@ class Plan(NamedTuple):
         # A call that runs at once, on a machine with no accelerator, need not be traced twice.
         return cls(recursion, True if jax.default_backend() == "cpu" and not is_staging() else None)
 
+    def message_rank(self, order: int) -> int:
+        """Over how many states the backward pass keeps a table for each step."""
+        return max(order + (self.recursion == "bartolucci"), 1)
+
 
 def for_platform(plan: Plan, function: Callable[[Plan], T]) -> T:
     """`function` of a plan that knows its platform. Only that platform's form is lowered."""

@@ -119,6 +119,7 @@ def devices_used(monkeypatch):
                 used.update(d.id for leaf in jax.tree.leaves(result) for d in leaf.devices())
                 return result
 
+            run.lower = build(*description).lower
             return run
 
         monkeypatch.setattr(module, name, built)

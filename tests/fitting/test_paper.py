@@ -26,7 +26,7 @@ def test_table_1_and_table_2():
     assert last > -0.02  # There the search finds higher maxima than the Baum-Welch did.
     largest = selection.fits[4, 2]
     exact = largest.model.log_likelihood(sp500_returns(), recursion="bartolucci")
-    assert largest.log_likelihood == pytest.approx(exact, abs=1e-8)
+    assert largest.log_likelihood == pytest.approx(float(exact), abs=1e-8)
     assert not table["collapsed"].any()
     assert selection.best is selection.fits[3, 1]
     assert selection.best.bic == pytest.approx(3632.05, abs=0.02)

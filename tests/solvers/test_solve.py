@@ -132,9 +132,9 @@ def test_the_dtype_is_that_of_the_inputs():
 
 
 def test_jax_at_its_default_precision_after_a_fit_in_float64():
-    jaxhmm.fit(YS[0], start=MODEL, starts=2)
+    fit = jaxhmm.fit(YS[0], 2)
     with jax.enable_x64(False):
-        models = jaxhmm.starts(jax.random.key(0), MODEL, YS[0], 2)
+        models = jaxhmm.starts(jax.random.key(0), fit.model, YS[0], 2)
         found = jaxhmm.solve(row(models, 0), YS[0])
     assert found.log_likelihood.dtype == np.float32
     assert_allclose(found.log_likelihood, solve_each(YS).log_likelihood[0], atol=5e-3)

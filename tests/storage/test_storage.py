@@ -85,7 +85,8 @@ def test_a_saved_fit_opens_and_goes_on(folder):
     fit = jaxhmm.load(folder / "fit.jaxhmm")
     assert (fit.status, fit.n_parameters, len(fit.trace)) == ("max_iterations", 7, 3)
     assert fit.score(fit.data) == pytest.approx(fit.log_likelihood, abs=1e-9)
-    pd.testing.assert_index_equal(fit.smooth().index, cases.panel().index, exact=False)
+    index, expected = fit.smooth().index, cases.panel().index
+    assert (list(index), index.names) == (list(expected), expected.names)
     assert "did not converge" in fit.summary()
     assert jaxhmm.fit(fit.data, start=fit).log_likelihood > fit.log_likelihood
 

@@ -28,16 +28,16 @@ class Column:
     @cached_property
     def present(self) -> dict[int, Cell]:
         """The cells that are not missing, by position and without stray spaces."""
-        return self._without_missing(self.cells)
+        return self.without_missing(self.cells)
 
     @cached_property
     def sample(self) -> list[Cell]:
         """Cells that are not missing, from all along the column."""
-        spread = self._without_missing(self.cells[:: len(self.cells) // SAMPLE_ROWS + 1])
+        spread = self.without_missing(self.cells[:: len(self.cells) // SAMPLE_ROWS + 1])
         cells = list((spread if len(spread) > SAMPLE_ROWS // 4 else self.present).values())
         return cells[:: len(cells) // SAMPLE_ROWS + 1]
 
-    def _without_missing(self, cells: list[Cell]) -> dict[int, Cell]:
+    def without_missing(self, cells: list[Cell]) -> dict[int, Cell]:
         missing = MISSING | {word.strip().lower() for word in self.options.missing}
         return {
             i: cell

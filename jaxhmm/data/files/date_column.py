@@ -3,8 +3,10 @@
 import re
 from datetime import datetime, timedelta
 
+import numpy as np
 import pandas as pd
 
+from .clocks import without_clocks
 from .column import Column
 from .dates import Fields, join_date, split_date
 from .labels import to_label
@@ -28,11 +30,12 @@ def to_dates(column: Column) -> pd.Series:
     """The dates, without a time zone. Those that had one are in UTC."""
     if isinstance(column.stored, pd.Series) and column.kind == "date":
         return pd.to_datetime(column.stored, utc=True).dt.tz_localize(None).dt.as_unit("us")
-    # A panel repeats its dates, so each is read once, at the position where it first appears.
-    first = {cell: i for i, cell in reversed(column.present.items())}
+    # Days repeat, so each is read once, at the position where it first appears.
+    codes, distinct, clocks = without_clocks(column.cells)
+    firsts = np.unique(codes, return_index=True)[1].tolist()
     dates, split = {}, {}
-    for i in sorted(first.values()):
-        cell = column.present[i]
+    for code, cell in column.without_missing(distinct).items():
+        i = firsts[code]
         if isinstance(cell, datetime):
             dates[i] = cell
         elif fields := split_date(_COMPACT.sub(r"\1-\2-\3", to_label(cell))):
@@ -43,12 +46,8 @@ def to_dates(column: Column) -> pd.Series:
     zoned = {i: date.replace(tzinfo=None) for i, date in dates.items() if date.tzinfo}
     if zoned and len(zoned) < len(dates):
         raise column.error(min(dates.keys() - zoned.keys()), "lacks the time zone of other rows")
-    values = pd.Series(
-        [(zoned or dates)[first[cell]] for cell in column.present.values()],
-        index=list(column.present),
-        dtype="datetime64[us]",
-    )
-    return values.reindex(range(len(column.cells)))
+    days = pd.Series([(zoned or dates).get(i) for i in firsts], dtype="datetime64[us]").to_numpy()
+    return pd.Series(days[codes] + clocks.astype("timedelta64[us]"))
 
 
 def _only_reading(column: Column, split: dict[int, Fields]) -> dict[int, datetime]:

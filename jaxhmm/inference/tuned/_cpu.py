@@ -9,6 +9,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import PyTree
 
+from jaxhmm.inference.tuned._lane_math import UNROLLED_STATES
+
 T = TypeVar("T")
 
 
@@ -41,3 +43,8 @@ def scan_as_one_kernel(
     """
     scan = functools.partial(lax.scan, step, reverse=reverse)
     return _marked_as_one_kernel(scan, carry, rows) if one_kernel_compiles() else scan(carry, rows)
+
+
+def scan_for(on_cpu: bool, states: int, steps: int) -> Callable:
+    """One kernel pays where the steps are many, and too small for matrix products."""
+    return scan_as_one_kernel if on_cpu and states <= UNROLLED_STATES and steps >= 8 else lax.scan

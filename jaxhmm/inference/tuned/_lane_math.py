@@ -1,13 +1,14 @@
 """Sums and scalings over arrays that end in an axis of lanes, in forms that XLA vectorises."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jaxhmm._tracing import Values
 from jaxhmm.inference._logspace import peak, sum_rows
@@ -15,6 +16,7 @@ from jaxhmm.inference._logspace import peak, sum_rows
 UNROLLED_STATES = 10
 """Up to here a sum over states is written out, since XLA does not vectorise a short reduction.
 Beyond it, sums are matrix products."""
+_RUN = 8
 
 
 def _add(terms: Iterable[Array]) -> Array:
@@ -25,6 +27,13 @@ def sum_leading(x: Array, axes: int) -> Array:
     for _ in range(axes):
         x = _add(x[i] for i in range(len(x))) if len(x) <= UNROLLED_STATES else x.sum(0)
     return x
+
+
+def contract(a: Array, b: Array, axis: int) -> Array:
+    """The sum of a b over one axis, which is kept. Their other axes broadcast."""
+    if (size := a.shape[axis]) > UNROLLED_STATES:
+        return (a * b).sum(axis, keepdims=True)
+    return _add(lax.index_in_dim(a, i, axis) * lax.index_in_dim(b, i, axis) for i in range(size))
 
 
 def sum_newest(table: Array, later: Array) -> Array:
@@ -66,6 +75,15 @@ def inverse_power_of_two(x: Array) -> Array:
     info = jnp.finfo(x.dtype)
     flipped = 2 * (info.maxexp - 1) - _biased_exponent(x)
     return lax.bitcast_convert_type(flipped << info.nmant, x.dtype)
+
+
+def sum_of_logs(x: Float[Array, "rows lanes"]) -> Float[Array, " lanes"]:
+    """For positive x, with one logarithm for each run of rows: that of their mantissas' product."""
+    x = jnp.pad(x, [(0, -len(x) % _RUN), (0, 0)], constant_values=1).reshape(
+        _RUN, -(-len(x) // _RUN), x.shape[1]
+    )
+    mantissas = (x * inverse_power_of_two(x)).prod(0)
+    return sum_rows(jnp.log(mantissas) + exponent(x).sum(0) * math.log(2))
 
 
 def totals(*arrays: Array) -> tuple[Array, ...]:

@@ -1,4 +1,4 @@
-"""Turns any `vmap` over sequences into lanes for the fast path, and guards that path."""
+"""Turns any `vmap` over sequences into lanes for a fast form, and redoes what that cannot prove."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,15 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxhmm._tracing import numpy_rules
-from jaxhmm.inference import _factored
+from jaxhmm._tracing import numpy_rules, vary_together
+from jaxhmm.inference import _bartolucci, _factored
 from jaxhmm.inference._logspace import log, normalise, sum_rows
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Posterior, Problem
 from jaxhmm.inference._steps import Steps
-from jaxhmm.inference.tuned import _scaled
-from jaxhmm.inference.tuned._lane_math import exponentiate
+from jaxhmm.inference.tuned import _ratio, _scaled
+from jaxhmm.inference.tuned._lane_math import exponentiate, over_lanes
 from jaxhmm.inference.tuned._tiling import tile_width
+
+_PARTS = 8
+"""The exact form takes an eighth of a tile at a time."""
 
 
 def posterior(plan: Plan, problem: Problem) -> Posterior:
@@ -33,7 +36,7 @@ def _vectorised(plan: Plan) -> Callable[[Problem], Posterior]:
 @numpy_rules()
 def _smooth_lanes(plan: Plan, problem: Problem) -> Posterior:
     (rows, states, lanes), order = problem.log_emissions.shape, problem.order - 1
-    width = tile_width(plan, lanes, rows, states, max(order, 1))
+    width = tile_width(plan, lanes, rows, states, plan.message_rank(order))
     if width == lanes:
         return _smooth_tile(plan, problem)
     tiles = -(-lanes // width)
@@ -80,19 +83,23 @@ def _merge_into_lanes(plan: Plan, size: int, mapped: list, problem: Problem) -> 
 def _smooth_tile(plan: Plan, problem: Problem) -> Posterior:
     if problem.log_initial.ndim == 1:
         return _independent(problem)
-    fast, proved = _scaled.posterior(problem, bool(plan.on_cpu))
+    form = _ratio if plan.recursion == "bartolucci" else _scaled
+    fast, proved = form.posterior(problem, bool(plan.on_cpu))
     if not plan.guarded:
         return fast._replace(log_likelihood=jnp.where(proved, fast.log_likelihood, jnp.nan))
+    exact = (_bartolucci if plan.recursion == "bartolucci" else _factored).posterior
+    size = -(-proved.size // _PARTS)
 
-    def in_log_space() -> Posterior:
-        axes = [-1 if x.shape[-1] == proved.size else None for x in problem]
-        parts = [x[..., 0] if axis is None else x for x, axis in zip(problem, axes, strict=True)]
-        exact = jax.vmap(lambda *p: _factored.posterior(Steps.of(Problem(*p))), axes, -1)(*parts)
-        return jax.tree.map(
-            lambda a, b: jnp.where(jnp.expand_dims(proved, range(a.ndim - 1)), a, b), fast, exact
-        )
+    def redo(carry: tuple[Posterior, Array]) -> tuple[Posterior, Array]:
+        """Some lanes that are not proved. The first fills any spare place."""
+        result, proved = carry
+        (lanes,) = jnp.nonzero(~proved, size=size, fill_value=proved.argmin())
+        parts = [x if x.shape[-1] == 1 else x[..., lanes] for x in problem]
+        found = over_lanes(lambda *parts: exact(Steps.of(Problem(*parts))), *parts)
+        result = jax.tree.map(lambda x, new: x.at[..., lanes].set(new), result, found)
+        return result, proved.at[lanes].set(True)
 
-    return lax.cond(proved.all(), lambda: fast, in_log_space)
+    return lax.while_loop(lambda carry: ~carry[1].all(), redo, vary_together((fast, proved)))[0]
 
 
 def _independent(problem: Problem) -> Posterior:

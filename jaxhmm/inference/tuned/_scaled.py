@@ -23,11 +23,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxhmm.inference._logspace import normalise, peak, sum_rows
+from jaxhmm.inference._logspace import peak, sum_rows
 from jaxhmm.inference._problem import Posterior, Problem
-from jaxhmm.inference.tuned._cpu import scan_as_one_kernel
+from jaxhmm.inference.tuned._cpu import scan_for
 from jaxhmm.inference.tuned._lane_math import (
-    UNROLLED_STATES,
     exponent,
     exponentiate,
     inverse_power_of_two,
@@ -35,6 +34,7 @@ from jaxhmm.inference.tuned._lane_math import (
     sum_newest,
     sum_oldest,
 )
+from jaxhmm.inference.tuned._opening import log_head, with_opening
 from jaxhmm.inference.tuned._tally import Tally, tally_for
 
 
@@ -72,9 +72,8 @@ def posterior(problem: Problem, on_cpu: bool) -> tuple[Posterior, Bool[Array, " 
     """Smooth every lane of a problem of order 1 or more, and say which lanes are proved right."""
     (rows, states, lanes), dtype = problem.log_emissions.shape, problem.log_emissions.dtype
     order, observed = problem.order - 1, jnp.arange(rows)[:, None] < problem.length
-    one_kernel = on_cpu and states <= UNROLLED_STATES and rows - order >= 8
-    scan = scan_as_one_kernel if one_kernel else lax.scan
-    alone = one_kernel and lanes == 1 and states % 4 != 0
+    scan = scan_for(on_cpu, states, rows - order)
+    alone = scan is not lax.scan and lanes == 1 and states % 4 != 0
     factors = _factors(problem, observed, _by_column if alone else partial(exponentiate, axes=(1,)))
 
     first, messages, scales = _backward(factors, scan)
@@ -97,21 +96,18 @@ def posterior(problem: Problem, on_cpu: bool) -> tuple[Posterior, Bool[Array, " 
     if factors.time_varying:
         counts = jnp.pad(counts, [(order, 0)] + [(0, 0)] * (order + 2))
     initial = factors.head * first / likelihood
-    marginals = _with_opening(initial, marginals, observed)
+    marginals = with_opening(initial, marginals, observed)
     return Posterior(log_likelihood, marginals, initial, counts), proved
 
 
 def _factors(problem: Problem, observed: Bool[Array, " time #lanes"], lift: Callable) -> _Factors:
-    log_head, log_transition, log_emissions, _ = problem
-    order = log_head.ndim - 1
+    _, log_transition, log_emissions, _ = problem
+    order = problem.order - 1
     history, live = tuple(range(order)), observed[order:]
-    for t in history:
-        emission = jnp.where(observed[t], log_emissions[t], 0)
-        log_head = log_head + jnp.expand_dims(emission, [a for a in history if a != t])
     if log_transition.ndim == order + 3:
         mask = jnp.expand_dims(live, range(1, order + 2))
         log_transition = jnp.where(mask, log_transition[order:], 0)
-    head, head_shift = exponentiate(log_head, history)
+    head, head_shift = exponentiate(log_head(problem, observed), history)
     transition, move_shift = exponentiate(log_transition, tuple(range(-order - 2, -1)))
     emissions, shift = lift(jnp.where(live[:, None], log_emissions[order:], -jnp.inf))
     return _Factors(head, transition, emissions, live, head_shift, shift + move_shift)
@@ -163,15 +159,3 @@ def _forward(
     rows = factors.rows, scales, messages
     (last, running), (marginals, kept) = scan(advance, (start, tally.start(start)), rows)
     return last, marginals, tally.counts(running, kept, marginals)
-
-
-def _with_opening(
-    initial: Float[Array, "*history lanes"],
-    later: Float[Array, "steps state lanes"],
-    observed: Bool[Array, " time #lanes"],
-) -> Float[Array, "time state lanes"]:
-    """The marginals of all times, with those of the first h taken from their joint law."""
-    history = range(initial.ndim - 1)
-    opening = jnp.stack([initial.sum([a for a in history if a != t]) for t in history])
-    marginals = jnp.concatenate([jnp.where(observed[: len(history), None], opening, 0), later])
-    return marginals if marginals.dtype == jnp.float64 else normalise(marginals, 1)
