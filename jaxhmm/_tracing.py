@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import PartitionSpec, auto_axes, get_abstract_mesh, use_abstract_mesh
 from jax.typing import ArrayLike
@@ -98,6 +99,15 @@ def vary_together(tree: T, *others: PyTree) -> T:
 def choose(condition: Bool[ArrayLike, ""], chosen: T, otherwise: T) -> T:
     """One of two trees. Both are computed, as they would be under `vmap` anyway."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+@custom_vmap
+def everywhere(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`all`, also over the axes of any `vmap`. So a `cond` on it runs one branch, and not both."""
+    return condition.all()
+
+
+everywhere.def_vmap(lambda size, mapped, condition: (everywhere(condition), False))
 
 
 def constant(tree: T) -> T:

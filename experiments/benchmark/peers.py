@@ -26,7 +26,8 @@ class FirstOrder(NamedTuple):
             size, k
         )
         emission = (np.tile(v, size // k) for v in (model.emission.mean, model.emission.scale))
-        return cls(np.full(size, 1 / size), matrix, *emission)
+        initial = model.chain.initial if model.order == 1 else np.full(size, 1 / size)
+        return cls(initial, matrix, *emission)
 
 
 def _with_values(peer: Any, **values: np.ndarray) -> Any:

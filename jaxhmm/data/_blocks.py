@@ -1,9 +1,8 @@
 """Units stored in a few padded blocks of similar length."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -27,7 +26,13 @@ class Block(NamedTuple):
     """The position of each unit in the data set."""
 
     def take(self, which: slice | Values) -> "Block":
-        return jax.tree.map(lambda array: array[which], self)
+        return self._each(lambda array: array[which])
+
+    def in_numpy(self) -> "Block":
+        return self._each(np.asarray)
+
+    def _each(self, function: Callable) -> "Block":
+        return Block._make(array if array is None else function(array) for array in self)
 
     def slices(self, cells: int = _SLICE_CELLS) -> Iterator["Block"]:
         """Views of a bounded size, so that a memory map is never read whole."""
@@ -46,11 +51,10 @@ class Block(NamedTuple):
         """A copy grown to a given size. The added units weigh nothing."""
 
         def grow(array: Values) -> np.ndarray:
-            sizes = zip((units, rows), array.shape, strict=False)
-            widths = [(0, new - old) for new, old in sizes] + [(0, 0)] * (array.ndim - 2)
-            return np.pad(array, widths, mode="edge") if array.size else np.pad(array, widths)
+            array = np.asarray(array).take(np.arange(units), 0, mode="clip")
+            return array.take(np.arange(rows), 1, mode="clip") if array.ndim > 1 else array
 
-        block = jax.tree.map(grow, self)
+        block = self._each(grow)
         block.weights[len(self.y) :] = 0
         return block
 

@@ -285,7 +285,7 @@ def by_occasion(data: Data, arrays: Sequence[Values]) -> np.ndarray:
 
 def slices_of(data: Data) -> Iterator[Block]:
     for block in data._blocks:
-        yield from jax.tree.map(np.asarray, block).slices()
+        yield from block.in_numpy().slices()
 
 
 def place_in(data: Data, block: Block, unit: int, row: int) -> str:

@@ -1,5 +1,6 @@
 """The multivariate normal. Missing coordinates are integrated out."""
 
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -12,8 +13,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxhmm._arguments import require
-from jaxhmm._tracing import namespace
+from jaxhmm._tracing import everywhere, namespace
 from jaxhmm.data import Tile
+from jaxhmm.emissions import _products
 from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import lanes, weighted_moments
 from jaxhmm.emissions._normal import LOG_ROOT_TWO_PI
@@ -109,13 +111,10 @@ class MultivariateNormal(Family):
     def describe(self) -> Traits:
         return Traits(*self._sizes, closed_form=True, regular=True, stackable=True)
 
-    def _residuals(self, tile: Tile) -> tuple[Array, Array]:
-        """(T, k, d, L) with 0 where missing, and whether any occasion is missing only in part."""
-        missing = jnp.isnan(tile.y)
-        residual = jnp.where(
-            missing[:, None], 0, jnp.nan_to_num(tile.y)[:, None] - lanes(self.mean)
-        )
-        return residual, (missing.any(1) & ~missing.all(1)).any()
+    def _residuals(self, tile: Tile) -> Float[Array, "time state response lanes"]:
+        """0 where missing."""
+        y = tile.y[:, None]
+        return jnp.where(jnp.isnan(y), 0, jnp.nan_to_num(y) - lanes(self.mean))
 
     def _whitener(self) -> tuple[Array, Array]:
         """The inverse of each state's Cholesky factor, and the log of the factor's determinant."""
@@ -134,29 +133,38 @@ class MultivariateNormal(Family):
         return function(residual, tile.y)
 
     def log_densities(self, tile: Tile) -> ByState:
-        residual, partial = self._residuals(tile)
+        def of_state(state: tuple[Array, Array, Array]) -> Array:
+            mean, whitener, log_volume = state
+            z = jnp.matmul(_products.filled(tile, mean)[1], whitener.T, precision="highest")
+            return -0.5 * (z**2).sum(-1) - (log_volume + self._sizes[1] * LOG_ROOT_TWO_PI)
 
-        def complete() -> Array:
-            whitener, log_volume = self._whitener()
-            z = jnp.einsum("kij,tkjl->tkil", whitener, residual, precision="highest")
-            return -0.5 * (z**2).sum(2) - (log_volume + self._sizes[1] * LOG_ROOT_TWO_PI)[:, None]
-
-        values = jax.lax.cond(partial, lambda: self._each_occasion(tile, residual)[0], complete)
+        values = jax.lax.cond(
+            _rows_are_whole(tile),
+            lambda: jax.lax.map(of_state, (jnp.asarray(self.mean), *self._whitener())).swapaxes(
+                0, 1
+            ),
+            lambda: self._each_occasion(tile, self._residuals(tile))[0],
+        )
         return jnp.where(jnp.isnan(tile.y).all(1, keepdims=True), 0, values)
 
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
-        residual, partial = self._residuals(tile)
         weights = jnp.where(jnp.isnan(tile.y).all(1, keepdims=True), 0, weights)
 
-        def imputed() -> tuple[Array, Array]:
-            _, completed, doubt = self._each_occasion(tile, residual)
-            return completed, (weights[:, :, None, None] * doubt).sum((0, -1))
+        def moments(residual: Array, weights: Float[Array, "time lanes"]) -> tuple[Array, Array]:
+            products = partial(jnp.einsum, precision="highest")
+            squares = products("tli,tlj->ij", weights[..., None] * residual, residual)
+            return products("tl,tli->i", weights, residual), squares
 
-        none = jnp.zeros_like(residual, shape=(*self._sizes, self._sizes[1]))
-        residual, doubt = jax.lax.cond(partial, imputed, lambda: (residual, none))
-        weighted = weights[:, :, None] * residual
-        squares = jnp.einsum("tkil,tkjl->kij", weighted, residual, precision="highest")
-        return *totals(weights), *totals(weighted), squares + doubt
+        def complete() -> tuple[Array, Array]:
+            states = jnp.asarray(self.mean), weights.swapaxes(0, 1)
+            return jax.lax.map(lambda s: moments(_products.filled(tile, s[0])[1], s[1]), states)
+
+        def imputed() -> tuple[Array, Array]:
+            _, completed, doubt = self._each_occasion(tile, self._residuals(tile))
+            first, second = jax.vmap(moments, 1)(completed.swapaxes(2, 3), weights)
+            return first, second + (weights[:, :, None, None] * doubt).sum((0, -1))
+
+        return *totals(weights), *jax.lax.cond(_rows_are_whole(tile), complete, imputed)
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         total, first, second = statistics
@@ -172,6 +180,11 @@ class MultivariateNormal(Family):
             scatter, total = scatter.sum(0), total.sum(0)
         covariance = self._covariance.set(scatter / jnp.where(total > 0, total, 1), total > 0)
         return replace(self, _covariance=covariance).with_values(mean=self.mean + shift)
+
+
+def _rows_are_whole(tile: Tile) -> Array:
+    missing = jnp.isnan(tile.y)
+    return everywhere(missing.all(1) | ~missing.any(1))
 
 
 def _given_observed(

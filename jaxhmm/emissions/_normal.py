@@ -11,8 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from jaxhmm._tracing import constant, everywhere
 from jaxhmm.data import Tile
-from jaxhmm.emissions import _regression
+from jaxhmm.emissions import _products, _regression
 from jaxhmm.emissions._base import ByState, Columns, Covariates, Emission, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
@@ -26,6 +27,9 @@ from jaxhmm.emissions._columnwise import (
 from jaxhmm.inference import totals
 from jaxhmm.parameters import Declared, Location, RealParameter, Scale, Values, replace
 
+T = TypeVar("T")
+E = TypeVar("E", bound=Emission)
+
 LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
 
 
@@ -38,9 +42,6 @@ def moment_sums(residual: Array, weights: Array) -> tuple[Array, ...]:
     weights = jnp.where(jnp.isnan(residual), 0, weights)
     residual = jnp.where(jnp.isnan(residual), 0, residual)
     return totals(weights, weights * residual, weights * residual**2)
-
-
-E = TypeVar("E", bound=Emission)
 
 
 def with_fitted_scale(family: E, total: Array, squares: Array) -> E:
@@ -118,10 +119,44 @@ class Normal(Columnwise):
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
         return log_normal(y - self._location(covariates, lanes), self._log_lanes("scale"))
 
+    def log_densities(self, tile: Tile) -> ByState:
+        def expanded(seen: Array, z: Array, gap: Array) -> ByState:
+            log_scale = self._log_lanes("scale")[..., 0]
+            precision = jnp.exp(-2 * log_scale)
+            terms = (z, gap * precision), (z**2, -precision / 2)
+            return _products.over_columns((seen, log_normal(gap, log_scale)), *terms)
+
+        return self._by_products(tile, expanded, lambda: Columnwise.log_densities(self, tile))
+
+    def _by_products(self, tile: Tile, expanded: Callable[..., T], direct: Callable[[], T]) -> T:
+        """With many columns, expand the squares about the states' centre.
+
+        That cancels the digits of (mean - centre)^2 / variance, so it is done only if they are few.
+        """
+        if self._slopes is not None or self._sizes[1] < _products.MANY_COLUMNS:
+            return direct()
+        mean = lanes(self.mean)[..., 0]
+        gap = mean - (centre := constant(mean).mean(0))
+        loss = constant((gap / grid(self.scale)) ** 2).sum(1)
+        return jax.lax.cond(
+            everywhere(loss < jnp.finfo(tile.y.dtype).eps ** (-1 / 3)),
+            lambda: expanded(*_products.filled(tile, centre), gap),
+            jax.checkpoint(direct),
+        )
+
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
-        residual = tile.y[:, None] - self._location(on_lanes(tile.covariates), lanes)
+        def residuals() -> Array:
+            return tile.y[:, None] - self._location(on_lanes(tile.covariates), lanes)
+
+        def expanded(seen: Array, z: Array, gap: Array) -> tuple[Array, ...]:
+            total, first, second = _products.over_occasions(weights, seen, z, z**2)
+            return total, first - gap * total, second - gap * (2 * first - gap * total)
+
         if self._slopes is None:
-            return moment_sums(residual, weights[:, :, None])
+            return self._by_products(
+                tile, expanded, lambda: moment_sums(residuals(), weights[:, :, None])
+            )
+        residual = residuals()
         weights = jnp.where(jnp.isnan(residual), 0, weights[:, :, None])
         residual, x = jnp.nan_to_num(residual), tile.design(self.covariates)
         return *_regression.normal_equations(x, weights, weights * residual), *totals(

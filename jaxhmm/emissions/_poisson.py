@@ -1,5 +1,6 @@
 """Poisson counts, with an optional log-linear regression on covariates."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Self
 
@@ -8,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
-from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from jaxhmm._tracing import namespace
 from jaxhmm.data import Tile
-from jaxhmm.emissions import _fields, _regression
+from jaxhmm.emissions import _fields, _products, _regression
 from jaxhmm.emissions._base import ByState, Columns, Covariates, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
@@ -36,9 +37,20 @@ from jaxhmm.parameters import (
     shortening,
 )
 
+_TABULATED = 128
+
 
 def is_count(y: Values) -> Values:
-    return (y >= 0) & (y % 1 == 0)
+    return (y >= 0) & (namespace(y).floor(y) == y) & (y < np.inf)
+
+
+def log_factorial(counts: Array) -> Array:
+    """From a table, and beyond it by Stirling's series: `gammaln` takes ten times as long."""
+    table = jnp.array([math.lgamma(n + 1) for n in range(_TABULATED)], counts.dtype)
+    n = jnp.maximum(counts, _TABULATED)
+    series = (n + 0.5) * jnp.log(n) - n + (1 / 12 - (1 / 360 - 1 / 1260 / n**2) / n**2) / n
+    known = table.take(counts.astype(jnp.int32), mode="clip")
+    return jnp.where(counts < _TABULATED, known, series + math.log(2 * math.pi) / 2)
 
 
 class Poisson(Columnwise):
@@ -102,10 +114,26 @@ class Poisson(Columnwise):
 
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
         log_mean = self._log_mean(covariates, lanes)
-        density = y * jnp.where(y > 0, log_mean, 0) - jnp.exp(log_mean) - gammaln(y + 1)
+        density = y * jnp.where(y > 0, log_mean, 0) - jnp.exp(log_mean) - log_factorial(y)
         return jnp.where(is_count(y), density, -jnp.inf)
 
+    @property
+    def _is_wide(self) -> bool:
+        return self._slopes is None and self._sizes[1] >= _products.MANY_COLUMNS
+
+    def log_densities(self, tile: Tile) -> ByState:
+        if not self._is_wide:
+            return super().log_densities(tile)
+        (seen, y), log_rate = _products.filled(tile), self._log_lanes("rate")[..., 0]
+        lowest = jnp.finfo(y.dtype).min  # Stands for log 0, since 0 times it must be 0.
+        slopes = jnp.where(log_rate == -jnp.inf, lowest / 2, log_rate)
+        values = _products.over_columns((y, slopes), (seen, -jnp.exp(log_rate)))
+        shared = jnp.where(is_count(y), log_factorial(y), jnp.inf).sum(-1)[:, None]
+        return jnp.where((values > lowest / 4) & (shared < jnp.inf), values - shared, -jnp.inf)
+
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
+        if self._is_wide:
+            return _products.over_occasions(weights, *_products.filled(tile))
         y = tile.y[:, None]
         weights = jnp.where(jnp.isnan(y), 0, weights[:, :, None])
         events = weights * jnp.nan_to_num(y)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxhmm.data import Tile
+from jaxhmm.emissions import _products
 from jaxhmm.emissions._base import ByState, Covariates, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import Columnwise, Items, grid, weighted_moments
 from jaxhmm.emissions._normal import log_normal, moment_sums, with_fitted_scale
@@ -40,7 +41,17 @@ class Volatility(Columnwise):
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
         return log_normal(y, self._log_lanes("scale"))
 
+    def log_densities(self, tile: Tile) -> ByState:
+        if self._sizes[1] < _products.MANY_COLUMNS:
+            return super().log_densities(tile)
+        (seen, y), log_scale = _products.filled(tile), self._log_lanes("scale")[..., 0]
+        constant, slope = log_normal(0 * log_scale, log_scale), -jnp.exp(-2 * log_scale) / 2
+        return _products.over_columns((seen, constant), (y**2, slope))
+
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
+        if self._sizes[1] >= _products.MANY_COLUMNS:
+            seen, y = _products.filled(tile)
+            return _products.over_occasions(weights, seen, y**2)
         return moment_sums(tile.y[:, None], weights[:, :, None])[::2]
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:

@@ -77,7 +77,7 @@ class Batch:
         self._solver = solver._replace(plan=solver.plan._replace(memory=memory))
         self._schema, self._settings, self._placement = schema, settings, placement
         self._starts, self._given = starts, given
-        self._form = np.asarray(layout.point(layout.template), settings.dtype)
+        self._form = layout.own_point.astype(settings.dtype)
         self._done: dict[int, int] = {}
         self._stop = self.was_interrupted = False
 

@@ -2,12 +2,14 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
-from jaxhmm.execution._devices import on_cpu
+from jaxhmm.execution._devices import cores, on_cpu
 
 _KEPT = 256
 
@@ -45,6 +47,29 @@ def cpu_options() -> dict[str, Any]:
     return {name: value for name, value in options.items() if _accepted({name: value})}
 
 
+_LAPACK_TURNS = threading.Semaphore(max(cores() - 1, 1))
+
+
+class _Program:
+    """A jitted function that is safe to call from several threads on a CPU.
+
+    A batched LAPACK call waits inside XLA's pool of threads for others of that pool. As many such
+    programs at once as there are cores would wait for ever, so they take turns.
+    """
+
+    def __init__(self, jitted: Any) -> None:
+        self._jitted, self.lower, self.eval_shape = jitted, jitted.lower, jitted.eval_shape
+        self._calls_lapack: bool | None = None
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        if self._calls_lapack is None:
+            self._calls_lapack = "lapack_" in self.lower(*arguments).as_text()
+        if not self._calls_lapack:
+            return self._jitted(*arguments)
+        with _LAPACK_TURNS:
+            return jax.block_until_ready(self._jitted(*arguments))
+
+
 def program(
     build: Callable[..., Callable], donate: tuple[int, ...] = (), drives: bool = False
 ) -> Callable[..., Any]:
@@ -59,6 +84,8 @@ def program(
         options = dict(cpu_options()) if is_cpu else {}
         if drives and "xla_disable_hlo_passes" in options:
             options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
-        return jax.jit(build(*description), compiler_options=options, donate_argnums=donate)
+        return _Program(
+            jax.jit(build(*description), compiler_options=options, donate_argnums=donate)
+        )
 
     return functools.wraps(build)(lambda *description: kept(on_cpu(), *description))

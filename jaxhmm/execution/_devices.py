@@ -30,9 +30,13 @@ def on_cpu() -> bool:
     return getattr(device, "platform", device) == "cpu"
 
 
+def cores() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return count or 1
+
+
 def workers() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 8) if on_cpu() else 1
+    return min(cores(), 8) if on_cpu() else 1
 
 
 @contextlib.contextmanager

@@ -32,9 +32,7 @@ def drawn_starts(
 
         found = sharings(layout, summary, numbers, uniform)
         filled = jax.tree.map(lambda x: np.resize(x, (_AT_ONCE, *x.shape[1:])), found)
-        arrays = jax.tree.map(
-            partial(_cast, dtype), (summary, layout.point(layout.template), filled)
-        )
+        arrays = jax.tree.map(partial(_cast, dtype), (summary, layout.own_point, filled))
         return _points(layout)(*arrays, np.int32(len(numbers))), found.origin
 
     parts = map(part, np.split(np.arange(count), range(_AT_ONCE, count, _AT_ONCE)))

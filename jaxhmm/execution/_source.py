@@ -11,7 +11,6 @@ from jaxtyping import PyTree
 
 from jaxhmm.data import Block, Data, Schema, as_data, blocks_of, longest, schema_of, slices_of
 from jaxhmm.execution._devices import Placement
-from jaxhmm.models import checked
 from jaxhmm.solvers import DataSummary, Layout, merged, summarise
 
 _CHUNK_CELLS = 2**20
@@ -41,7 +40,10 @@ def in_precision(block: Block, dtype: Any) -> Block:
 
 
 class Source:
-    """`Data`, an array, or anything that gives `Data` afresh each time it is iterated or called."""
+    """`Data`, an array, or anything that gives `Data` afresh each time it is iterated or called.
+
+    Unless it is read only `once`, what is in memory is *resident*: it stays on the device.
+    """
 
     def __init__(
         self,
@@ -49,6 +51,7 @@ class Source:
         placement: Placement,
         batch_size: int | None = None,
         dtype: Any = np.float64,
+        once: bool = False,
     ) -> None:
         self.placement, self.batch_size, self.dtype = placement, batch_size, np.dtype(dtype)
         if isinstance(data, Iterator):
@@ -64,7 +67,7 @@ class Source:
         self.data = None if in_parts else as_data(data)
         self._parts = data if in_parts else [self.data]
         mapped = self.data is not None and isinstance(blocks_of(self.data)[0].y, np.memmap)
-        self.resident = not in_parts and not mapped
+        self.resident = not (in_parts or mapped or once)
         self._kept: dict[tuple, list[Chunk]] = {}
 
     def __getstate__(self) -> dict:
@@ -92,15 +95,12 @@ class Source:
         own = merged(
             summarise(layout, schema_of(part), [block], np.float64)
             for part in self.parts()
-            for block in slices_of(checked(layout.template, part))
+            for block in slices_of(layout.checked(part))
         )
         return merged(self.placement.collect(own))
 
     def chunks(self, whole: bool = False) -> Iterable[Chunk]:
-        """Enough to share among the threads, or else the blocks `whole`.
-
-        Data that are in memory cross to the device once, and stay.
-        """
+        """Enough to share among the threads, or else the blocks `whole`."""
         if not self.resident:
             return self._cut(whole, None)
         if (key := (whole, jax.default_device.value)) not in self._kept:
@@ -113,10 +113,11 @@ class Source:
 
     def _cut(self, whole: bool, rng: np.random.Generator | None) -> Iterator[Chunk]:
         shards = self.placement.shards
+        put = self.resident or shards > 1  # Otherwise the call that reads it moves it, faster.
         for part in self.parts():
             batches: list[tuple[Block, slice | np.ndarray, int]] = []
             for block in blocks_of(part):
-                block, units = jax.tree.map(np.asarray, block), len(block.y)
+                block, units = block.in_numpy(), len(block.y)
                 size = self._chunk_units(units, block.y.shape[1], whole)
                 order = rng.permutation(units) if rng is not None and self.resident else None
                 for which in (slice(i, i + size) for i in range(0, units, size)):
@@ -125,7 +126,8 @@ class Source:
                 block, chosen, size = batches[i]
                 rows = bucket_rows(*block.y.shape[:2])
                 padded = block.take(chosen).padded(-(-size // shards) * shards, rows)
-                yield Chunk(schema_of(part), self.placement.put(in_precision(padded, self.dtype)))
+                padded = in_precision(padded, self.dtype)
+                yield Chunk(schema_of(part), self.placement.put(padded) if put else padded)
 
     def _chunk_units(self, units: int, rows: int, whole: bool) -> int:
         small = units * rows <= SMALL_CELLS

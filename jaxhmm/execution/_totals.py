@@ -14,7 +14,6 @@ from jaxhmm.execution._devices import SHARDED, UNITS, WHOLE, Placement, in_threa
 from jaxhmm.execution._settings import plan_for
 from jaxhmm.execution._source import Chunk, Source
 from jaxhmm.inference import Plan
-from jaxhmm.models import HMM, checked
 from jaxhmm.solvers import Layout, Sums, entropy, log_likelihood
 
 
@@ -62,12 +61,11 @@ def totals(
     return placement.total(list(found.values()))
 
 
-def total(kind: Sums, model: HMM, source: Source, recursion: str) -> np.ndarray:
-    """One array that adds up over the data, in float64."""
+def total(kind: Sums, layout: Layout, source: Source, recursion: str) -> np.ndarray:
+    """One array that adds up over the data, under the layout's template, in float64."""
     for part in source.parts():
-        checked(model, part)
-    layout, source = Layout(model), source.in_float64()
-    points = np.asarray(layout.point(model), float)[None]
+        layout.checked(part)
+    source, points = source.in_float64(), layout.own_point[None]
 
     def under(plan: Plan) -> np.ndarray:
         chunks = source.chunks()

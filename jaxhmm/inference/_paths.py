@@ -1,13 +1,17 @@
 """Whole paths of states: the likeliest one, and random ones. -1 marks "no state"."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhmm.inference._logspace import peak
+from jaxhmm.inference._logspace import or_zero
 from jaxhmm.inference._steps import Steps
+
+_WRITTEN_OUT = 10
+"""A maximum over a last axis this short is several times faster term by term."""
 
 
 def _walk(
@@ -24,14 +28,44 @@ def _walk(
     return jnp.where(possible & (steps.times < steps.length), path, -1)
 
 
-def viterbi(steps: Steps, scan: Callable = lax.scan) -> Array:
-    def step(later: Array, t: Array) -> tuple[Array, Array]:
-        scores = steps.log_weight(t) + later[None]
-        best = jnp.where(t < steps.length, scores.max(-1), 0)
-        return best - peak(best), scores.argmax(-1).astype(jnp.int32)
+def _largest(x: Array) -> Array:
+    return x.max(-1) if x.shape[-1] > _WRITTEN_OUT else reduce(jnp.maximum, jnp.unstack(x, axis=-1))
 
-    first, choices = scan(step, steps.zeros(steps.order), steps.times, reverse=True)
-    return _walk(steps, lambda t, history: choices[t, *history], first.ravel()[0] > -jnp.inf, scan)
+
+def _first_largest(x: Array) -> Array:
+    if x.shape[-1] > _WRITTEN_OUT:
+        return x.argmax(-1)
+    best, place = _largest(x), jnp.int32(x.shape[-1] - 1)
+    for i in reversed(range(x.shape[-1] - 1)):
+        place = jnp.where(x[..., i] == best, i, place)
+    return jnp.broadcast_to(place, best.shape)
+
+
+def viterbi(steps: Steps, scan: Callable = lax.scan) -> Array:
+    order, observed = steps.order, steps.times < steps.length
+
+    def step(later: Array, row: tuple) -> tuple[Array, Array]:
+        """`later` is the best score still to come given the last h states, less a constant."""
+        table, emission, is_observed = row
+        ahead = later + jnp.expand_dims(emission, range(order - 1))
+        best = _largest((steps.log_transition if table is None else table) + ahead)
+        return jnp.where(is_observed, best - or_zero(_largest(later.ravel())), 0), ahead
+
+    rows = steps.log_transition if steps.time_varying else None, steps.log_emissions, observed
+    later, aheads = scan(step, steps.zeros(order), rows, reverse=True, unroll=2)
+    # The first h occasions have tables of their own.
+    for t in reversed(range(order - 1)):
+        later, _ = step(aheads[t + 1], (steps.lambdas[t + 1], steps.zeros(1), observed[t + 1]))
+        aheads = aheads.at[t].set(later + jnp.expand_dims(steps.log_emissions[t], range(order - 1)))
+
+    choices = jax.vmap(lambda t, ahead: _first_largest(steps.log_move(t) + ahead))(
+        steps.times, aheads
+    )
+    if order:
+        possible = (steps.lambdas[0] + aheads[0])[(0,) * order].max() > -jnp.inf
+    else:
+        possible = (((steps.log_transition + aheads).max(-1) > -jnp.inf) | ~observed).all()
+    return _walk(steps, lambda t, history: choices[t, *history], possible, scan)
 
 
 def sample(key: Array, steps: Steps, log_table: Callable[[Array], Array], possible: Array) -> Array:

@@ -25,7 +25,7 @@ from jaxhmm.data import (
     schema_of,
     slices_of,
 )
-from jaxhmm.emissions import category_values, is_count
+from jaxhmm.emissions import Traits, category_values, is_count
 from jaxhmm.models._model import (
     M,
     Model,
@@ -43,14 +43,14 @@ _SUPPORTS: dict[str, tuple[Callable[[Values], Values], str]] = {
 }
 
 
-def response_columns(model: Model, schema: Schema) -> list[int]:
+def response_columns(model: Model, schema: Schema, traits: Traits | None = None) -> list[int]:
     """Where each of the model's responses lies in the data: by name if both have names."""
     names, wanted = [column.name for column in schema.responses], response_names(model)
     if wanted and schema.named and (len(names) > 1 or len(wanted) > 1):
         for name in wanted:
             require(name, names, "response column")
         return [names.index(name) for name in wanted]
-    width = model.emission.describe().responses
+    width = (traits or model.emission.describe()).responses
     if width not in (None, len(names)):
         raise ValueError(
             f"the emission is for {width} response columns, but the data have {len(names)}"
@@ -126,11 +126,11 @@ def tile_of(model: Model, schema: Schema, block: Block) -> Tile:
     return Tile(jnp.asarray(coded_responses(model, schema, y)), terms, jnp.asarray(block.offsets))
 
 
-def checked(model: Model, data: Any) -> Data:
+def checked(model: Model, data: Any, traits: Traits | None = None) -> Data:
     """The data, once it is known that the model can read them. Traced values are not checked."""
-    data, emission = as_data(data), model.emission
-    chosen = response_columns(model, schema_of(data))
-    categories, supports = emission.describe().categories, emission.describe().supports
+    data, traits = as_data(data), traits or model.emission.describe()
+    chosen = response_columns(model, schema_of(data), traits)
+    categories, supports = traits.categories, traits.supports
     for j, column in enumerate(schema_of(data).responses[i] for i in chosen):
         if column.levels is not None and j not in categories:
             raise ValueError(

@@ -101,7 +101,7 @@ class Replicates:
     def _drawn(self, like: tuple[Block, ...], first: int, size: int) -> tuple[Block, ...]:
         layout, numbers = self._layout, np.arange(first, first + size)
         draw = _replicates(layout, self._schema, self._placement.mesh)
-        point = np.asarray(layout.point(layout.template), float)
+        point = layout.own_point
         return draw(point, ~self._settings.key, like, numbers, numbers < self.count)
 
 

@@ -61,7 +61,7 @@ class Fit:
     @cached_property
     def icl(self) -> float:
         """BIC plus twice the entropy of the posterior over whole paths."""
-        return self.bic + 2 * float(total(entropy, self.model, self._training, self._recursion))
+        return self.bic + 2 * float(total(entropy, self._layout, self._training, self._recursion))
 
     @property
     def data(self) -> Data:
@@ -71,8 +71,8 @@ class Fit:
 
     def score(self, data: Any) -> float:
         """The log-likelihood of other data."""
-        source = Source(data, placement_of(self))
-        return float(total(log_likelihood, self.model, source, self._recursion))
+        source = Source(data, placement_of(self), once=True)
+        return float(total(log_likelihood, self._layout, source, self._recursion))
 
     def smooth(self, data: Any = None) -> pd.DataFrame:
         """P(state | all the unit's data): a row for each occasion and a column for each state."""
@@ -136,13 +136,13 @@ class Fit:
                 seed,
             )
             return _bootstrap.estimates(self.model, *arguments)
-        layout, products = Layout(self.model), None
+        layout, products = self._layout, None
         if method == "sandwich":
             if self._data_summary.sequences < 2:
                 raise ValueError("sandwich errors are by unit, so they need a panel")
-            products = total(score_products, self.model, self._training, self._recursion)[None]
+            products = total(score_products, self._layout, self._training, self._recursion)[None]
         errors = self._curvature.errors(products)
-        return _estimates.table(layout, layout.point(self.model)[None], *errors, level)
+        return _estimates.table(layout, layout.own_point[None], *errors, level)
 
     def summary(self, method: str = "hessian", level: float = 0.95) -> str:
         """The fit and its estimates, as text."""
@@ -161,21 +161,24 @@ class Fit:
         return self._source
 
     @cached_property
+    def _layout(self) -> Layout:
+        return Layout(self.model)
+
+    @cached_property
     def _data_summary(self) -> DataSummary:
         with placement_of(self).active():
-            return self._training.summary(Layout(self.model))
+            return self._training.summary(self._layout)
 
     @cached_property
     def _curvature(self) -> Curvature:
-        check_size(layout := Layout(self.model))
-        matrix = total(hessian, self.model, self._training, self._recursion)
-        point = np.asarray(layout.point(self.model), float)
-        return Curvature(layout, self._data_summary, point[None], matrix[None])
+        check_size(layout := self._layout)
+        matrix = total(hessian, self._layout, self._training, self._recursion)
+        return Curvature(layout, self._data_summary, layout.own_point[None], matrix[None])
 
     def _rows(self, kind: _over_time.Rows, data: Any) -> tuple[np.ndarray, pd.Index]:
         data = data_or_own(self, data)
         return _over_time.rows(
-            kind, self.model, data, self._recursion, placement_of(self)
+            kind, self._layout, data, self._recursion, placement_of(self)
         ), data.index
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 import pandas as pd
 import scipy
@@ -17,7 +16,6 @@ from jaxhmm.inference import Plan
 from jaxhmm.models import (
     HMM,
     Forecast,
-    checked,
     coded_responses,
     decoder,
     each_unit,
@@ -54,19 +52,19 @@ def _of_block(kind: Rows, layout: Layout, schema: Schema, plan: Plan) -> Callabl
     return lambda point, block: kind(layout, schema, plan, point, block)
 
 
-def rows(kind: Rows, model: HMM, data: Data, recursion: str, placement: Placement) -> np.ndarray:
-    checked(model, data)
-    layout = Layout(model)
-    point = np.asarray(layout.point(model), float)
+def rows(
+    kind: Rows, layout: Layout, data: Data, recursion: str, placement: Placement
+) -> np.ndarray:
+    layout.checked(data)
 
     def run(block: Block) -> np.ndarray:
         padded = block.padded(len(block.y), bucket_rows(*block.y.shape[:2]))
-        return np.asarray(of_block(point, in_precision(padded, np.float64)))
+        return np.asarray(of_block(layout.own_point, in_precision(padded, np.float64)))
 
     with placement.active():
         plan = plan_for(recursion)._replace(guarded=True)
         of_block = _of_block(kind, layout, schema_of(data), plan)
-        blocks = jax.tree.map(np.asarray, blocks_of(data))
+        blocks = [block.in_numpy() for block in blocks_of(data)]
         return by_occasion(data, [np.concatenate([run(s) for s in b.slices()]) for b in blocks])
 
 
@@ -82,11 +80,11 @@ def end_to_end(parts: list[tuple[np.ndarray, np.ndarray]], lengths: np.ndarray) 
 
 
 def by_state(values: np.ndarray, index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame(values, index).rename_axis(columns="state")
+    return pd.DataFrame(values, index, pd.RangeIndex(values.shape[1], name="state"), copy=False)
 
 
 def one_step_forecasts(model: HMM, data: Data) -> Forecast:
-    weights = rows(Rows(inference.filter, "predicted"), model, data, "auto", Placement())
+    weights = rows(Rows(inference.filter, "predicted"), Layout(model), data, "auto", Placement())
     x = by_occasion(data, [block.x for block in blocks_of(data)]).astype(float)
     terms = {
         name: values[:, None]

@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxhmm._tracing import Alike, namespace
-from jaxhmm.models import HMM, is_closed_form, response_labels, terms_of
+from jaxhmm.data import Data
+from jaxhmm.models import HMM, checked, is_closed_form, response_labels, terms_of
 from jaxhmm.parameters import (
     STATE,
     TERM,
@@ -104,6 +105,14 @@ class Layout:
         states, form = np.arange(self.states), self.model(np.zeros(self.size))
         swaps = [np.roll(states, 1), np.concatenate([states[:2][::-1], states[2:]])]
         return {jax.tree.structure(form.relabel(swap)) for swap in swaps} == {self._tree}
+
+    @cached_property
+    def own_point(self) -> np.ndarray:
+        """The template's, in float64."""
+        return np.asarray(self.point(self.template), float)
+
+    def checked(self, data: Data) -> Data:
+        return checked(self.template, data, self.traits)
 
     def per_entry(self, function: Callable[[Parameter], ArrayLike]) -> np.ndarray:
         parts = [np.broadcast_to(function(p), p.raw.shape).ravel() for p in self.parameters]

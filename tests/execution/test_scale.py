@@ -1,6 +1,7 @@
 """Chunks, devices, processes and batches all give the fit of one device."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -235,3 +236,17 @@ def test_an_accelerator_plans_within_the_memory_budget(function, monkeypatch):
         with pytest.raises(MemoryError) as caught:
             function(data, 12, memory=budget)
         assert budget / 20 < caught.value.args[0].temp_size_in_bytes < budget
+
+
+@pytest.mark.slow
+def test_threads_that_call_lapack_do_not_wait_for_each_other():
+    script = """
+import jaxhmm, numpy as np
+y = np.random.default_rng(0).normal(size=(64, 500, 30))
+family = jaxhmm.MultivariateNormal(y[0, :10], np.tile(np.eye(30), (10, 1, 1)))
+start = jaxhmm.HMM(jaxhmm.Chain(np.full(10, 0.1), np.full((10, 10), 0.1)), family)
+print(jaxhmm.fit(jaxhmm.Data.panel(y), start=start, max_iterations=8).iterations)
+"""
+    environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}
+    command = [sys.executable, "-W", "ignore", "-c", script]
+    assert subprocess.check_output(command, env=environment, timeout=300).strip() == b"8"

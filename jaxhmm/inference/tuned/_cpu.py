@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax import lax
@@ -35,13 +35,13 @@ def one_kernel_compiles() -> bool:
 
 
 def scan_as_one_kernel(
-    step: Callable[[T, PyTree], tuple[T, PyTree]], carry: T, rows: PyTree, reverse: bool = False
+    step: Callable[[T, PyTree], tuple[T, PyTree]], carry: T, rows: PyTree, **options: Any
 ) -> tuple[T, PyTree]:
     """XLA would dispatch each operation of each step, at more cost than the arithmetic.
 
     `rows` must not be empty: XLA aborts on an empty array in a marked call.
     """
-    scan = functools.partial(lax.scan, step, reverse=reverse)
+    scan = functools.partial(lax.scan, step, **options)
     return _marked_as_one_kernel(scan, carry, rows) if one_kernel_compiles() else scan(carry, rows)
 
 

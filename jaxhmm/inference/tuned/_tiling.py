@@ -28,7 +28,8 @@ def tile_width(plan: Plan, lanes: int, rows: int, states: int, rank: int, extra:
     most = min(lanes, max(plan.memory // (ENTRY_BYTES * (entries + rows * extra)), 1))
     if not plan.on_cpu:
         return -(-lanes // -(-lanes // most))  # The least padding.
-    least = min(max(_CACHED_ENTRIES // rows, _VECTOR), 32) if states <= UNROLLED_STATES else _VECTOR
+    is_light = states <= UNROLLED_STATES and extra < 32
+    least = min(max(_CACHED_ENTRIES // rows, _VECTOR), 32) if is_light else _VECTOR
     width = min(most, max(_CACHED_ENTRIES // entries, least), 256, _MOST_CPU_ENTRIES // entries)
     if width < 2 or (width < _VECTOR and states <= UNROLLED_STATES):
         return 1  # A single lane has a path of its own, which beats a few lanes.
