@@ -71,8 +71,8 @@ def _command(function: Callable) -> Callable:
 def demo(
     out: Annotated[Path, option("Options", "DIR", "Where the plot goes. Default: here.")] = Path(),
     recursion: Annotated[
-        str, option("Options", "NAME", "bartolucci is Theorem 1 itself, and slower.")
-    ] = "auto",
+        str, option("Options", "NAME", "bartolucci (default) is Theorem 1; auto is faster.")
+    ] = "bartolucci",
 ) -> None:
     """Reproduce the paper's study of the S&P 500."""
     from jaxhmm.cli import _demo

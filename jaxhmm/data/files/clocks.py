@@ -1,31 +1,33 @@
 """Take the time of day out of a whole column at once, so that few distinct dates are left."""
 
+from functools import cache
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from .cells import Cell
+from .column import Column
 
 _MARGIN = 16
 
 
-def without_clocks(cells: list[Cell]) -> tuple[np.ndarray, list[Cell], np.ndarray]:
+def without_clocks(column: Column) -> tuple[np.ndarray, list[Cell], np.ndarray]:
     """Each cell's place among the distinct cells, those cells, and the microseconds taken out.
 
     Only the digits of a valid clock change, to zeros, so a cell keeps its form and any fault.
     """
-    try:
-        texts = pa.array(cells, pa.large_string())
-    except (pa.ArrowException, UnicodeError):  # Dates or numbers from a workbook.
+    if (texts := column.texts) is None:  # Dates or numbers from a workbook.
         places: dict[Cell, int] = {}
-        codes = [places.setdefault(cell, len(places)) for cell in cells]
-        return np.array(codes), list(places), np.zeros(len(cells), int)
+        codes = [places.setdefault(cell, len(places)) for cell in column.cells]
+        return np.array(codes), list(places), np.zeros(len(codes), int)
     _, offsets, content = texts.buffers()
-    bounds = np.frombuffer(offsets, np.int64)[: len(cells) + 1]
+    bounds = np.frombuffer(offsets, np.int64)[: len(texts) + 1]
     data = np.pad(np.frombuffer(content or b"", np.uint8)[: bounds[-1]], _MARGIN)
     starts, ends = bounds[:-1] + _MARGIN, bounds[1:] + _MARGIN
     colons = starts + pc.find_substring(texts, ":").to_numpy()
 
+    @cache
     def byte(shift: int) -> np.ndarray:
         at = colons + shift
         return data[at] * ((starts <= at) & (at < ends))
@@ -35,14 +37,15 @@ def without_clocks(cells: list[Cell]) -> tuple[np.ndarray, list[Cell], np.ndarra
         return byte(shift) - np.uint8(ord("0"))
 
     def take(where: np.ndarray, shift: int, worth: int) -> None:
-        taken[where] += digit(shift)[where] * np.int64(worth)
-        data[colons[where] + shift] = ord("0")
+        (rows,) = np.nonzero(where & (digit(shift) > 0))
+        taken[rows] += digit(shift)[rows] * np.int64(worth)
+        data[colons[rows] + shift] = ord("0")
 
-    taken, has_tens = np.zeros(len(cells), np.int64), digit(-2) <= 9
+    taken, has_tens = np.zeros(len(texts), np.int64), digit(-2) <= 9
     valid = (colons >= starts) & (digit(-1) <= 9) & (digit(-2) * has_tens * 10 + digit(-1) < 24)
     valid &= (digit(1) <= 5) & (digit(2) <= 9)
     # With am or pm, the hour's digits do not simply add.
-    plain = valid & ~np.asarray(pc.match_substring_regex(texts, r"(?i)\d\s*[ap]m"))
+    plain = valid & ~np.asarray(pc.match_substring_regex(texts, "[aApP][mM]"))
     take(plain & has_tens, -2, 36 * 10**9)
     take(plain, -1, 36 * 10**8)
     for first, worth in ((1, 60 * 10**6), (4, 10**6)):
@@ -54,5 +57,5 @@ def without_clocks(cells: list[Cell]) -> tuple[np.ndarray, list[Cell], np.ndarra
         if (valid := valid & (digit(6 + place) <= 9)).any():
             take(valid, 6 + place, 10**6 // 10**place)
     buffers = [None, offsets, pa.py_buffer(data[_MARGIN:])]
-    distinct = pa.Array.from_buffers(texts.type, len(cells), buffers).dictionary_encode()
+    distinct = pa.Array.from_buffers(texts.type, len(texts), buffers).dictionary_encode()
     return distinct.indices.to_numpy(), distinct.dictionary.to_pylist(), taken

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from .cells import MISSING, Cell, Kind, usual_kind
 from .labels import is_marked, to_label
@@ -23,7 +25,19 @@ class Column:
     def cells(self) -> list[Cell]:
         if isinstance(self.stored, list):
             return self.stored
+        if isinstance(self.stored, pa.Array):
+            return self.stored.to_pylist()
         return self.stored.astype(object).where(self.stored.notna(), "").tolist()
+
+    @cached_property
+    def texts(self) -> pa.Array | None:
+        """For work on all the cells at once, if they are all text."""
+        if isinstance(self.stored, pa.Array):
+            return self.stored
+        try:
+            return pa.array(self.cells, pa.large_string())
+        except (pa.ArrowException, UnicodeError):
+            return None
 
     @cached_property
     def present(self) -> dict[int, Cell]:
@@ -33,7 +47,9 @@ class Column:
     @cached_property
     def sample(self) -> list[Cell]:
         """Cells that are not missing, from all along the column."""
-        spread = self.without_missing(self.cells[:: len(self.cells) // SAMPLE_ROWS + 1])
+        step, stored = len(self.stored) // SAMPLE_ROWS + 1, self.stored
+        some = stored[::step].to_pylist() if isinstance(stored, pa.Array) else self.cells[::step]
+        spread = self.without_missing(some)
         cells = list((spread if len(spread) > SAMPLE_ROWS // 4 else self.present).values())
         return cells[:: len(cells) // SAMPLE_ROWS + 1]
 
@@ -48,7 +64,9 @@ class Column:
     @cached_property
     def marked(self) -> bool:
         """Whether some cell has the apostrophe that marks a label."""
-        return any(is_marked(cell) for cell in self.cells if isinstance(cell, str) and "'" in cell)
+        if self.texts is None:
+            return any(map(is_marked, self.cells))
+        return any(map(is_marked, self.texts.filter(pc.starts_with(self.texts, "'")).to_pylist()))
 
     @cached_property
     def kind(self) -> Kind:

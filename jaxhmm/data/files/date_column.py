@@ -31,7 +31,7 @@ def to_dates(column: Column) -> pd.Series:
     if isinstance(column.stored, pd.Series) and column.kind == "date":
         return pd.to_datetime(column.stored, utc=True).dt.tz_localize(None).dt.as_unit("us")
     # Days repeat, so each is read once, at the position where it first appears.
-    codes, distinct, clocks = without_clocks(column.cells)
+    codes, distinct, clocks = without_clocks(column)
     firsts = np.unique(codes, return_index=True)[1].tolist()
     dates, split = {}, {}
     for code, cell in column.without_missing(distinct).items():

@@ -10,20 +10,25 @@ from itertools import islice
 from statistics import mode
 from typing import cast
 
+from .body import Body, without_body
 from .cells import Cell, Row, is_value, kind
-from .options import MAX_CELLS, SAMPLE_ROWS, check_size
+from .options import MAX_CELLS, SAMPLE_ROWS, Options, check_size
 
 _EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?[^\w\r\n]*(?=[\r\n])', re.I)
 
 
-def text_rows(text: str, delimiter: str | None) -> tuple[Iterator[Row], str]:
-    """The rows, and the delimiter that splits them."""
+def text_rows(text: str, options: Options) -> tuple[Iterator[Row], str, Body]:
+    """The rows but for those of the body, and the delimiter that splits them."""
+    delimiter = options.delimiter
     if hint := _EXCEL_HINT.match(text):
         text, delimiter = text[hint.end() :], delimiter or hint[1]
     delimiter = delimiter or _find_delimiter(text[:1_000_000])
     lines = max(text.count("\n"), text.count("\r"))
     check_size(lines + text.count(delimiter), MAX_CELLS, "cells")
-    return _split(text, delimiter), delimiter
+    text, body = without_body(text, delimiter, options.header_row or 0)
+    first, count = body.numbers.start, len(body.numbers)
+    rows = ((n + count * (n >= first), cells) for n, cells in _split(text, delimiter))
+    return rows, delimiter, body
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:

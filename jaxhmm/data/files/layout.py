@@ -1,10 +1,14 @@
 """Cut the table out of a file's rows: below the titles, above the notes, without empty rows."""
 
 import warnings
+from bisect import bisect
 from collections.abc import Iterator
 from itertools import islice, zip_longest
 from statistics import mode
 
+import pyarrow as pa
+
+from .body import NO_BODY, Body
 from .cells import Cell, Row, is_empty, kind, usual_kind
 from .header import find_header
 from .labels import TOTAL, to_label
@@ -13,9 +17,16 @@ from .table import Table
 
 
 def cut_table(
-    source: Iterator[Row], options: Options, delimiter: str | None, limit: int | None
+    source: Iterator[Row],
+    options: Options,
+    delimiter: str | None,
+    limit: int | None,
+    body: Body = NO_BODY,
 ) -> Table:
-    """The table in `source`, or its first `limit` rows. A sheet has no `delimiter`."""
+    """The table in `source`, or its first `limit` rows. A sheet has no `delimiter`.
+
+    `body` holds regular rows that `source` skips.
+    """
     rows: list[Row] = []
     empty: list[Row] = []
     for row in source:
@@ -58,13 +69,20 @@ def cut_table(
             stacklevel=4,
         )
 
-    def column(position: int) -> list[Cell]:
-        return [cells[position] if position < len(cells) else "" for _, cells in rows]
+    numbers = [number for number, _ in rows]
+    cut = bisect(numbers, body.numbers.start)
 
-    kept = [i for i, label in enumerate(labels) if label or not all(map(is_empty, column(i)))]
+    def column(position: int) -> list[Cell] | pa.Array:
+        own = [cells[position] if position < len(cells) else "" for _, cells in rows]
+        return body.between(own[:cut], own[cut:], position)
+
+    def is_blank(cells: list[Cell] | pa.Array) -> bool:
+        return all(map(is_empty, cells if isinstance(cells, list) else cells.unique().to_pylist()))
+
+    kept = [i for i, label in enumerate(labels) if label or not is_blank(column(i))]
     return Table(
         names=[labels[i] or f"column{n}" for n, i in enumerate(kept, 1)],
-        row_numbers=[number for number, _ in rows],
+        row_numbers=[*numbers[:cut], *body.numbers, *numbers[cut:]],
         column=lambda position: column(kept[position]),
         samples=samples,
         delimiter=delimiter,

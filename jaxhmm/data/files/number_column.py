@@ -5,6 +5,8 @@ from datetime import datetime
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from .cells import kind, usual_kind
 from .column import Column
@@ -12,7 +14,8 @@ from .numbers import parse_number, possible_marks, units
 from .options import option
 from .table import Table
 
-_BARE = re.compile(r"(?:-?\d++\.?\d*+(?:[eE][+-]?\d{1,3})?)?")
+_BARE = r"^-?\d+\.?\d*([eE][+-]?\d{1,3})?$"
+_WHOLE = r"^-?\d{1,17}$"
 
 
 def to_numbers(column: Column) -> pd.Series:
@@ -23,14 +26,23 @@ def to_numbers(column: Column) -> pd.Series:
     return values.mask(values.isin([code for code in codes if code is not None]))
 
 
-def _parse(column: Column) -> pd.Series:
-    # The quick way, for bare numbers of which some, like 12.5, can only have a decimal point.
-    cells = list(map(str, column.cells))
-    if column.options.decimal != "," and all(map(_BARE.fullmatch, cells)):
-        shown = possible_marks(cell for cell in column.sample if isinstance(cell, str))
-        if shown == ".":
-            return pd.Series([float(cell or "nan") for cell in cells])
+def _bare(column: Column, texts: pa.Array) -> pd.Series | None:
+    """The quick way, for bare numbers: all whole, or some that need a decimal point, like 12.5."""
+    is_bare = pc.match_substring_regex(texts, _BARE)
+    if column.without_missing(texts.filter(pc.invert(is_bare)).unique().to_pylist()):
+        return None
+    numbers = pc.if_else(is_bare, texts, None)
+    shown = possible_marks(map(str, column.sample))
+    if column.options.decimal != "," and shown == ".":
+        return numbers.cast(pa.float64()).to_pandas()
+    if pc.all(pc.match_substring_regex(numbers, _WHOLE)).as_py():
+        return numbers.cast(pa.int64()).to_pandas()
+    return None
 
+
+def _parse(column: Column) -> pd.Series:
+    if column.texts is not None and (quick := _bare(column, column.texts)) is not None:
+        return quick
     texts = {i: cell for i, cell in column.present.items() if isinstance(cell, str)}
     mark = column.options.decimal or _decimal_mark(column, texts)
     values: list[float] = [np.nan] * len(column.cells)

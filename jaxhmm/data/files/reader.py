@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from .body import NO_BODY
 from .column import Column
 from .date_column import DATE_NAME, holds_dates, to_dates
 from .delimited import text_rows
@@ -166,5 +167,6 @@ def _load(path: Path, options: Options, wanted: int | None, limit: int | None = 
     if data.startswith(b"PK\x03\x04"):
         return cut_table(sheet_rows(data, options), options, None, limit)
     content, guessed = decode(data, options)
-    rows, delimiter = text_rows(content, options.delimiter)
-    return replace(cut_table(rows, options, delimiter, limit), guessed_encoding=guessed)
+    rows, delimiter, body = text_rows(content, options)
+    table = cut_table(rows, options, delimiter, limit, NO_BODY if limit else body)
+    return replace(table, guessed_encoding=guessed)

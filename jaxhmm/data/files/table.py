@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
+import pyarrow as pa
 
 from .cells import Cell
 
@@ -13,7 +14,7 @@ class Table:
     names: list[str]
     row_numbers: Sequence[int]
     # Loads the column at a position. A Series has a numeric or datetime type from the file.
-    column: Callable[[int], list[Cell] | pd.Series]
+    column: Callable[[int], list[Cell] | pa.Array | pd.Series]
     # The first cells of each column that is stored as text.
     samples: list[list[Cell]]
     delimiter: str | None = None

@@ -99,7 +99,12 @@ def _smooth_tile(plan: Plan, problem: Problem) -> Posterior:
         result = jax.tree.map(lambda x, new: x.at[..., lanes].set(new), result, found)
         return result, proved.at[lanes].set(True)
 
-    return lax.while_loop(lambda carry: ~carry[1].all(), redo, vary_together((fast, proved)))[0]
+    def repaired() -> Posterior:
+        return lax.while_loop(lambda carry: ~carry[1].all(), redo, (fast, proved))[0]
+
+    # Without the `cond`, XLA would lift a single lane's work out of the loop, and always do it.
+    fast, proved = vary_together((fast, proved))
+    return lax.cond(proved.all(), lambda: fast, repaired)
 
 
 def _independent(problem: Problem) -> Posterior:
