@@ -33,7 +33,7 @@ from jaxhmm.solvers import (
 _HEATS = (15, 40)
 """The iterations of accelerated EM at which the worse half of a race is dropped."""
 _ROUGH_TOLERANCE = 1e-3
-_MOST_ROUNDS = 30
+_PATIENCE, _LEADERS, _MOST_ROUNDS = 3, 12, 60
 _CHEAP_WORK, _COSTLY_WORK = 2e5, 2e7
 
 Nested = Sequence[tuple[HMM, int | None]]
@@ -121,23 +121,23 @@ class Search:
         layout, rng, state = self._layout, self._rng, self._runs.state
         done = ~state.is_active(self._settings.limits(ENDLESS, _ROUGH_TOLERANCE))
         agree = abs(state.best.value[done] - state.best.value[self._ranked()[0]]) < SAME_MAXIMUM
+        is_settled = agree.sum() > 0.75 * done.sum() or not done.any()
         patience = (
-            0
-            if agree.sum() > 0.75 * done.sum() or not done.any()
-            else 1
-            if self._size < LANES
-            else 3
+            0 if is_settled else 1 if self._size < LANES else _PATIENCE * (1 + (layout.order > 1))
         )
         examined, idle = -np.inf, 0
         for _ in range(_MOST_ROUNDS):
-            best, leaders = self._runs.state.best, self._leaders(4)
+            best, leaders = self._runs.state.best, self._leaders(_LEADERS)
             if abs(best.value[leaders[0]] - examined) > SAME_MAXIMUM:
+                if idle and patience > 1:  # Where shaking has paid, more maxima are likely.
+                    patience += _PATIENCE
                 examined, idle = best.value[leaders[0]], 0
                 points = other_histories(layout, best.point[leaders[0]], self._size - 1, rng)
                 self._race(self._entered(points, ["other initial history"] * len(points)))
             elif idle < patience:
-                idle, points = idle + 1, best.point[np.resize(leaders, self._size)]
-                points = shaken(layout, self._scales, points, rng)
+                # The best has most offspring, and the others keep the search wide.
+                parents = np.take(leaders, (len(leaders) * rng.random(self._size) ** 2).astype(int))
+                idle, points = idle + 1, shaken(layout, self._scales, best.point[parents], rng)
                 self._race(self._entered(points, ["shaken"] * self._size))
             else:
                 return

@@ -50,14 +50,25 @@ def other_histories(
 def shaken(
     layout: Layout, scales: Scales, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Some rows of each chain drawn afresh, and the other parameters jittered."""
-    count = len(points)
-    redrawn, revival = rng.uniform(0.1, 0.6, count), 10 ** rng.uniform(-2.5, -1, count)
+    """Some rows of each chain drawn afresh, and the other parameters jittered.
+
+    Every other point also has one state drawn afresh, as a near copy of another.
+    """
+    count, states = len(points), np.arange(layout.states)
+    redrawn, revival = rng.uniform(0.05, 0.5, count), 10 ** rng.uniform(-2.5, -1, count)
+    renewed, copied = rng.integers(layout.states, size=(2, count, 1))
+    renewed[::2] = -1
+    own = np.array([np.flatnonzero(layout.in_emission & (layout.state == i)) for i in states])
+    sources, points = own[np.where(states == renewed, copied, states)], points.copy()
+    copies = np.take_along_axis(points, sources.reshape(count, -1), 1)
+    points[:, own.ravel()] = np.where(layout.free[own.ravel()], copies, points[:, own.ravel()])
 
     def shake(table: Simplex) -> Simplex:
         if table.joint:
             return _blended(table, 1.0, 0.9)
         chosen = redrawn > rng.random((*table.raw.shape[:-1], 1)).T
+        for axis in (-1 - a for a, role in enumerate(table.axes[-2::-1], 1) if role == STATE):
+            chosen |= renewed[:, 0] == np.indices(chosen.T.shape, sparse=True)[axis].T
         share = np.where(chosen, rng.uniform(0.3, 1, count), revival).T
         return _blended(table, rng.gamma(0.5, size=table.raw.shape) + 0.01, share)
 
