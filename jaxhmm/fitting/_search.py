@@ -7,7 +7,9 @@ from functools import partial
 import jax
 import numpy as np
 
+from jaxhmm.chains import transitions_of
 from jaxhmm.execution import LANES, Progress, Runs, Settings, Source, drawn_starts
+from jaxhmm.fitting._excerpt import excerpt
 from jaxhmm.models import HMM
 from jaxhmm.results import Fit, concluded
 from jaxhmm.solvers import (
@@ -33,6 +35,8 @@ from jaxhmm.solvers import (
 _HEATS = (15, 40)
 """The iterations of accelerated EM at which the worse half of a race is dropped."""
 _ROUGH_TOLERANCE = 1e-3
+_HOPE = 10
+"""How many times its gain in the last heat a run may still gain."""
 _PATIENCE, _LEADERS, _MOST_ROUNDS = 3, 12, 60
 _CHEAP_WORK, _COSTLY_WORK = 2e5, 2e7
 
@@ -94,6 +98,8 @@ class Search:
     def _first_field(self, given: HMM | None, nested: Nested) -> np.ndarray:
         layout = self._layout
         field = [] if given is None else [(layout.point(given), ORIGINS[GIVEN])]
+        if self._size > 2:
+            field += [(point, "best on a part") for point in self._best_on_a_part()]
         if count := self._size - len(field):
             drawn, codes = drawn_starts(layout, self._summary, self._source.dtype, self._rng, count)
             field += zip(drawn, np.array(ORIGINS)[codes].tolist(), strict=True)
@@ -105,6 +111,20 @@ class Search:
             field += [(point, origin), (nearby, origin)]
         points, origins = zip(*field, strict=True)
         return self._entered(np.array(points), origins)
+
+    def _best_on_a_part(self) -> np.ndarray:
+        layout, source, none = self._layout, self._source, np.zeros((0, self._layout.size))
+        if source.data is None or not source.resident or source.placement.distributed:
+            return none
+        if transitions_of(layout.template.chain).occasions or not (part := excerpt(source.data)):
+            return none
+        settings = replace(self._settings, starts=None, batch_size=None)
+        source = Source(part, source.placement, None, source.dtype)
+        if not source.summary(layout).is_usable(layout):
+            return none
+        search = Search(layout.template, source, settings, self._progress, False)
+        search._climb(None, ())
+        return revived(layout, search._runs.state.best.point[search._leaders(2)].astype(float))
 
     def _climb(self, given: HMM | None, nested: Nested) -> None:
         with self._runs.compiling(self._settings.limits()):
@@ -159,11 +179,22 @@ class Search:
     def _race(self, field: np.ndarray) -> None:
         settings = self._settings
         pace = 6 if settings.optimizer not in ("em", "lbfgs") else 1 if settings.accelerate else 4
-        for limit in (*(pace * heat for heat in _HEATS), ENDLESS):
-            self._runs.advance(field, settings.limits(limit, _ROUGH_TOLERANCE), self._progress)
+        for heat in _HEATS:
+            before = self._runs.state.best.value
+            self._runs.advance(
+                field, settings.limits(pace * heat, _ROUGH_TOLERANCE), self._progress
+            )
             # Dropping more than that would only leave lanes empty.
-            if len(field) > (kept := max(len(field) // 2, self._runs.width, 2)):
-                field = self._ranked(field)[:kept]
+            field = self._ranked(field)[: max(len(field) // 2, self._runs.width, 2)]
+        limit = pace * _HEATS[-1]
+        while self._runs.state.is_active(settings.limits(ENDLESS, _ROUGH_TOLERANCE))[field].any():
+            values, limit = self._runs.state.best.value, min(2 * limit, ENDLESS)
+            if self._size < LANES:  # Passes are dear, so a run that cannot catch up goes too.
+                with np.errstate(invalid="ignore"):
+                    reach = values + _HOPE * (values - before)
+                field = field[~(reach[field] < values[self._ranked()[0]])]
+            before, until = values, limit if self._size < LANES else ENDLESS
+            self._runs.advance(field, settings.limits(until, _ROUGH_TOLERANCE), self._progress)
 
     def _ranked(self, among: np.ndarray | None = None) -> np.ndarray:
         """The runs' numbers, best first."""

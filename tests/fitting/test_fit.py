@@ -290,3 +290,14 @@ def test_options_beside_a_start_must_agree_with_it():
     for other in [{"emission": jaxhmm.StudentT}, {"emission_options": {"covariance": "diagonal"}}]:
         with pytest.raises(ValueError, match="start sets the form"):
             jaxhmm.fit(y, start=start, **other)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_rare_states_in_a_long_series_are_found():
+    rng, states = np.random.default_rng(0), np.zeros(60_000, int)
+    for i, first in enumerate(rng.choice(59_000, 6)):
+        states[first : first + 20] = (-1) ** i
+    fit = jaxhmm.fit(rng.normal(3 * states), 3)
+    assert_allclose(fit.model.emission.mean, [-3, 0, 3], atol=0.4)
+    assert fit.converged and fit.starts["iterations"].max() < 500
