@@ -57,14 +57,17 @@ def fit(
         panels = _input.read_panels(file, by, columns, dialect, form.covariates)
         _prepare(output, file, errors)
         return _groups.fit_panels(panels, by, options, columns, output, errors)
-    if start is None and file is not None:
+    faults: dict[str, str] = {}
+    if start is None and file is not None and is_batch:
+        data, faults = _input.read_series(file, columns, dialect, form.covariates)
+    elif start is None and file is not None:
         data = _input.read_data(file, columns, dialect, form.covariates)
     _prepare(output, file, errors)
     if is_batch or isinstance(model, Fits):
         fits = jaxhmm.fit_many(data, start=model, **options)
         if "interrupted" in fits.status:
             _stop(fits, columns, search, output)
-        return _groups.report(fits, columns, output, errors)
+        return _groups.report(fits, faults, columns, output, errors)
     result = jaxhmm.fit(data, start=model, **options)
     if result.status == "interrupted":
         _stop(result, columns, search, output)

@@ -18,9 +18,16 @@ from jaxhmm.storage import save_with_notes
 _FACTS = ("log_likelihood", "bic", "status", "iterations", "collapsed", "error")
 
 
-def report(fits: Fits, columns: Columns, output: Output, errors: str) -> None:
-    """For groups that are one series each, fitted as one batch."""
+def report(
+    fits: Fits, faults: dict[str, str], columns: Columns, output: Output, errors: str
+) -> None:
+    """For groups that are one series each, fitted as one batch. `faults` are of unread ones."""
     _check_some_fitted(table := fits.to_frame())
+    if faults:
+        unread = pd.DataFrame(
+            map(_failed, faults.values()), pd.Index(faults, name=table.index.name)
+        )
+        table = pd.concat([table, unread]).sort_index()
     if output.out:
         save_with_notes(fits, output.out / _output.MODEL, asdict(columns))
         write_table(_output.states_table(fits), output.out / "states.csv")
@@ -41,12 +48,7 @@ def fit_panels(
     for number, (label, data) in enumerate(panels.items(), 1):
         fit = _attempt(data, options) if isinstance(data, Data) else data
         if isinstance(fit, ValueError):
-            rows[label] = {
-                "status": "failed",
-                "iterations": 0,
-                "collapsed": False,
-                "error": str(fit),
-            }
+            rows[label] = _failed(str(fit))
             continue
         fits[label] = fit
         rows[label] = {name: getattr(fit, name) for name in _FACTS[:4]}
@@ -70,6 +72,10 @@ def fit_panels(
     _deliver(table, pd.concat(found, names=[by]) if has_any else None, output)
     if "interrupted" in table["status"].to_numpy():
         raise typer.Exit(130)
+
+
+def _failed(reason: str) -> dict[str, Any]:
+    return {"status": "failed", "iterations": 0, "collapsed": False, "error": reason}
 
 
 def _attempt(data: Data, options: dict[str, Any]) -> Fit | ValueError:

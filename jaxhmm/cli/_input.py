@@ -1,5 +1,6 @@
 """From a file and the options to `Data`."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import fields, replace
 from importlib.resources import files
 from pathlib import Path
@@ -25,6 +26,34 @@ class Resumed(NamedTuple):
 
 def read_data(file: Path, columns: Columns, dialect: Dialect, covariates: list[str]) -> Data:
     return _as_data(_read(file, columns, dialect, covariates), columns, covariates)
+
+
+def read_series(
+    file: Path, columns: Columns, dialect: Dialect, covariates: list[str]
+) -> tuple[Data, dict[str, str]]:
+    """The units that can be read, as a panel, and what is wrong with each of the others."""
+    table, faults = _read(file, columns, dialect, covariates), {}
+    labels = table.frame[columns.unit]
+
+    def among(units: Iterable[str]) -> _Table:
+        return table._replace(frame=table.frame[labels.isin(units) | labels.isna()])
+
+    def examine(units: list[str]) -> None:
+        try:
+            _as_data(among(units), columns, covariates, lambda *_: None)
+        except ValueError as error:
+            if len(units) == 1:
+                faults[units[0]] = str(error)
+            else:
+                examine(units[: len(units) // 2])
+                examine(units[len(units) // 2 :])
+
+    if labels.notna().all():
+        single = (counts := labels.value_counts()).index[counts < 1 + bool(columns.log_returns)]
+        faults |= dict.fromkeys(single, "it has only one price, so no return")
+        examine(list(counts.index.difference(single)))
+    sound = set(labels) - set(faults) or set(labels)
+    return _as_data(among(sound), columns, covariates), faults
 
 
 def read_panels(
@@ -75,7 +104,7 @@ def _read(
     return _Table(frame, time)
 
 
-def _as_data(table: _Table, columns: Columns, covariates: list[str]) -> Data:
+def _as_data(table: _Table, columns: Columns, covariates: list[str], say: Callable = say) -> Data:
     (frame, time), responses, unit = table, columns.response or [], columns.unit
     if columns.log_returns:
         frame = _returns(frame, responses, unit, time)
@@ -164,5 +193,5 @@ def _returns(
         later[name] = log_returns(frame[name].rename("row {}".format)).to_numpy()
     later = later[~first[1:]]
     if unit and (lost := frame[unit].nunique() - later[unit].nunique()):
-        say("note", f"{lost:,} units have only one price, so no return, and are left out")
+        say("note", f"units with only one price, so no return, are left out: {lost:,} of them")
     return later

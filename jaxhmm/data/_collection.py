@@ -28,27 +28,39 @@ def as_panel(series: Any) -> tuple[Data, dict[int, str]]:
             y = np.where(bad.reshape(-1, *[1] * (y.ndim - 1)), np.nan, y)
         return Data.panel(y), dict.fromkeys(np.flatnonzero(bad).tolist(), _INFINITE)
     given = list(series.values() if isinstance(series, Mapping) else series)
-    arrays, errors = [as_floats(one, "each series") for one in given], {}
-    width = next((array.shape[1:] for array in arrays if array.size), ())
-    for i, array in enumerate(arrays):
-        if not array.size or np.isinf(array).any():
-            errors[i] = _INFINITE if array.size else _EMPTY
-            arrays[i] = np.full((1, *width), np.nan)
+    if not given or all(map(np.isscalar, given)):
+        raise ValueError("give a list, a dict or an (n, T) array of series; one series is [y]")
+    arrays = list(map(_screened, given))
+    errors = {i: fault for i, fault in enumerate(arrays) if isinstance(fault, str)}
+    width = next((array.shape[1:] for array in arrays if not isinstance(array, str)), ())
+    for i in errors:
+        arrays[i] = np.full((1, *width), np.nan)
     if not isinstance(series, Mapping):
         return Data.panel(arrays), errors
-    times = None
-    if all(isinstance(one, pd.Series | pd.DataFrame) for one in given) and len(errors) < len(given):
-        spare = next(one.index[:1] for one in given if len(one))
+    times, sound = None, [one for i, one in enumerate(given) if i not in errors]
+    if sound and all(isinstance(one, pd.Series | pd.DataFrame) for one in sound):
+        spare = sound[0].index[:1]
         first, *others = (spare if i in errors else one.index for i, one in enumerate(given))
         times = first.append(others).to_flat_index()
-    if all(isinstance(one, pd.DataFrame) for one in given):
-        columns = next(one.columns for one in given if one.size)
+    if sound and all(isinstance(one, pd.DataFrame) for one in sound):
+        columns = sound[0].columns
         arrays = [
             pd.DataFrame(arrays[i], columns=columns) if i in errors else one
             for i, one in enumerate(given)
         ]
     units = pd.Index(list(series), name="unit", tupleize_cols=False)
     return with_units(Data.panel(arrays), units, times), errors
+
+
+def _screened(series: Any) -> Any:
+    """Its values, or what is wrong with them."""
+    try:
+        array = as_floats(series, "a series")
+    except ValueError as error:
+        return str(error)
+    if not array.ndim or not array.size:
+        return _EMPTY
+    return _INFINITE if np.isinf(array).any() else array
 
 
 def with_units(data: Data, units: pd.Index | None, times: pd.Index | None = None) -> Data:

@@ -36,6 +36,8 @@ def likelihood_ratio_test(
     wider search than that, the p-value is too small: raise `starts`.
     """
     check_whole("starts", starts, 2)
+    if not isinstance(null, Fit) or not isinstance(alternative, Fit):
+        raise ValueError("the test takes one Fit of each model")
     small, large = null.model, alternative.model
     if (
         small.n_parameters >= large.n_parameters

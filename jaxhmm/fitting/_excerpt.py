@@ -1,5 +1,6 @@
 """A small part of long series, on which a search is cheap."""
 
+import jax
 import numpy as np
 
 from jaxhmm.data import Block, Data, blocks_of, schema_of
@@ -15,9 +16,7 @@ def excerpt(data: Data) -> Data | None:
     found = [_stretches(b.in_numpy()) for b in blocks_of(data) if b.y.shape[1] >= 8 * _ROWS]
     if sum(len(block.y) for block in found) < 6 * _STRETCHES:
         return None
-    every = Block._make(
-        a[0] if a[0] is None else np.concatenate(a) for a in zip(*found, strict=True)
-    )
+    every = jax.tree.map(lambda *a: np.concatenate(a), *found)
     y = np.ma.masked_invalid(every.y)
     z = (y - y.mean((0, 1))) / y.std((0, 1))
     z = z.reshape(len(z), -1, _PIECE, z.shape[-1])
@@ -35,7 +34,7 @@ def _stretches(block: Block) -> Block:
         (starts + _ROWS <= block.lengths[:, None]) & (block.weights > 0)[:, None]
     )
     rows, ones = starts[places, None] + np.arange(_ROWS), np.ones(len(units), int)
-    y, x, allowed = (a if a is None else a[units[:, None], rows] for a in block[:3])
+    y, x, allowed = jax.tree.map(lambda a: a[units[:, None], rows], block[:3])
     return Block(
         y, x, allowed, _ROWS * ones, 1.0 * ones, block.offsets[units] + starts[places], units
     )

@@ -146,7 +146,8 @@ def _cause(layout: Layout, summary: DataSummary, was_run: bool) -> str:
     if not was_run:
         return "the batch was interrupted before its turn"
     try:
-        summary.checked(layout)
+        with np.errstate(over="ignore"):
+            summary.checked(layout)
     except ValueError as error:
         return str(error)
     return IMPOSSIBLE

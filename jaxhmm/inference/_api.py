@@ -25,7 +25,9 @@ _filtered = jax.jit(lambda problem: _filter.run(Steps.of(problem)))
 @partial(jax.jit, static_argnums=0)
 def _viterbi(plan: Plan, problem: Problem) -> Array:
     steps, (rows, states) = Steps.of(constant(problem)), problem.log_emissions.shape
-    return for_platform(plan, lambda p: _paths.viterbi(steps, scan_for(p.on_cpu, states, rows)))
+    return for_platform(
+        plan, lambda p: _paths.viterbi(steps, scan_for(bool(p.on_cpu), states, rows))
+    )
 
 
 @transformable

@@ -60,6 +60,8 @@ class Fits(Sequence):
     def __getitem__(self, position: Any) -> Any:
         if isinstance(position, slice):
             return [self[i] for i in range(len(self))[position]]
+        if not hasattr(position, "__index__"):
+            raise TypeError(f"fits go by position: use fits[fits.labels.get_loc({position!r})]")
         i = range(len(self))[position]
         if i in self._errors:
             label = self.labels[[i]].tolist()[0]
@@ -199,7 +201,10 @@ class Fits(Sequence):
         elif not data.units.equals(self.labels):
             rows = self.labels.get_indexer(data.units)
             for label in data.units[rows < 0][:1].tolist():
-                raise ValueError(f"no series was fitted under the label {label!r}")
+                raise ValueError(
+                    f"no series was fitted under the label {label!r}: leave it out, or fit these "
+                    "data with the fits as the start"
+                )
         if not (chosen := self._fitted[rows]).any():
             raise ValueError(f"no series has a fit; of the first, {self._errors[rows[0]]}")
         for i in (i for i in errors if chosen[i]):

@@ -95,6 +95,8 @@ def starts(key: PRNGKeyArray, model: HMM, data: Any, count: int) -> HMM:
     """
     _check_model(model)
     check_whole("count", count, 1)
+    if not eqx.is_array(key):
+        raise ValueError(f"key must be a random key such as jax.random.key(0), not {key!r}")
     return _starts(key, model, checked(model, data), int(count))
 
 

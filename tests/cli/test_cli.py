@@ -126,6 +126,17 @@ def test_by_gives_one_table_and_a_file_that_the_other_commands_take(cli):
     assert row["log_likelihood"] == pytest.approx(expected.log_likelihood[2], abs=1e-4)
 
 
+def test_by_gives_a_row_to_a_group_that_cannot_be_read(cli):
+    table = make_table("panel").replace("NA", "=x")
+    own = table[table["Firm"] == "7"]
+    odd = {"one": own[:1], "twice": own.iloc[[0, 1, 1]], "zero": own.assign(**{"Adj Close": 0})}
+    pd.concat([table, *(rows.assign(Firm=name) for name, rows in odd.items())]).to_csv("odd.csv")
+    rows = cli(f"fit odd.csv {PRICES} --by Firm --time Date --json")[0]["rows"]
+    assert [row["status"] == "failed" for row in rows] == [False] * 4 + [True] * 3
+    for row, cause in zip(rows[4:], ["one price", "duplicate", "positive prices"], strict=True):
+        assert cause in row["error"]
+
+
 def test_by_with_unit_fits_a_panel_to_each_group(cli):
     table = make_table("panel").replace("NA", "=x")
     blank = table.assign(**{"Adj Close": np.nan})

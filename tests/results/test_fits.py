@@ -139,6 +139,15 @@ def test_other_forms_and_settings(options):
         check_stacked(fits, lambda f: f.forecast(2, future).to_frame())
 
 
+def test_what_is_no_series_fails_alone_or_is_refused():
+    fits = jaxhmm.fit_many({"a": SERIES["a"], "text": ["x"] * 3, "none": None}, 2)
+    assert list(fits.converged) == [True, False, False]
+    assert fits.decode().loc["a"].index.equals(DAYS)
+    for series in ({}, regimes()):
+        with pytest.raises(ValueError, match=r"one series is \[y\]"):
+            jaxhmm.fit_many(series, 2)
+
+
 def test_a_series_that_the_family_cannot_read_fails_alone():
     y = np.random.default_rng(0).poisson(3, (3, 20)).astype(float)
     y[1, 7] = -1

@@ -41,7 +41,7 @@ def scan_as_one_kernel(
 
     `rows` must not be empty: XLA aborts on an empty array in a marked call.
     """
-    scan = functools.partial(lax.scan, step, **options)
+    scan: Callable = functools.partial(lax.scan, step, **options)
     return _marked_as_one_kernel(scan, carry, rows) if one_kernel_compiles() else scan(carry, rows)
 
 

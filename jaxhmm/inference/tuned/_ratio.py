@@ -85,7 +85,7 @@ def _backward(
 
     def step(carry: tuple, row: tuple) -> tuple[tuple, Table]:
         (later_r, later_p, sizes), (p_t, f_t, is_live) = carry, row
-        moves = fixed if p_t is None else product((p_t, *later_p))
+        moves = product((p_t, *later_p)) if fixed is None else fixed
         d = contract(moves, placed(jnp.expand_dims(f_t, range(order)), 0), order)
         for j in range(order, 0, -1):
             d = contract(placed(later_r[j - 1], j), d, order + j)
