@@ -38,8 +38,8 @@ from jaxhmm.solvers import (
 LANES = 16
 """How many runs go side by side, if any do."""
 _LONGEST_ROUND = 128
-_ROUND_WORK = 2**25
-"""About a tenth of a second on a CPU."""
+_ROUND_WORK = 2**28
+"""About a second on a CPU. Each round pays for touching its memory afresh."""
 _THREAD_WORK = 2**19
 """From here on, sharing a pass among threads gains more than a call for each pass costs."""
 
@@ -126,7 +126,7 @@ class Runs:
     def _round(self) -> tuple[Any, np.int32, tuple[Block, ...]]:
         """The program that makes many passes in one call, how many, and its data."""
         schemas, blocks = zip(*self._source.chunks(whole=True), strict=True)
-        budget = _ROUND_WORK * (1 if self.solver.plan.on_cpu else 32)
+        budget = _ROUND_WORK * (1 if self.solver.plan.on_cpu else 8)
         passes = np.int32(np.clip(budget // (self._work * self.width), 1, _LONGEST_ROUND))
         return _round(self.solver, schemas, self._source.placement.mesh), passes, blocks
 

@@ -20,6 +20,9 @@ from jaxhmm.models._model import Model
 from jaxhmm.models._reading import state_mask, tile_of
 from jaxhmm.parameters import parameters
 
+_BUSY_LANES = 256
+"""So many sequences keep an accelerator busy without being cut into blocks."""
+
 
 @numpy_rules()
 def log_tables(model: Model, schema: Schema, block: Block) -> tuple[Tile, tuple[Array, ...]]:
@@ -44,6 +47,9 @@ def log_tables(model: Model, schema: Schema, block: Block) -> tuple[Tile, tuple[
 
 
 def _call(function: Callable, tables: tuple[Array, ...], plan: Plan) -> PyTree:
+    lanes = tables[2].shape[-1] * plan.copies
+    if plan.recursion == "auto" and not jax.export.is_symbolic_dim(lanes) and lanes >= _BUSY_LANES:
+        plan = plan._replace(recursion="factored")
     return over_lanes(lambda *a: function(*a[:3], length=a[3], recursion=plan), *tables)
 
 

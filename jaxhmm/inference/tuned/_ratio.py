@@ -26,17 +26,21 @@ from jaxtyping import Bool, Float
 from jaxhmm.inference._logspace import FLOAT32_RUN, log, logsumexp, normalise, sum_rows
 from jaxhmm.inference._problem import Posterior, Problem
 from jaxhmm.inference.tuned._cpu import scan_for
+from jaxhmm.inference.tuned._ends import (
+    Emissions,
+    linear_emissions,
+    log_head,
+    one_row,
+    with_opening,
+)
 from jaxhmm.inference.tuned._lane_math import (
     contract,
-    exponentiate,
     sum_leading,
     sum_of_logs,
 )
-from jaxhmm.inference.tuned._opening import log_head, with_opening
 
 Table = Float[Array, "*moves #lanes"]
 Tables = Float[Array, "steps *moves #lanes"]
-Emissions = Float[Array, "steps state lanes"]
 Live = Bool[Array, "steps #lanes"]
 
 
@@ -47,10 +51,11 @@ def posterior(problem: Problem, on_cpu: bool) -> tuple[Posterior, Bool[Array, " 
     live, p = observed[order:], jnp.exp(problem.log_transition)
     if is_varying := p.ndim == order + 3:
         p = jnp.where(jnp.expand_dims(live, range(1, order + 2)), p[order:], 1 / states)
-    f, shifts = exponentiate(jnp.where(live[:, None], problem.log_emissions[order:], 0), (1,))
+    f, shifts = linear_emissions(jnp.where(live[:, None], problem.log_emissions[order:], 0), on_cpu)
     scan = scan_for(on_cpu, states, rows - order)
+    ones = jnp.ones_like(shifts, shape=(states,) * (order + 1) + shifts.shape[1:])
 
-    inverses, sizes = _backward(order, p, f, live, scan)
+    inverses, sizes = _backward(p, f, live, ones, scan)
     log_joint, log_rest = _path_identity(order, inverses)
     log_joint += log_head(problem, observed)
     log_opening = logsumexp(log_joint, tuple(range(order)))
@@ -70,9 +75,10 @@ def posterior(problem: Problem, on_cpu: bool) -> tuple[Posterior, Bool[Array, " 
 
 
 def _backward(
-    order: int, p: Table | Tables, f: Emissions, live: Live, scan: Callable
+    p: Table | Tables, f: Emissions, live: Live, ones: Table, scan: Callable
 ) -> tuple[Tables, Float[Array, " lanes"]]:
     """1 / D_0 for each step, and the sum of all its entries."""
+    states, order, is_varying = len(ones), ones.ndim - 2, p.ndim > ones.ndim
 
     def placed(table: Table, lag: int) -> Array:
         """One for time t + lag, among the axes u_{t-h} .. u_{t+h}."""
@@ -86,6 +92,7 @@ def _backward(
     def step(carry: tuple, row: tuple) -> tuple[tuple, Table]:
         (later_r, later_p, sizes), (p_t, f_t, is_live) = carry, row
         moves = product((p_t, *later_p)) if fixed is None else fixed
+        f_t = one_row(f_t)
         d = contract(moves, placed(jnp.expand_dims(f_t, range(order)), 0), order)
         for j in range(order, 0, -1):
             d = contract(placed(later_r[j - 1], j), d, order + j)
@@ -93,8 +100,6 @@ def _backward(
         later_p = () if p_t is None else (p_t, *later_p[:-1])
         return ((f_t * inverse, *later_r[:-1]), later_p, sizes + inverse), inverse
 
-    states, is_varying = f.shape[1], p.ndim == order + 3
-    ones = jnp.ones_like(f, shape=(states,) * (order + 1) + f.shape[-1:])
     fixed = None if is_varying else product((p,) * (order + 1))
     flat = (jnp.full_like(p, 1 / states, shape=p.shape[1:]),) * order if is_varying else ()
     rows = p if is_varying else None, f, live
@@ -124,14 +129,14 @@ def _forward(
     inverses: Tables,
     initial: Float[Array, "*history lanes"],
     scan: Callable,
-) -> tuple[Emissions, Table | Tables]:
+) -> tuple[Float[Array, "steps state lanes"], Table | Tables]:
     """The marginals and the counts of moves, from q_t = p_t r_t."""
     is_varying = p.ndim == order + 3
-    by_step = is_varying or (p.dtype != jnp.float64 and len(f) > FLOAT32_RUN)
+    by_step = is_varying or (p.dtype != jnp.float64 and len(live) > FLOAT32_RUN)
 
     def step(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
         (window, counts), (p_t, f_t, is_live, inverse) = carry, row
-        joint = window[..., None, :] * inverse * ((p if p_t is None else p_t) * f_t)
+        joint = window[..., None, :] * inverse * ((p if p_t is None else p_t) * one_row(f_t))
         window = sum_leading(joint, 1)
         if window.dtype != jnp.float64:  # Rounding lets the total drift from 1 along a long series.
             window = window / sum_leading(window, order)

@@ -16,16 +16,22 @@ about T k^(2h+2) / GAIN. The caller redoes any other lane in log space.
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxhmm.inference._logspace import peak, sum_rows
+from jaxhmm.inference._logspace import sum_rows
 from jaxhmm.inference._problem import Posterior, Problem
 from jaxhmm.inference.tuned._cpu import scan_for
+from jaxhmm.inference.tuned._ends import (
+    Emissions,
+    linear_emissions,
+    log_head,
+    one_row,
+    with_opening,
+)
 from jaxhmm.inference.tuned._lane_math import (
     exponent,
     exponentiate,
@@ -34,7 +40,6 @@ from jaxhmm.inference.tuned._lane_math import (
     sum_newest,
     sum_oldest,
 )
-from jaxhmm.inference.tuned._opening import log_head, with_opening
 from jaxhmm.inference.tuned._tally import Tally, tally_for
 
 
@@ -44,7 +49,7 @@ class _Factors(NamedTuple):
     head: Float[Array, "*history lanes"]
     """The initial law times the first h emissions."""
     transition: Float[Array, "..."]
-    emissions: Float[Array, "steps state lanes"] | list[Array]
+    emissions: Emissions
     live: Bool[Array, " steps #lanes"]
     head_shift: Float[Array, " lanes"]
     shifts: Float[Array, "steps lanes"]
@@ -64,17 +69,15 @@ class _Factors(NamedTuple):
 
     def at(self, row: tuple) -> tuple[Array, Float[Array, "state lanes"]]:
         table, emission = row
-        emission = jnp.stack(emission) if isinstance(emission, list) else emission
-        return self.transition if table is None else table, emission
+        return self.transition if table is None else table, one_row(emission)
 
 
 def posterior(problem: Problem, on_cpu: bool) -> tuple[Posterior, Bool[Array, " lanes"]]:
     """Smooth every lane of a problem of order 1 or more, and say which lanes are proved right."""
-    (rows, states, lanes), dtype = problem.log_emissions.shape, problem.log_emissions.dtype
+    (rows, states, _), dtype = problem.log_emissions.shape, problem.log_emissions.dtype
     order, observed = problem.order - 1, jnp.arange(rows)[:, None] < problem.length
     scan = scan_for(on_cpu, states, rows - order)
-    alone = scan is not lax.scan and lanes == 1 and states % 4 != 0
-    factors = _factors(problem, observed, _by_column if alone else partial(exponentiate, axes=(1,)))
+    factors = _factors(problem, observed, on_cpu)
 
     first, messages, scales = _backward(factors, scan)
     likelihood = sum_leading(factors.head * first, order)
@@ -100,7 +103,7 @@ def posterior(problem: Problem, on_cpu: bool) -> tuple[Posterior, Bool[Array, " 
     return Posterior(log_likelihood, marginals, initial, counts), proved
 
 
-def _factors(problem: Problem, observed: Bool[Array, " time #lanes"], lift: Callable) -> _Factors:
+def _factors(problem: Problem, observed: Bool[Array, " time #lanes"], on_cpu: bool) -> _Factors:
     _, log_transition, log_emissions, _ = problem
     order = problem.order - 1
     history, live = tuple(range(order)), observed[order:]
@@ -109,14 +112,10 @@ def _factors(problem: Problem, observed: Bool[Array, " time #lanes"], lift: Call
         log_transition = jnp.where(mask, log_transition[order:], 0)
     head, head_shift = exponentiate(log_head(problem, observed), history)
     transition, move_shift = exponentiate(log_transition, tuple(range(-order - 2, -1)))
-    emissions, shift = lift(jnp.where(live[:, None], log_emissions[order:], -jnp.inf))
+    emissions, shift = linear_emissions(
+        jnp.where(live[:, None], log_emissions[order:], -jnp.inf), on_cpu
+    )
     return _Factors(head, transition, emissions, live, head_shift, shift + move_shift)
-
-
-def _by_column(log_emissions: Float[Array, "steps state 1"]) -> tuple[list[Array], Array]:
-    """For a lane whose states do not fill the vector registers: an array for each, so time does."""
-    shift = peak(log_emissions, 1)[:, 0]
-    return [jnp.exp(column - shift) for column in log_emissions.swapaxes(0, 1)], shift
 
 
 def _backward(

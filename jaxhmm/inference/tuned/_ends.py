@@ -1,13 +1,33 @@
-"""The first h occasions, which both fast forms take together. Arrays end in an axis of lanes."""
+"""What both fast forms do before and after their scans. Arrays end in an axis of lanes."""
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxhmm.inference._logspace import normalise
+from jaxhmm.inference._logspace import normalise, peak
 from jaxhmm.inference._problem import Problem
+from jaxhmm.inference.tuned._lane_math import UNROLLED_STATES, exponentiate
 
 Observed = Bool[Array, " time #lanes"]
+Emissions = Float[Array, "*steps state lanes"] | list[Array]
+
+
+def linear_emissions(
+    log_emissions: Float[Array, "steps state lanes"], on_cpu: bool
+) -> tuple[Emissions, Float[Array, "steps lanes"]]:
+    """With each row's largest entry made 1, and the log of what that took out.
+
+    A lone lane whose states do not fill the vector registers gets an array for each, so time does.
+    """
+    _, states, lanes = log_emissions.shape
+    if not (on_cpu and lanes == 1 and states % 4 and states <= UNROLLED_STATES):
+        return exponentiate(log_emissions, (1,))
+    shift = peak(log_emissions, 1)[:, 0]
+    return [jnp.exp(column - shift) for column in log_emissions.swapaxes(0, 1)], shift
+
+
+def one_row(row: Emissions) -> Float[Array, "state lanes"]:
+    return jnp.stack(row) if isinstance(row, list) else row
 
 
 def log_head(problem: Problem, observed: Observed) -> Float[Array, "*history lanes"]:
