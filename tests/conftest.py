@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 # Compiling is most of the suite's time, and these make it three times quicker.
 FLAGS = [
@@ -51,3 +52,12 @@ def default_promotion():
     """For a user's own code, and for Optax's schedules and NumPyro, which need it."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Each compiled kernel maps memory, and Linux allows a process about 65,000 mappings."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
