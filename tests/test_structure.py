@@ -46,7 +46,7 @@ def test_a_folder_takes_from_another_only_what_its_init_offers(folder):
 
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_a_folder_reads_only_private_attributes_of_its_own(folder):
-    known, read = {"_replace", "_asdict", "_fields"}, set()
+    known, read = {"_replace", "_asdict", "_fields", "_make"}, set()
     for node in nodes(ROOT / "jaxhmm" / folder):
         match node:
             case ast.FunctionDef(name=name) | ast.Name(name, ast.Store()):
