@@ -35,7 +35,7 @@ def test_a_network_learns_through_a_model_that_is_refitted_in_its_loss():
 
 
 def test_the_nuts_posterior_holds_the_truth_and_agrees_with_maximum_likelihood():
-    table, divergences = nuts.compare(units=64, draws=200)
+    table, divergences = nuts.compare(units=64, draws=1000)
     assert divergences == 0
     assert (abs(table.posterior_mean - table.truth) < 3 * table.posterior_sd).all()
     assert (abs(table.posterior_mean - table.estimate) < 0.5 * table.standard_error).all()
