@@ -5,14 +5,13 @@ than most whole fits. A batch of data sets does the same on the device.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import numpy as np
 from jax import Array, lax
 
 from jaxhmm.execution._compiling import program
-from jaxhmm.execution._source import bucket
+from jaxhmm.execution._source import Source, bucket
 from jaxhmm.solvers import DataSummary, Layout, Sharing, sharings, start_for
 
 _AT_ONCE = 32
@@ -20,7 +19,7 @@ _LEAST_ROWS = 256
 
 
 def drawn_starts(
-    layout: Layout, summary: DataSummary, dtype: np.dtype, rng: np.random.Generator, count: int
+    layout: Layout, summary: DataSummary, source: Source, rng: np.random.Generator, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points, and each one's place in `ORIGINS`. Any count and similar data share a program."""
     rows = np.arange(max(bucket(len(summary.sample.y), True), _LEAST_ROWS))
@@ -32,15 +31,11 @@ def drawn_starts(
 
         found = sharings(layout, summary, numbers, uniform)
         filled = jax.tree.map(lambda x: np.resize(x, (_AT_ONCE, *x.shape[1:])), found)
-        arrays = jax.tree.map(partial(_cast, dtype), (summary, layout.own_point, filled))
+        arrays = source.cast((summary, layout.own_point, filled))
         return _points(layout)(*arrays, np.int32(len(numbers))), found.origin
 
     parts = map(part, np.split(np.arange(count), range(_AT_ONCE, count, _AT_ONCE)))
     return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
-
-
-def _cast(dtype: np.dtype, x: np.ndarray) -> np.ndarray:
-    return x if np.result_type(x).kind == "b" else np.asarray(x, dtype)
 
 
 @program

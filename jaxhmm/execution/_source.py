@@ -79,7 +79,9 @@ class Source:
         return Source(self.data or self._parts, self.placement, self.batch_size)
 
     def cast(self, tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: np.asarray(x, self.dtype), tree)
+        """In NumPy, with numbers in the fit's precision. Masks stay masks."""
+        arrays = jax.tree.map(np.asarray, tree)
+        return jax.tree.map(lambda x: x if x.dtype == bool else np.asarray(x, self.dtype), arrays)
 
     def parts(self) -> Iterator[Data]:
         for part in self._parts() if callable(self._parts) else self._parts:

@@ -101,7 +101,7 @@ class Search:
         if self._size > 2:
             field += [(point, "best on a part") for point in self._best_on_a_part()]
         if count := self._size - len(field):
-            drawn, codes = drawn_starts(layout, self._summary, self._source.dtype, self._rng, count)
+            drawn, codes = drawn_starts(layout, self._summary, self._source, self._rng, count)
             field += zip(drawn, np.array(ORIGINS)[codes].tolist(), strict=True)
         for smaller, split in nested:
             point = contained(smaller, layout, split)

@@ -9,9 +9,7 @@ from jax import Array, lax
 
 from jaxhmm.inference._logspace import or_zero
 from jaxhmm.inference._steps import Steps
-
-_WRITTEN_OUT = 10
-"""A maximum over a last axis this short is several times faster term by term."""
+from jaxhmm.inference.tuned._lane_math import UNROLLED_STATES
 
 
 def _walk(
@@ -29,11 +27,14 @@ def _walk(
 
 
 def _largest(x: Array) -> Array:
-    return x.max(-1) if x.shape[-1] > _WRITTEN_OUT else reduce(jnp.maximum, jnp.unstack(x, axis=-1))
+    """Over the last axis. A short one is several times faster term by term."""
+    return (
+        x.max(-1) if x.shape[-1] > UNROLLED_STATES else reduce(jnp.maximum, jnp.unstack(x, axis=-1))
+    )
 
 
 def _first_largest(x: Array) -> Array:
-    if x.shape[-1] > _WRITTEN_OUT:
+    if x.shape[-1] > UNROLLED_STATES:
         return x.argmax(-1)
     best, place = _largest(x), jnp.int32(x.shape[-1] - 1)
     for i in reversed(range(x.shape[-1] - 1)):
