@@ -1,8 +1,8 @@
 """`Fit` and `Fits`: fitted models, with their uncertainty, diagnosis and summaries."""
 
+from jaxhmm._warnings import FitWarning
 from jaxhmm.results._bootstrap import Replicates
 from jaxhmm.results._conclusion import IMPOSSIBLE, concluded
-from jaxhmm.results._diagnosis import FitWarning
 from jaxhmm.results._fit import Fit, data_or_own, placement_of, recursion_of, whole_data
 from jaxhmm.results._fits import Fits, source_of, without_data
 from jaxhmm.results._summary import summary

@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from jaxhmm._arguments import check_whole
+from jaxhmm._warnings import FitWarning
 from jaxhmm.data import Block, Data, Schema, blocks_of, schema_of
 from jaxhmm.execution import (
     SHARDED,
@@ -34,7 +35,7 @@ from jaxhmm.inference import DEFAULT_MEMORY
 from jaxhmm.models import HMM, replicate_blocks, replicate_schema
 from jaxhmm.results import _estimates
 from jaxhmm.results._curvature import flags_of, with_twins
-from jaxhmm.results._diagnosis import FitWarning, emission_profiles
+from jaxhmm.results._diagnosis import emission_profiles
 from jaxhmm.solvers import CONVERGED, Layout, Outcome, revived
 
 _SETTINGS = Settings(tolerance=1e-4, max_iterations=2000)

@@ -15,10 +15,6 @@ _SEPARATED = 10.0
 _LARGEST_LOG = 700
 
 
-class FitWarning(UserWarning):
-    """A fit ended, but not as one would wish. `Fit.warnings` holds the same text."""
-
-
 class Finding(NamedTuple):
     message: str
     is_grave: bool = True

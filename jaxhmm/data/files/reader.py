@@ -119,6 +119,14 @@ def date_columns(
         ]
 
 
+def column_names(
+    path: str | os.PathLike[str], *, columns: Iterable[str] | None = None, **options: Any
+) -> list[str]:
+    """The header. `columns` helps to find it, and the options are those of `read_table`."""
+    with _naming(path):
+        return _load(Path(path), _options(_strings(columns), **options), 1, 2 * SAMPLE_ROWS).names
+
+
 def _strings(values: Iterable[object] | float | None) -> tuple[str, ...]:
     if isinstance(values, str | int | float):
         return (str(values),)
