@@ -1,6 +1,7 @@
 """Checks on what users pass, with errors that name the cause."""
 
 import difflib
+import math
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -10,6 +11,21 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm._tracing import Values, is_traced
+
+LIMITS = {
+    "states": 5_000,
+    "classes": 100,
+    "components": 1_000,
+    "lags": 10_000,
+    "starts": 100_000,
+    "count": 100_000,
+    "replicates": 1_000_000,
+    "draws": 10_000_000,
+    "steps": 100_000_000,
+    "units": 100_000_000,
+}
+"""The most that each size argument may be."""
+MOST_ROWS = 200_000_000
 
 
 def as_floats(values: Any, what: str) -> Values:
@@ -34,9 +50,20 @@ def as_floats(values: Any, what: str) -> Values:
         raise ValueError(f"{what} must be a rectangular array of numbers ({error}){hint}") from None
 
 
-def check_whole(name: str, value: object, least: int) -> None:
+def check_whole(name: str, value: object, least: int, most: int | None = None) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number from {least}, not {value!r}")
+    if int(value) > (most := most or LIMITS.get(name.lstrip("-"), int(value))):
+        raise ValueError(f"{name} is {int(value):,}, but the limit is {most:,}")
+
+
+def check_rows(**sizes: Any) -> None:
+    """For sizes whose product is the rows of a result. A symbol of `jax.export` has no size."""
+    known = {name: int(size) for name, size in sizes.items() if isinstance(size, Integral)}
+    for name, size in known.items():
+        check_whole(name, size, 0)
+    if (rows := math.prod(known.values())) > MOST_ROWS:
+        raise ValueError(f"{' x '.join(known)} is {rows:,} rows, but the limit is {MOST_ROWS:,}")
 
 
 def check_tolerance(value: Any) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 Run = Callable[[int], Any]
 
-ROUNDS = 7
+ROUNDS = 5
 _LEAST_SECONDS = 0.3
 
 

@@ -1,30 +1,46 @@
 """The hidden Markov chain: an initial law and transitions."""
 
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
-import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
 
-from jaxhmm._tracing import namespace
+from jaxhmm._arguments import check_whole
+from jaxhmm._tracing import is_traced, namespace
+from jaxhmm.chains._base import AnyChain, Inner, Tables
 from jaxhmm.chains._logit import LogitInitial, LogitTransitions
 from jaxhmm.chains._mixture import MixtureTransitions
-from jaxhmm.chains._stationary import stationary
+from jaxhmm.chains._rates import RateTransitions
+from jaxhmm.chains._stationary import counts_with_stationary_start, stationary
 from jaxhmm.chains._table import TableTransitions, TransitionsByTime
 from jaxhmm.chains._transitions import Transitions
+from jaxhmm.data import Tile
 from jaxhmm.inference import check_size
-from jaxhmm.parameters import STATE, Simplex, Values, as_values, replace
+from jaxhmm.parameters import (
+    STATE,
+    Simplex,
+    Values,
+    as_values,
+    exact_log,
+    finite_log,
+    parameters,
+    replace,
+)
 
 T = TypeVar("T")
 
 
-class Chain(eqx.Module):
+class Chain(AnyChain):
     """A Markov chain of order h over k states.
 
     `initial` is the joint law of the first h states, `(k,)*h` with the oldest first (1.0 at order
     0), or `"stationary"`, or a `LogitInitial`.
     `transition` is `(k,)*(h+1)` with the new state last, or `(T,) + (k,)*(h+1)` for a table at
-    each occasion, or `MixtureTransitions` or `LogitTransitions`.
+    each occasion, or `MixtureTransitions`, `LogitTransitions` or `RateTransitions`.
+    Where transitions vary, a stationary start is the long-run law of the first row's.
     A probability given as 0 stays 0 in every fit.
     """
 
@@ -54,28 +70,29 @@ class Chain(eqx.Module):
                 f"initial must have shape (k,)*h = {transition.shape[:-1]} to go with a "
                 f"transition table of shape {transition.shape}, not {shape}"
             )
-        if shape is None and not transition.homogeneous:
-            raise ValueError("a stationary start needs transitions that do not change over time")
-
-    @property
-    def states(self) -> int:
-        return self._moves.shape[-1]
-
-    @property
-    def order(self) -> int:
-        return len(self._moves.shape) - 1
 
     @property
     def initial(self) -> Float[Values, "*history"]:
         """`(k,)*h`. With covariates, the law when they are all 0."""
         if isinstance(self._start, LogitInitial):
             return namespace(self).exp(self._start._logit.log_at_zero)
-        return stationary(self._one_table(None)) if self._start is None else self._start.value
+        if self._start is not None:
+            return self._start.value
+        if isinstance(self._moves, TransitionsByTime):
+            return stationary(self.transition[self.order])
+        return stationary(self._one_table(dict.fromkeys(self._covariates, 0.0) or None))
 
     @property
     def transition(self) -> Float[Values, "*moves"]:
-        """`(k,)*(h+1)`, or a table for each occasion. With covariates, as when they are all 0."""
+        """`(k,)*(h+1)`, or a table for each occasion. With covariates, as when they are all 0.
+
+        In continuous time it is the table over one unit of time.
+        """
         return self._moves.table
+
+    @property
+    def rates(self) -> Float[Values, "state state"]:
+        return _expect(self._moves, RateTransitions)._rates.value
 
     @property
     def initial_coefficients(self) -> Values:
@@ -83,6 +100,8 @@ class Chain(eqx.Module):
 
     @property
     def transition_coefficients(self) -> Values:
+        if isinstance(self._moves, RateTransitions) and self._moves._slopes is not None:
+            return self._moves._slopes.value
         return _expect(self._moves, LogitTransitions)._logit.value
 
     @property
@@ -93,15 +112,22 @@ class Chain(eqx.Module):
     def lag_transition(self) -> Values:
         return _expect(self._moves, MixtureTransitions).lag_transition
 
-    def transition_at(self, covariates: dict[str, float]) -> Values:
-        """The transition table for given values of the covariates."""
-        logit = _expect(self._moves, LogitTransitions)._logit
-        for term in logit.covariates:
-            if term not in covariates:
-                raise ValueError(f"the transitions need a value of covariate {term!r}")
-        xp = namespace(self, covariates)
-        design = xp.asarray([1, *(covariates[term] for term in logit.covariates)])
-        return xp.exp(logit.log_probabilities(design[None, :, None])[0, ..., 0])
+    def transition_at(
+        self, covariates: dict[str, float] | None = None, interval: float = 1
+    ) -> Values:
+        """The transition table for given values of the covariates, over an interval of time."""
+        if isinstance(self._moves, RateTransitions):
+            if not is_traced(interval) and not 0 <= interval < np.inf:
+                raise ValueError(f"interval must be a length of time from 0, not {interval!r}")
+            logs = self._moves.log_table_over(self._rates_at(covariates), interval)
+            return namespace(logs).exp(logs)
+        check_whole("interval", interval, 1)
+        table = self._one_table(covariates)
+        if interval > 1 and self.order > 1:
+            raise ValueError("beyond order 1, a table over several steps has no meaning")
+        if interval == 1 or not self.order:
+            return table
+        return namespace(table).linalg.matrix_power(table, int(interval))
 
     def stationary(self, covariates: dict[str, float] | None = None) -> Float[Values, " state"]:
         """`(k,)`: the long-run share of time in each state."""
@@ -113,40 +139,111 @@ class Chain(eqx.Module):
 
         Beyond order 1 it is NaN for a state that the chain leaves for good.
         """
-        table = np.asarray(self._one_table(covariates))
-        if self.order <= 1:
-            share, pairs = np.ones(self.states), np.broadcast_to(table, (self.states,) * 2)
+        xp = namespace(self, covariates)
+        if self._moves.timed:
+            share, pairs = 1, self._rates_at(covariates)
+        elif self.order <= 1:
+            share, pairs = 1, xp.broadcast_to(self._one_table(covariates), (self.states,) * 2)
         else:
+            table = self._one_table(covariates)
             pairs = (table * stationary(table)[..., None]).sum(tuple(range(self.order - 1)))
             share = pairs.sum(1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return share / (pairs * (1 - np.eye(self.states))).sum(1)
+            return share / xp.where(np.eye(self.states, dtype=bool), 0, pairs).sum(1)
 
-    def _one_table(self, covariates: dict[str, float] | None) -> Values:
-        if covariates is None and not self._moves.homogeneous:
+    @property
+    def _covariates(self) -> tuple[str, ...]:
+        if isinstance(self._moves, LogitTransitions):
+            return self._moves._logit.covariates
+        return getattr(self._moves, "covariates", ())
+
+    def _given(self, covariates: dict[str, float] | None) -> dict[str, float]:
+        if isinstance(self._moves, TransitionsByTime) or (self._covariates and covariates is None):
             raise ValueError(
                 "the transitions change over time or with covariates: give their values"
             )
-        table = self.transition
-        if table.ndim > self.order + 1 + isinstance(self._moves, TransitionsByTime):
+        if any(p.raw.ndim > len(p.axes) for p in parameters(self._moves)):
             raise ValueError("this is a stack of chains: take one of them, or use jax.vmap")
-        return table if covariates is None else self.transition_at(covariates)
+        for term in (term for term in self._covariates if term not in (covariates or ())):
+            raise ValueError(f"the transitions need a value of covariate {term!r}")
+        return {term: (covariates or {})[term] for term in self._covariates}
+
+    def _rates_at(self, covariates: dict[str, float] | None) -> Values:
+        return _expect(self._moves, RateTransitions).rates_at(self._given(covariates))
+
+    def _one_table(self, covariates: dict[str, float] | None) -> Values:
+        """In continuous time, one with the same long-run law."""
+        if self._moves.timed:
+            return RateTransitions.uniformised(self._rates_at(covariates))
+        if not (given := self._given(covariates)):
+            return self.transition
+        xp, logit = namespace(self, given), _expect(self._moves, LogitTransitions)._logit
+        design = xp.asarray([1, *given.values()])
+        return xp.exp(logit.log_probabilities(design[None, :, None])[0, ..., 0])
+
+    @property
+    def _parts(self) -> tuple[Simplex | LogitInitial | None, Transitions]:
+        return self._start, self._moves
+
+    @property
+    def _inner(self) -> Inner:
+        return Inner(self.order, np.arange(self.states), np.zeros(self.states, int))
+
+    @property
+    def _closed_form(self) -> bool:
+        return isinstance(self._start, Simplex) and self._moves.closed_form
+
+    @property
+    def _is_entangled(self) -> bool:
+        return self._start is None and not self._moves.homogeneous
+
+    def _log_factors(self, tile: Tile) -> Tables:
+        start, moves = self._start, self._moves.log_tables(tile)
+        if isinstance(start, LogitInitial):
+            return start.log_tables(tile), moves
+        if self._is_entangled:
+            laws = jax.vmap(stationary, -1, -1)(self._moves.first_tables(tile))
+            return jnp.asarray(exact_log(finite_log(laws))), moves
+        log = exact_log(finite_log(self.initial)) if start is None else start.log
+        return jnp.asarray(log)[..., None], moves
+
+    def _tables(self, factors: Tables) -> Tables:
+        return factors
+
+    def _visits(self, counts: Tables) -> Tables:
+        return counts
+
+    def _statistics(self, tile: Tile, counts: Tables) -> tuple[PyTree, PyTree]:
+        start, (first, moves) = self._start, counts
+        return (
+            start.statistics(tile, first) if isinstance(start, LogitInitial) else first.sum(-1),
+            self._moves.statistics(tile, moves),
+        )
+
+    def _maximized(self, statistics: tuple[PyTree, PyTree], step: ArrayLike) -> Self:
+        (first, moves), start = statistics, self._start
+        if start is None:
+            counts = counts_with_stationary_start(jnp.asarray(self.transition), first, moves)
+            target = self._moves.maximized(counts, step)
+            return replace(
+                self, _moves=jax.tree.map(lambda a, b: a + step * (b - a), self._moves, target)
+            )
+        start = (
+            start.maximized(first) if isinstance(start, Simplex) else start.maximized(first, step)
+        )
+        return replace(self, _start=start, _moves=self._moves.maximized(moves, step))
+
+    def _resembling(self, table: Values, interval: ArrayLike) -> Self:
+        start, flat = self._start, namespace(table).ones_like(table[..., 0])
+        if start is not None:
+            start = start.maximized(flat) if isinstance(start, Simplex) else start.resembling(flat)
+        return replace(self, _start=start, _moves=self._moves.resembling(table, interval))
+
+    def _from_stationary(self) -> Self:
+        return replace(self, _start=None)
 
 
 def _expect(part: object, form: type[T]) -> T:
     if not isinstance(part, form):
         raise AttributeError(f"this chain has no {form.__name__}")
     return part
-
-
-def initial_of(chain: Chain) -> Simplex | LogitInitial | None:
-    """None for a stationary start."""
-    return chain._start
-
-
-def transitions_of(chain: Chain) -> Transitions:
-    return chain._moves
-
-
-def with_initial(chain: Chain, initial: Simplex) -> Chain:
-    return replace(chain, _start=initial)

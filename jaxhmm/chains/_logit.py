@@ -32,6 +32,9 @@ class LogitInitial(eqx.Module):
         axes, terms = (STATE,) * len(history), tuple(as_names(covariates))
         self._logit = Logit.build(value, "initial_coefficients", axes, terms, first, len(history))
 
+    def resembling(self, probabilities: Values) -> Self:
+        return replace(self, _logit=self._logit.with_intercepts(probabilities))
+
     def _design(self, tile: Tile) -> Float[Array, "1 term lanes"]:
         return tile.first_row().design(self._logit.covariates)
 
@@ -53,7 +56,6 @@ class LogitTransitions(Transitions):
     """
 
     homogeneous: ClassVar[bool] = False
-    closed_form: ClassVar[bool] = False
     _logit: Logit
 
     def __init__(self, coefficients: Any, covariates: Sequence[str]) -> None:
@@ -67,6 +69,10 @@ class LogitTransitions(Transitions):
             tuple(as_names(covariates)),
             staying if value.ndim > 2 else staying[0],
         )
+
+    @property
+    def closed_form(self) -> bool:
+        return False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -85,5 +91,5 @@ class LogitTransitions(Transitions):
     def maximized(self, statistics: PyTree, step: ArrayLike) -> Self:
         return replace(self, _logit=self._logit.maximized(statistics, step))
 
-    def resembling(self, table: Values) -> Self:
+    def resembling(self, table: Values, interval: ArrayLike) -> Self:
         return replace(self, _logit=self._logit.with_intercepts(table))

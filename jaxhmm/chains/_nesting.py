@@ -3,10 +3,16 @@
 import numpy as np
 
 from jaxhmm._tracing import namespace
+from jaxhmm.chains._base import AnyChain
 from jaxhmm.chains._chain import Chain
 from jaxhmm.chains._logit import LogitInitial, LogitTransitions
 from jaxhmm.chains._mixture import MixtureTransitions
 from jaxhmm.parameters import STATE, Logit, Parameter, Values, finite_log, map_parameters, replace
+
+
+def can_grow(chain: AnyChain) -> bool:
+    """Whether the functions here apply to it."""
+    return isinstance(chain, Chain) and not chain._moves.timed
 
 
 def with_state_doubled(chain: Chain, index: Values) -> Chain:

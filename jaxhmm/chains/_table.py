@@ -36,7 +36,7 @@ class TableTransitions(Transitions):
     def maximized(self, statistics: PyTree, step: ArrayLike) -> Self:
         return replace(self, probabilities=self.probabilities.maximized(statistics))
 
-    def resembling(self, table: Values) -> Self:
+    def resembling(self, table: Values, interval: ArrayLike) -> Self:
         return self.maximized(namespace(table).broadcast_to(table, self.probabilities.shape), 1)
 
 
@@ -67,6 +67,10 @@ class TransitionsByTime(TableTransitions):
     def log_tables(self, tile: Tile) -> Float[Array, "time *moves lanes"]:
         tables = jnp.asarray(self.log_table).at[self._occasions(tile)]
         return jnp.moveaxis(tables.get(mode="fill", fill_value=np.nan), 1, -1)
+
+    def first_tables(self, tile: Tile) -> Float[Array, "*moves lanes"]:
+        used = jnp.clip(tile.offsets + len(self.shape) - 1, max=self.occasions - 1)
+        return super().first_tables(tile._replace(offsets=used))
 
     def statistics(
         self, tile: Tile, counts: Float[Array, "time *moves lanes"]

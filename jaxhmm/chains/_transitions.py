@@ -21,7 +21,12 @@ def check_square(shape: tuple[int, ...], name: str, expected: str) -> None:
 
 class Transitions(eqx.Module):
     homogeneous: ClassVar[bool] = True
-    closed_form: ClassVar[bool] = True
+    timed: ClassVar[bool] = False
+    """Whether they go by the time between rows."""
+
+    @property
+    def closed_form(self) -> bool:
+        return True
 
     @property
     @abc.abstractmethod
@@ -36,8 +41,8 @@ class Transitions(eqx.Module):
     def maximized(self, statistics: PyTree, step: ArrayLike) -> Self: ...
 
     @abc.abstractmethod
-    def resembling(self, table: Float[Values, "*history state"]) -> Self:
-        """A start for fitting that is like a homogeneous table."""
+    def resembling(self, table: Float[Values, "*history state"], interval: ArrayLike) -> Self:
+        """A start for fitting that is like a homogeneous table, for rows so far apart in time."""
 
     @property
     def occasions(self) -> int | None:
@@ -51,6 +56,10 @@ class Transitions(eqx.Module):
     def log_tables(self, tile: Tile) -> Float[Array, "*moves #lanes"]:
         """The `log_transition` of each lane, or one for all."""
         return jnp.asarray(self.log_table)[..., None]
+
+    def first_tables(self, tile: Tile) -> Float[Array, "*moves #lanes"]:
+        """Where they vary, probabilities whose long-run law is a stationary start."""
+        return jnp.exp(self.log_tables(tile.first_row())[0])
 
     def statistics(self, tile: Tile, counts: Float[Array, "*moves lanes"]) -> PyTree:
         return counts.sum(-1)

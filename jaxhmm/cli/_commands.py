@@ -8,12 +8,14 @@ from typing import Annotated, Any
 
 import typer
 
+import jaxhmm
 from jaxhmm.cli._options import (
     BUNDLED,
     Columns,
     Dialect,
     Form,
     Output,
+    Results,
     Search,
     Text,
     Texts,
@@ -30,7 +32,7 @@ app = typer.Typer(
 _PARAMETERS: dict[str, dict[str, inspect.Parameter]] = {}
 """Each command's options, which are also the keys of its config files."""
 
-_TABLE = f"CSV, TSV, xlsx or Parquet, or {BUNDLED}."
+_TABLE = f"CSV, TSV, xlsx, Parquet, Stata or SPSS, or {BUNDLED}."
 _File = Annotated[Path, typer.Argument(metavar="FILE", help=_TABLE)]
 _OtherFile = Annotated[
     Path | None, typer.Argument(metavar="FILE", help=f"{_TABLE} Default: the saved fit's data.")
@@ -42,6 +44,30 @@ _Errors = Annotated[
 _Future = Annotated[
     Texts, option("Options", "COL=VALUE", "One value, or one for each step, separated by commas.")
 ]
+
+
+_Begin = Annotated[
+    str,
+    option(
+        "Options", "NAME", "How the chain enters: auto (default), initial, stationary or continue."
+    ),
+]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxhmm {jaxhmm.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    pass
 
 
 def _command(function: Callable) -> Callable:
@@ -92,7 +118,7 @@ def fit(
     start: Annotated[Path | None, option("Search", "MODEL", "Go on from a saved fit.")] = None,
     search: Search,
     dialect: Dialect,
-    output: Output,
+    output: Results,
     errors: _Errors = "hessian",
 ) -> None:
     """Fit a model by maximum likelihood, or one to each group."""
@@ -114,17 +140,18 @@ def select(
         Text, option("Model", "NAME", "bic (default), aic, icl, bic_units or held_out.")
     ] = None,
     held_out: Annotated[Path | None, option("Model", "FILE", "Data to score each fit on.")] = None,
+    begin: _Begin = "auto",
     form: Form,
     search: Search,
     dialect: Dialect,
-    output: Output,
+    output: Results,
     errors: _Errors = "hessian",
 ) -> None:
     """Fit a grid of states and orders, and choose among them."""
     grid = {"states": _numbers(states, "states"), "order": _numbers(order or ["1"], "order")}
     from jaxhmm.cli import _fitting
 
-    choice = grid | {"criterion": criterion or "bic"}
+    choice = grid | {"criterion": criterion or "bic", "begin": begin}
     _fitting.select(file, held_out, choice, columns, dialect, form, search, output, errors)
 
 
@@ -134,6 +161,7 @@ def decode(
     model: _Model,
     file: _OtherFile = None,
     method: Annotated[str, option("Options", "NAME", "viterbi (default) or local.")] = "viterbi",
+    begin: _Begin = "auto",
     columns: Columns,
     dialect: Dialect,
     output: Output,
@@ -141,7 +169,7 @@ def decode(
     """Give the state, and its probabilities, at each occasion."""
     from jaxhmm.cli import _using
 
-    _using.decode(model, file, method, columns, dialect, output)
+    _using.decode(model, file, method, begin, columns, dialect, output)
 
 
 @_command
@@ -154,6 +182,7 @@ def forecast(
     plug_in: Annotated[
         bool, option("Options", None, "Take the decoded last states as known.", "--plug-in")
     ] = False,
+    begin: _Begin = "auto",
     columns: Columns,
     dialect: Dialect,
     output: Output,
@@ -161,7 +190,7 @@ def forecast(
     """Forecast the next states and observations."""
     from jaxhmm.cli import _using
 
-    _using.forecast(model, file, steps, covariates or [], plug_in, columns, dialect, output)
+    _using.forecast(model, file, steps, covariates or [], plug_in, begin, columns, dialect, output)
 
 
 @_command

@@ -12,10 +12,11 @@ import typer
 import jaxhmm
 from jaxhmm import plots
 from jaxhmm._arguments import require
+from jaxhmm.chains import LatentClasses
 from jaxhmm.cli import _config, _figures, _groups, _input, _output
 from jaxhmm.cli._messages import say
-from jaxhmm.cli._options import Columns, Dialect, Form, Output, Search, given
-from jaxhmm.data import write_table
+from jaxhmm.cli._options import Columns, Dialect, Form, Results, Search, given
+from jaxhmm.data import notes_of, write_table
 from jaxhmm.models import HMM
 from jaxhmm.results import Fit, Fits, summary
 from jaxhmm.storage import save_with_notes
@@ -36,14 +37,14 @@ def fit(
     dialect: Dialect,
     form: Form,
     search: Search,
-    output: Output,
+    output: Results,
     errors: str,
 ) -> None:
-    model: HMM | Fits | None = None
-    if by is not None and by == columns.unit:
+    model: HMM | Fit | Fits | None = None
+    if by is not None and by in (columns.unit or ()):
         raise ValueError(f"column {by!r} cannot be both --by and --unit")
-    if is_batch := by is not None and columns.unit is None:  # Each group is one series.
-        columns, by = replace(columns, unit=by), None
+    if is_batch := by is not None and not columns.unit:  # Each group is one series.
+        columns, by = replace(columns, unit=[str(by)]), None
     if start is None:
         form = _with_lags(form, columns)
     elif by is not None:
@@ -54,6 +55,10 @@ def fit(
             say("note", f"the emission is that of {start}; options for another are ignored")
     options = {"states": states, "order": order, **form.keywords(), **search.keywords()}
     if by is not None and file is not None:
+        if output.report:
+            raise ValueError(
+                "--report is for one fit or one batch; it cannot go with both --by and --unit"
+            )
         panels = _input.read_panels(file, by, columns, dialect, form.covariates)
         _prepare(output, file, errors)
         return _groups.fit_panels(panels, by, options, columns, output, errors)
@@ -82,7 +87,7 @@ def select(
     dialect: Dialect,
     form: Form,
     search: Search,
-    output: Output,
+    output: Results,
     errors: str,
 ) -> None:
     form = _with_lags(form, columns)
@@ -100,7 +105,9 @@ def select(
     for message in best.warnings:
         warnings.warn(message, jaxhmm.FitWarning, stacklevel=1)
     facts = {"criterion": grid.criterion, "selection": table}
-    _report(best, columns, output, errors, facts, selection=_figures.single(plots.selection, grid))
+    _report(
+        best, columns, output, errors, facts, grid, selection=_figures.single(plots.selection, grid)
+    )
 
 
 def was_interrupted(grid: jaxhmm.Selection, states: Iterable[int], orders: Iterable[int]) -> bool:
@@ -116,13 +123,17 @@ def _with_lags(form: Form, columns: Columns) -> Form:
     return replace(form, emission_covariates=[*(form.emission_covariates or ()), *lags])
 
 
-def _prepare(output: Output, file: Path | None, errors: str) -> None:
+def _prepare(output: Results, file: Path | None, errors: str) -> None:
     require(errors, ("hessian", "sandwich", "bootstrap"), "kind of --errors")
     _output.prepare(output.out, file)
+    if output.report:
+        if output.report.is_dir() or (file and output.report.resolve() == file.resolve()):
+            raise ValueError(f"--report needs the name of a new file, not {output.report}")
+        _output.prepare(output.report.parent)
     warnings.filterwarnings("ignore", "the (fit|batch) was interrupted")  # `_stop` says what to do.
 
 
-def _stop(fit: Fit | Fits, columns: Columns, search: Search, output: Output) -> NoReturn:
+def _stop(fit: Fit | Fits, columns: Columns, search: Search, output: Results) -> NoReturn:
     spare = (Path(f"interrupted{-n or ''}.jaxhmm") for n in itertools.count())
     path = output.out / _output.MODEL if output.out else next(p for p in spare if not p.exists())
     save_with_notes(fit, path, asdict(columns))
@@ -138,9 +149,10 @@ def _stop(fit: Fit | Fits, columns: Columns, search: Search, output: Output) -> 
 def _report(
     fit: Fit,
     columns: Columns,
-    output: Output,
+    output: Results,
     errors: str,
     facts: dict[str, Any],
+    grid: jaxhmm.Selection | None = None,
     **drawings: _figures.Drawing,
 ) -> None:
     if output.out:  # First, as the rest can take long enough to be interrupted.
@@ -149,13 +161,20 @@ def _report(
     if output.json:
         _output.print_json(_facts(fit) | facts | {"estimates": estimates})
     else:
-        print(repr(fit) if estimates is None else summary(fit, estimates, errors, 0.95))
+        print(
+            repr(fit)
+            if estimates is None
+            else summary(fit, estimates, errors, 0.95, notes_of(fit.data))
+        )
     if output.out:
         if estimates is not None:
             write_table(estimates, output.out / "estimates.csv")
         write_table(_output.states_table(fit), output.out / "states.csv")
+        if isinstance(fit.model.chain, LatentClasses):
+            write_table(fit.classes().add_prefix("class_"), output.out / "classes.csv")
         _figures.write(output.out, _figures.of_fit(fit, bool(columns.log_returns)) | drawings)
         say("note", f"the results are in {output.out}")
+    _output.report(grid or fit, output, errors, estimates)
 
 
 def _facts(fit: Fit) -> dict[str, Any]:

@@ -10,8 +10,8 @@ import typer
 import jaxhmm
 from jaxhmm.cli import _output
 from jaxhmm.cli._messages import say
-from jaxhmm.cli._options import Columns, Output
-from jaxhmm.data import Data, write_table
+from jaxhmm.cli._options import Columns, Output, Results
+from jaxhmm.data import Data, natural_key, write_table
 from jaxhmm.results import Fit, Fits
 from jaxhmm.storage import save_with_notes
 
@@ -19,7 +19,7 @@ _FACTS = ("log_likelihood", "bic", "status", "iterations", "collapsed", "error")
 
 
 def report(
-    fits: Fits, faults: dict[str, str], columns: Columns, output: Output, errors: str
+    fits: Fits, faults: dict[str, str], columns: Columns, output: Results, errors: str
 ) -> None:
     """For groups that are one series each, fitted as one batch. `faults` are of unread ones."""
     _check_some_fitted(table := fits.to_frame())
@@ -27,11 +27,14 @@ def report(
         unread = pd.DataFrame(
             map(_failed, faults.values()), pd.Index(faults, name=table.index.name)
         )
-        table = pd.concat([table, unread]).sort_index()
+        table = pd.concat([table, unread]).sort_index(
+            key=lambda labels: labels.map(lambda x: natural_key(x)[0])
+        )
     if output.out:
         save_with_notes(fits, output.out / _output.MODEL, asdict(columns))
         write_table(_output.states_table(fits), output.out / "states.csv")
-    _deliver(table, _output.estimates_of(fits, errors), output)
+    _deliver(table, estimates := _output.estimates_of(fits, errors), output)
+    _output.report(fits, output, errors, estimates)
 
 
 def fit_panels(

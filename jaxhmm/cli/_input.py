@@ -1,5 +1,7 @@
 """From a file and the options to `Data`."""
 
+import contextlib
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import fields, replace
 from importlib.resources import files
@@ -8,18 +10,30 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxhmm._arguments import check_whole
+from jaxhmm._arguments import as_names, check_whole
 from jaxhmm.cli._config import typed
 from jaxhmm.cli._messages import say
-from jaxhmm.cli._options import BUNDLED, Columns, Dialect, given
-from jaxhmm.data import Data, date_columns, is_panel, labels_of, log_returns, read_table
-from jaxhmm.models import HMM, columns_of, needed_columns, response_names, terms_of
-from jaxhmm.results import Fits, source_of
+from jaxhmm.cli._options import BUNDLED, Columns, Dialect, given, literal
+from jaxhmm.data import (
+    ELAPSED,
+    Data,
+    column_names,
+    columns_of_stem,
+    date_columns,
+    is_panel,
+    labels_of,
+    names_a_time,
+    names_a_unit,
+    natural_key,
+    read_table,
+)
+from jaxhmm.models import HMM, columns_of, is_timed, needed_columns, response_names, terms_of
+from jaxhmm.results import Fit, Fits, source_of
 from jaxhmm.storage import load_with_notes
 
 
 class Resumed(NamedTuple):
-    model: HMM | Fits
+    saved: HMM | Fit | Fits
     data: Data
     columns: Columns
 
@@ -33,14 +47,16 @@ def read_series(
 ) -> tuple[Data, dict[str, str]]:
     """The units that can be read, as a panel, and what is wrong with each of the others."""
     table, faults = _read(file, columns, dialect, covariates), {}
-    labels = table.frame[columns.unit]
+    (key,) = columns.unit or ()
+    labels = table.frame[key]
 
     def among(units: Iterable[str]) -> _Table:
         return table._replace(frame=table.frame[labels.isin(units) | labels.isna()])
 
     def examine(units: list[str]) -> None:
         try:
-            _as_data(among(units), columns, covariates, lambda *_: None)
+            with warnings.catch_warnings(action="ignore"):
+                _as_data(among(units), columns, covariates, lambda *_: None)
         except ValueError as error:
             if len(units) == 1:
                 faults[units[0]] = str(error)
@@ -49,7 +65,8 @@ def read_series(
                 examine(units[len(units) // 2 :])
 
     if labels.notna().all():
-        single = (counts := labels.value_counts()).index[counts < 1 + bool(columns.log_returns)]
+        least = 2 if columns.log_returns and not columns.wide else 1
+        single = (counts := labels.value_counts()).index[counts < least]
         faults |= dict.fromkeys(single, "it has only one price, so no return")
         examine(list(counts.index.difference(single)))
     sound = set(labels) - set(faults) or set(labels)
@@ -70,12 +87,13 @@ def read_panels(
         except ValueError as error:
             return error
 
-    return {label: panel(frame) for label, frame in table.frame.groupby(by)}
+    groups = dict(list(table.frame.groupby(by, observed=True)))
+    return {label: panel(groups[label]) for label in sorted(groups, key=natural_key)}
 
 
 class _Table(NamedTuple):
     frame: pd.DataFrame
-    time: str | None
+    time: list[str] | None
 
 
 def _read(
@@ -86,35 +104,101 @@ def _read(
     check_whole("--lags", columns.lags or 0, 0)
     if str(file) == BUNDLED:
         file = Path(str(files("jaxhmm.data") / "sp500.csv"))
-    covariates, time = _in_file(covariates, columns), columns.time
-    keys = [name for name in (*groups, columns.unit) if name is not None]
-    for key in set(keys) & {*responses, time}:
+    time, keys = columns.time or [], [*groups, *(columns.unit or ())]
+    for key in set(keys) & {*responses, *time}:
         raise ValueError(f"column {key!r} cannot be the unit and also the time or a response")
     labels = keys if columns.known_states is None else [*keys, columns.known_states]
-    wanted = [name for name in (*responses, *covariates, *labels, time, columns.weight) if name]
+    fixed = [name for name in (*labels, *time, columns.weight) if name]
     options: dict[str, Any] = given(dialect) | {"missing": columns.missing, "text": labels}
+    varying = [*responses, *_in_file(covariates, columns)]
+    if columns.wide:
+        if time or columns.known_states:
+            raise ValueError("with --wide the waves are the time, and no states can be known")
+        header = column_names(file, columns=fixed, **given(dialect))
+        waves = [name for word in varying for name in _waves(word, header)]
+        return _Table(
+            _numbered(read_table(file, columns=dict.fromkeys([*waves, *fixed]), **options)), None
+        )
 
-    dates = [] if time or columns.keep_order else date_columns(file, columns=wanted, **options)
-    frame = read_table(file, columns=dict.fromkeys([*wanted, *dates]), **options)
-    frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
-    if time is None and (time := _date_column(frame, dates, keys)):
-        say("note", f"rows are put in time order by column {time!r}; see --time and --keep-order")
-        if pd.api.types.is_numeric_dtype(frame[time]):  # Serial dates only order, like any dates.
-            frame[time] = pd.Categorical(frame[time], ordered=True)
-    return _Table(frame, time)
+    wanted = dict.fromkeys([*varying, *fixed])
+    if time or columns.keep_order:
+        return _Table(_numbered(read_table(file, columns=wanted, **options)), time or None)
+    dates = date_columns(file, columns=wanted, **options)
+    frame = _numbered(read_table(file, columns=wanted | dict.fromkeys(dates), **options))
+    if not (found := _date_column(frame, dates, keys)):
+        frame, found = _with_hints(file, frame, keys, dialect, options)
+    if found:
+        say("note", f"rows are put in time order by column {found!r}; see --time and --keep-order")
+    return _Table(frame, [found] if found else None)
+
+
+def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
+
+
+def _waves(word: str, header: list[str]) -> list[str]:
+    """From a column, a stem, or NAME=COL,COL."""
+    if word in header:
+        return [word]
+    return columns_of_stem(word, header) or word.rpartition("=")[2].split(",")
+
+
+def _with_hints(
+    file: Path, frame: pd.DataFrame, keys: list[str], dialect: Dialect, options: dict[str, Any]
+) -> tuple[pd.DataFrame, str | None]:
+    """With the columns whose names suggest a time or an id; and one that counts the time backwards."""
+    with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+        header = column_names(file, columns=list(frame), **given(dialect))
+        hints = [n for n in header if n not in frame and (names_a_time(n) or names_a_unit(n))]
+        if hints and len(more := read_table(file, columns=[*frame, *hints], **options)) == len(
+            frame
+        ):
+            frame = frame.join(_numbered(more[hints]))
+            for name in (n for n in hints if names_a_time(n) and frame[n].dtype.kind in "iu"):
+                moves = (frame.groupby(keys)[name] if keys else frame[name]).diff().dropna()
+                if len(moves) and (moves < 0).all():
+                    return frame, name
+    return frame, None
 
 
 def _as_data(table: _Table, columns: Columns, covariates: list[str], say: Callable = say) -> Data:
-    (frame, time), responses, unit = table, columns.response or [], columns.unit
-    if columns.log_returns:
-        frame = _returns(frame, responses, unit, time)
+    (frame, time), responses, covariates = (
+        table,
+        columns.response or [],
+        _in_file(covariates, columns),
+    )
+    step = (
+        "rows"
+        if columns.keep_order and columns.time_step is None
+        else columns.step and literal(columns.step)
+    )
+    options: dict[str, Any] = {
+        "lags": columns.lags or 0, "time_step": columns.time_step, "step": step,
+        "fill_gaps": bool(columns.fill_gaps), "weight_kind": columns.weight_kind,
+        "log_returns": bool(columns.log_returns),
+    }  # fmt: skip
+    if columns.wide:
+        named: Any = {
+            word.rpartition("=")[0] or word: _waves(word, list(frame)) for word in responses
+        }
+        is_plain = all(word in frame for word in responses)
+        return Data.from_wide(
+            frame,
+            responses if is_plain else named,
+            columns.unit,
+            covariates,
+            columns.weight,
+            **options,
+        )
     data = Data.from_frame(
-        frame, responses, unit, time, columns.weight, _in_file(covariates, columns),
-        known_states=columns.known_states, lags=columns.lags or 0,
-        time_step=columns.time_step, fill_gaps=bool(columns.fill_gaps),
+        frame, responses, columns.unit, time, columns.weight, covariates,
+        known_states=columns.known_states, **options,
     )  # fmt: skip
-    if (skipped := data.lengths.sum() + data.n_units * (columns.lags or 0) - len(frame)) > 0:
-        say("note", f"column {time!r} skips {skipped:,} occasions, which count as missing")
+    dropped = (columns.lags or 0) + bool(columns.log_returns)
+    if time and (skipped := data.lengths.sum() + data.n_units * dropped - len(frame)) > 0:
+        say(
+            "note", f"column {' '.join(time)!r} skips {skipped:,} occasions, which count as missing"
+        )
     return data
 
 
@@ -134,26 +218,32 @@ def resume(
     saved, notes = load_with_notes(path)
     model = saved if isinstance(saved, HMM) else saved.model
     own = source.data if not isinstance(saved, HMM) and (source := source_of(saved)) else None
-    fitted = saved if isinstance(saved, Fits) else model
     known = {field.name: notes.get(field.name) for field in fields(Columns)}
+    known |= {name: as_names(known[name]) or None for name in ("unit", "time")}
     before = Columns(**known) if notes else _implied(model, own)
     if file is None:
         if own is None:
             raise ValueError(f"{path} was saved without data; give a FILE")
         if options := given(columns) | given(dialect):
             raise ValueError(f"--{next(iter(options)).replace('_', '-')} needs a FILE to apply to")
-        return Resumed(fitted, own, before)
+        return Resumed(saved, own, before)
     dropped: dict[str, Any] = dict.fromkeys([*forget, *["time"] * bool(columns.keep_order)])
     if reused := given(replace(before, **dropped | dict.fromkeys(given(columns)))):
         say("note", f"reading {file} as for the fit, with {typed(reused)}")
     columns = replace(before, **dropped | given(columns))
     schema = columns_of(model)
-    if schema and columns.time and columns.time_step is None:
+    if (
+        schema
+        and columns.time
+        and columns.time_step is columns.step is None
+        and not is_timed(model)
+    ):
         columns = replace(columns, time_step=schema.time_step)
     covariates = (
         [c.name for c in needed_columns(model, schema)] if schema else list(terms_of(model))
     )
-    return Resumed(fitted, read_data(file, columns, dialect, covariates), columns)
+    covariates = [name for name in covariates if name != ELAPSED or not is_timed(model)]
+    return Resumed(saved, read_data(file, columns, dialect, covariates), columns)
 
 
 def _implied(model: HMM, data: Data | None) -> Columns:
@@ -162,7 +252,7 @@ def _implied(model: HMM, data: Data | None) -> Columns:
     lags = [c.lag[1] for c in (schema.covariates if schema else ()) if c.lag]
     unit, time = (None, None)
     if data is not None and is_panel(data) and labels_of(data)[0] is not None:
-        unit, time = data.index.names
+        unit, time = ([name] if name else None for name in data.index.names)
     return Columns(list(response_names(model)), unit, time, lags=max(lags, default=None))
 
 
@@ -177,21 +267,3 @@ def _date_column(frame: pd.DataFrame, dates: list[str], keys: list[str]) -> str 
     if not all(order.equals(orders[0]) for order in orders):
         raise ValueError(f"date columns {usable} give different orders: {advice}")
     return next(iter(usable), None)
-
-
-def _returns(
-    frame: pd.DataFrame, responses: list[str], unit: str | None, time: str | None
-) -> pd.DataFrame:
-    """Each unit's first row is lost."""
-    Data.from_frame(frame, responses, unit, time)  # Checks the rows that are about to go too.
-    frame = frame.sort_values([name for name in (unit, time) if name], kind="stable")
-    first = ~frame[unit].duplicated() if unit else frame.index == frame.index[0]
-    later = frame.iloc[1:].copy()
-    for name in responses:
-        if not pd.api.types.is_numeric_dtype(frame[name]):
-            raise ValueError(f"--log-returns needs prices, but column {name!r} holds text")
-        later[name] = log_returns(frame[name].rename("row {}".format)).to_numpy()
-    later = later[~first[1:]]
-    if unit and (lost := frame[unit].nunique() - later[unit].nunique()):
-        say("note", f"units with only one price, so no return, are left out: {lost:,} of them")
-    return later

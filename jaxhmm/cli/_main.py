@@ -1,5 +1,6 @@
 """The process: how it starts and ends."""
 
+import io
 import sys
 from collections.abc import Sequence
 
@@ -17,6 +18,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     if "jax" not in sys.modules:  # JAX reads its environment on import.
         cache_compilations()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A label that it cannot encode is escaped.
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         with warnings_as_lines():

@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import re
+from collections.abc import Collection
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -35,11 +37,17 @@ def literal(text: str) -> Any:
     return text
 
 
-def pairs(words: list[str], name: str) -> dict[str, str]:
+def pairs(words: list[str], name: str, keys: Collection[str] = ()) -> dict[str, str]:
+    """A value may hold an equals sign if its key is among `keys`."""
     for word in words:
         if "=" not in word:
             raise ValueError(f"--{name} needs KEY=VALUE, not {word!r}")
-    return dict(word.rsplit("=", 1) for word in words)
+    starts = [[key for key in keys if word.startswith(f"{key}=")] for word in words]
+    cuts = [
+        len(max(own, key=len)) if own else w.rindex("=")
+        for w, own in zip(words, starts, strict=True)
+    ]
+    return {word[:cut]: word[cut + 1 :] for word, cut in zip(words, cuts, strict=True)}
 
 
 @dataclass(frozen=True)
@@ -47,14 +55,26 @@ class Columns:
     """How a table becomes data. A saved fit remembers these."""
 
     response: Annotated[Texts, option("Data", "COL", "What to model. Repeat for several.")] = None
-    unit: Annotated[Text, option("Data", "COL", "The units of a panel.")] = None
-    time: Annotated[Text, option("Data", "COL", "Orders the rows. Default: a date column.")] = None
+    unit: Annotated[Texts, option("Data", "COL", "The units of a panel. Repeat for several.")] = (
+        None
+    )
+    time: Annotated[
+        Texts, option("Data", "COL", "Orders the rows. Repeat for several. Default: a date column.")
+    ] = None
+    wide: Annotated[
+        Switch,
+        option("Data", None, "A row for each unit: --response names the waves, or their stem."),
+    ] = None
     keep_order: Annotated[Switch, option("Data", None, "Ignore date columns.")] = None
     log_returns: Annotated[Switch, option("Data", None, "Turn prices into % log-returns.")] = None
-    weight: Annotated[Text, option("Data", "COL", "The frequency of each unit.")] = None
+    weight: Annotated[Text, option("Data", "COL", "The weight of each unit.")] = None
+    weight_kind: Annotated[Text, option("Data", "KIND", "frequency or survey.")] = None
     known_states: Annotated[Text, option("Data", "COL", "Known states, such as 1 or 0|2.")] = None
     lags: Annotated[Whole, option("Data", "P", "Regress on earlier responses.")] = None
     time_step: Annotated[Whole, option("Data", "N", "The step of whole-number times.")] = None
+    step: Annotated[Text, option("Data", "STEP", "The step of any times, such as 1h; or rows.")] = (
+        None
+    )
     fill_gaps: Annotated[Switch, option("Data", None, "Carry covariates over gaps.")] = None
     missing: Annotated[Texts, option("File", "TEXT", "A missing value, such as -999.")] = None
 
@@ -73,8 +93,10 @@ class Dialect:
 
 _FAMILIES = (
     "normal (default), volatility, multivariate_normal, student_t, normal_mixture, categorical, "
-    "poisson, negative_binomial or gamma; or COL=NAME for each response."
+    "poisson, negative_binomial, binomial, gamma, weibull, lognormal, beta, von_mises, "
+    "wrapped_cauchy or autoregressive; or COL=NAME for each response."
 )
+_REGRESSION = re.compile(r"((?:.+\.)?[a-z_]+)=(.+)")
 _Covariates = Annotated[Texts, option("Model", "COL", "Repeat for several.")]
 
 
@@ -86,17 +108,37 @@ class Form:
     emission_options: Annotated[
         Texts, option("Model", "KEY=VALUE", "Such as covariance=tied or COL.components=3.")
     ] = None
-    transition: Annotated[Text, option("Model", "FORM", "free (default), by_time or mtd.")] = None
+    transition: Annotated[
+        Text, option("Model", "FORM", "free (default), by_time, mtd or continuous.")
+    ] = None
     initial: Annotated[Text, option("Model", "FORM", "free (default) or stationary.")] = None
     initial_covariates: _Covariates = None
     transition_covariates: _Covariates = None
-    emission_covariates: _Covariates = None
+    emission_covariates: Annotated[
+        Texts, option("Model", "COL", "Repeat for several. PARAMETER=COL acts on that parameter.")
+    ] = None
     pseudocounts: Annotated[Texts, option("Model", "COUNT", "A number, or TABLE=COUNT.")] = None
+    shared: Annotated[Texts, option("Model", "NAME", "A parameter common to all states.")] = None
+    dwell: Annotated[Text, option("Model", "LAW", "Of stays: poisson or negative_binomial.")] = None
+    classes: Annotated[Whole, option("Model", "C", "Latent classes of units.")] = None
+    class_covariates: _Covariates = None
+    class_emissions: Annotated[Switch, option("Model", None, "An emission for each class.")] = None
 
     @property
     def covariates(self) -> list[str]:
-        groups = self.initial_covariates, self.transition_covariates, self.emission_covariates
-        return [name for group in groups for name in group or ()]
+        groups = self.initial_covariates, self.transition_covariates, self.class_covariates
+        return [name for group in (*groups, *self._regressions.values()) for name in group or ()]
+
+    @property
+    def _regressions(self) -> dict[str, list[str]]:
+        """The covariates of each of the emission's parameters, and under "" those of the main one."""
+        found: dict[str, list[str]] = {}
+        for word in self.emission_covariates or ():
+            name, names = match.groups() if (match := _REGRESSION.fullmatch(word)) else ("", word)
+            found.setdefault(name, []).extend(
+                map(str, literal(names)) if name and names[0] == "[" else [names]
+            )
+        return found
 
     def keywords(self) -> dict[str, Any]:
         keywords = given(self)
@@ -104,9 +146,14 @@ class Form:
             first, *others = words = keywords[name]
             found = pairs(words, name) if others or "=" in first else {"": first}
             values = {key: literal(value) for key, value in found.items()}
-            if name == "pseudocounts" and not all(type(v) in (int, float) for v in values.values()):
+            if name == "pseudocounts" and not all(
+                type(v) in (int, float, list) for v in values.values()
+            ):
                 raise ValueError(f"--pseudocounts needs numbers, not {' '.join(words)!r}")
             keywords[name] = values.get("", values)
+        if (regressions := self._regressions).keys() - {""}:
+            main = {"mean": regressions.pop("", []) + regressions.pop("mean", [])}
+            keywords["emission_covariates"] = regressions | (main if main["mean"] else {})
         options: dict[str, Any] = {}
         for key, value in pairs(self.emission_options or [], "emission-options").items():
             column, _, name = key.rpartition(".")
@@ -141,3 +188,10 @@ class Search:
 class Output:
     out: Annotated[Path | None, option("Output", "DIR", "A folder for results and plots.")] = None
     json: Annotated[bool, option("Output", None, "Print one JSON object.", "--json")] = False
+
+
+@dataclass(frozen=True)
+class Results(Output):
+    """For the commands that fit."""
+
+    report: Annotated[Path | None, option("Output", "FILE", "Write an HTML report.")] = None

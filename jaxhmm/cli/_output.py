@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.cli._messages import say
-from jaxhmm.cli._options import Output
+from jaxhmm.cli._options import Output, Results
 from jaxhmm.data import Data, as_csv, write_table
 from jaxhmm.results import Fit, Fits
 
 MODEL = "model.jaxhmm"
-_TABLES = ("fits", "estimates", "states", "selection", "forecast", "simulation")
+_TABLES = ("fits", "estimates", "states", "selection", "forecast", "simulation", "classes")
 
 
 def prepare(folder: Path | None, file: Path | None = None) -> None:
@@ -47,9 +47,12 @@ def deliver(table: pd.DataFrame, name: str, facts: dict[str, Any], output: Outpu
 
 
 def states_table(
-    fit: Fit | Fits, data: Data | None = None, method: str = "viterbi"
+    fit: Fit | Fits, data: Data | None = None, method: str = "viterbi", begin: str = "auto"
 ) -> pd.DataFrame:
-    return pd.concat([fit.decode(data, method), fit.smooth(data).add_prefix("state_")], axis=1)
+    return pd.concat(
+        [fit.decode(data, method, begin=begin), fit.smooth(data, begin=begin).add_prefix("state_")],
+        axis=1,
+    )
 
 
 def estimates_of(fit: Fit | Fits, errors: str) -> pd.DataFrame | None:
@@ -59,6 +62,14 @@ def estimates_of(fit: Fit | Fits, errors: str) -> pd.DataFrame | None:
     except ValueError as error:
         say("warning", f"no table of estimates: {error}")
         return None
+
+
+def report(result: Any, output: Results, errors: str, estimates: pd.DataFrame | None) -> None:
+    if output.report:
+        from jaxhmm.reports import write_report
+
+        write_report(result, output.report, errors=errors, estimates=estimates)
+        say("note", f"wrote {output.report}")
 
 
 def _plain(value: Any) -> Any:

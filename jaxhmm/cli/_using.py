@@ -8,25 +8,31 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import as_names, check_whole, require
 from jaxhmm.cli import _figures, _input, _output
 from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import Columns, Dialect, Output, literal, pairs
-from jaxhmm.data import Data, decoded_column, is_panel
+from jaxhmm.data import Data, decoded_column, is_panel, labels_of
 from jaxhmm.execution import Placement, Source
 from jaxhmm.models import HMM, needed_columns, own_schema
-from jaxhmm.results import Fit, Fits
+from jaxhmm.results import BEGINNINGS, Fit, Fits, entering, entry_of, source_of
 from jaxhmm.solvers import Layout
-from jaxhmm.storage import load
+from jaxhmm.storage import load_with_notes
 
 
 def decode(
-    path: Path, file: Path | None, method: str, columns: Columns, dialect: Dialect, output: Output
+    path: Path,
+    file: Path | None,
+    method: str,
+    begin: str,
+    columns: Columns,
+    dialect: Dialect,
+    output: Output,
 ) -> None:
-    fit, data, columns = _applied(path, file, columns, dialect, output)
-    _output.deliver(_output.states_table(fit, data, method), "states", _facts(fit, data), output)
+    fit, data, columns, facts = _applied(path, file, begin, columns, dialect, output)
+    _output.deliver(_output.states_table(fit, data, method, begin), "states", facts, output)
     if output.out and isinstance(fit, Fit):
-        drawing = _figures.regimes(fit, bool(columns.log_returns), method)
+        drawing = _figures.regimes(_over(fit, data, begin), bool(columns.log_returns), method)
         _figures.write(output.out, {"regimes": drawing})
 
 
@@ -36,17 +42,23 @@ def forecast(
     steps: int,
     covariates: list[str],
     plug_in: bool,
+    begin: str,
     columns: Columns,
     dialect: Dialect,
     output: Output,
 ) -> None:
-    fit, data, columns = _applied(path, file, columns, dialect, output)
+    check_whole("--steps", steps, 1)
+    fit, data, columns, facts = _applied(path, file, begin, columns, dialect, output)
     future = _future(fit.model, covariates)
-    table = fit.forecast(steps, future, data=data, plug_in=plug_in).to_frame()
-    _output.deliver(table, "forecast", _facts(fit, data), output)
+    table = fit.forecast(steps, future, data=data, plug_in=plug_in, begin=begin).to_frame()
+    _output.deliver(table, "forecast", facts, output)
     if output.out and isinstance(fit, Fit) and not is_panel(data):
         drawing = _figures.forecast(
-            fit, bool(columns.log_returns), steps=steps, covariates=future, plug_in=plug_in
+            _over(fit, data, begin),
+            bool(columns.log_returns),
+            steps=steps,
+            covariates=future,
+            plug_in=plug_in,
         )
         _figures.write(output.out, {"forecast": drawing})
 
@@ -54,7 +66,8 @@ def forecast(
 def simulate(
     path: Path, steps: int, units: int | None, seed: int, covariates: list[str], output: Output
 ) -> None:
-    if isinstance(saved := load(path), Fits):
+    saved, notes = load_with_notes(path)
+    if isinstance(saved, Fits):
         raise ValueError(f"{path} holds a model for each group; simulate from one in Python")
     model = saved.model if isinstance(saved, Fit) else saved
     if not 0 <= seed < 2**63:
@@ -63,34 +76,67 @@ def simulate(
     with jax.enable_x64(True):
         drawn = model.simulate(jax.random.key(seed), steps, units, _future(model, covariates))
         states, y = jax.device_get(drawn)
-    y = y.reshape(states.size, -1)
-    index = pd.MultiIndex.from_product([range(units or 1), range(steps)], names=["unit", "time"])
-    responses = own_schema(model, y.shape[1]).responses
-    table = pd.DataFrame(
-        {column.name: decoded_column(y[:, j], column) for j, column in enumerate(responses)},
-        index if units else index.droplevel("unit"),
-    )
+    y, traits, columns = y.reshape(states.size, -1), model.emission.describe(), {}
+    for j, column in enumerate(own_schema(model, y.shape[1]).responses):
+        is_whole = (j in traits.categories or traits.supports.get(j) == "count") and not (
+            y[:, j] % 1
+        ).any()
+        columns[column.name] = decoded_column(y[:, j].astype(int) if is_whole else y[:, j], column)
+    table = pd.DataFrame(columns, _occasions(saved, notes, steps, units))
     table.insert(0, "state", states.ravel(), allow_duplicates=True)
     _output.deliver(table, "simulation", {"n_parameters": model.n_parameters}, output)
 
 
+def _occasions(saved: HMM | Fit, notes: dict[str, Any], steps: int, units: int | None) -> pd.Index:
+    """Under the fitted data's column names, and with their ids if they have enough."""
+    data = source.data if isinstance(saved, Fit) and (source := source_of(saved)) else None
+    ids, times = (None, None) if data is None else labels_of(data)
+    ids = ids if data is not None and is_panel(data) else None
+    is_timed = times is not None and times.name not in (None, "row")
+    time = pd.RangeIndex(steps, name=times.name if times is not None and is_timed else "time")
+    if not units:
+        return time
+    labels = ids[:units] if ids is not None and units <= len(ids) else pd.RangeIndex(units)
+    name = getattr(ids, "name", None) or "/".join(as_names(notes.get("unit"))) or "unit"
+    return pd.MultiIndex.from_product([labels.rename(name), time])
+
+
 def _applied(
-    path: Path, file: Path | None, columns: Columns, dialect: Dialect, output: Output
-) -> tuple[Fit | Fits, Data, Columns]:
-    """The saved model on the data, as a `Fit` that took no step."""
-    model, data, columns = _input.resume(path, file, columns, dialect, ("weight", "known_states"))
+    path: Path, file: Path | None, begin: str, columns: Columns, dialect: Dialect, output: Output
+) -> tuple[Fit | Fits, Data, Columns, dict[str, Any]]:
+    """The saved fit, the data and how they were read, and what JSON says of them."""
+    require(begin, BEGINNINGS, "--begin")
+    if file is None and begin == "continue":
+        raise ValueError("--begin continue needs a FILE of later data")
+    saved, data, columns = _input.resume(
+        path, file, columns, dialect, ("weight", "weight_kind", "known_states")
+    )
     _output.prepare(output.out, file)
-    if isinstance(model, Fits):
-        _check_possible(model.score(data), path)
-        return model, data, columns
-    fit = Fit(
-        model, np.nan, np.nan, np.nan, "", 0, np.empty(0), pd.DataFrame(), (),
-        Source(data, Placement()),
-    )  # fmt: skip
-    if not np.isfinite(value := fit.score(data)):
+    if isinstance(saved, Fits):
+        _check_possible(scores := saved.score(data, begin=begin), path)
+        return saved, data, columns, {"log_likelihood": scores.sum()}
+    fit = _unfitted(saved, None) if isinstance(saved, HMM) else saved
+    if not np.isfinite(value := fit.score(data, begin=begin)):
+        fit.filter(data, begin=begin)  # Warns of the first impossible row.
         raise ValueError(f"the data are impossible under {path}: their log-likelihood is {value}")
-    counted = Source(data, Placement()).summary(Layout(model)).occasions
-    return replace(fit, log_likelihood=value, n_observations=counted), data, columns
+    counted = Source(data, Placement()).summary(Layout(fit.model)).occasions
+    bic = replace(fit, log_likelihood=value, n_observations=counted).bic
+    return (
+        fit,
+        data,
+        columns,
+        {"log_likelihood": value, "n_parameters": fit.n_parameters, "bic": bic},
+    )
+
+
+def _unfitted(model: HMM, data: Data | None) -> Fit:
+    source = data and Source(data, Placement())
+    return Fit(model, np.nan, np.nan, np.nan, "", 0, np.empty(0), pd.DataFrame(), (), source)
+
+
+def _over(fit: Fit, data: Data, begin: str) -> Fit:
+    """To draw the data, after any fitted rows that they carry on from."""
+    return _unfitted(entering(fit.model, begin), entry_of(fit, data, begin).whole)
 
 
 def _check_possible(scores: pd.Series, path: Path) -> None:
@@ -100,16 +146,10 @@ def _check_possible(scores: pd.Series, path: Path) -> None:
         say("warning", f"{missing:,} of {len(scores):,} groups have no fit, and are left out")
 
 
-def _facts(fit: Fit | Fits, data: Data) -> dict[str, Any]:
-    if isinstance(fit, Fits):
-        return {"log_likelihood": fit.score(data).sum()}
-    return {"log_likelihood": fit.log_likelihood, "n_parameters": fit.n_parameters, "bic": fit.bic}
-
-
 def _future(model: HMM, words: list[str]) -> dict[str, Any]:
     columns = {c.name: c for c in needed_columns(model, own_schema(model, 1))}
     future = {}
-    for name, text in pairs(words, "covariates").items():
+    for name, text in pairs(words, "covariates", columns).items():
         require(name, columns, "covariate")
         levels = {str(level): level for level in columns[name].levels or ()}
         value = levels.get(text, literal(text))

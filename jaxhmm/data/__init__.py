@@ -1,17 +1,23 @@
 """`Data`, and the ways into it from arrays, frames and files."""
 
 from jaxhmm.data._data import Data
-from jaxhmm.data._sp500 import log_returns, sp500_closes, sp500_returns
+from jaxhmm.data._returns import log_returns
+from jaxhmm.data._sp500 import sp500_closes, sp500_returns
 from jaxhmm.data.files.reader import read_table
 from jaxhmm.data.files.writer import write_table
 
 # isort: split
 # For the other folders. Users have only what `__all__` lists.
+from jaxhmm.data._adapting import with_elapsed as with_elapsed
+from jaxhmm.data._adapting import with_state_labels as with_state_labels
 from jaxhmm.data._blocks import Block as Block
 from jaxhmm.data._blocks import from_rows as from_rows
+from jaxhmm.data._calendar import AS_ROWS as AS_ROWS
+from jaxhmm.data._calendar import SPARSE as SPARSE
 from jaxhmm.data._collection import as_panel as as_panel
 from jaxhmm.data._collection import with_units as with_units
 from jaxhmm.data._data import as_data as as_data
+from jaxhmm.data._data import assembled as assembled
 from jaxhmm.data._data import blocks_of as blocks_of
 from jaxhmm.data._data import by_occasion as by_occasion
 from jaxhmm.data._data import by_unit as by_unit
@@ -19,18 +25,34 @@ from jaxhmm.data._data import decoded_column as decoded_column
 from jaxhmm.data._data import is_panel as is_panel
 from jaxhmm.data._data import labels_of as labels_of
 from jaxhmm.data._data import longest as longest
+from jaxhmm.data._data import notes_of as notes_of
 from jaxhmm.data._data import passed_checks as passed_checks
 from jaxhmm.data._data import place_in as place_in
+from jaxhmm.data._data import rows_of as rows_of
 from jaxhmm.data._data import schema_of as schema_of
 from jaxhmm.data._data import series_of as series_of
 from jaxhmm.data._data import slices_of as slices_of
 from jaxhmm.data._data import units_of as units_of
 from jaxhmm.data._data import with_blocks as with_blocks
+from jaxhmm.data._foreign import in_pandas as in_pandas
+from jaxhmm.data._joining import joined as joined
+from jaxhmm.data._joining import links as links
+from jaxhmm.data._known import widened as widened
+from jaxhmm.data._labels import matched as matched
+from jaxhmm.data._labels import natural_key as natural_key
+from jaxhmm.data._labels import only_counts as only_counts
+from jaxhmm.data._schema import ELAPSED as ELAPSED
 from jaxhmm.data._schema import Column as Column
 from jaxhmm.data._schema import Schema as Schema
 from jaxhmm.data._schema import default_names as default_names
 from jaxhmm.data._tile import Tile as Tile
+from jaxhmm.data._times import names_a_time as names_a_time
+from jaxhmm.data._waves import at_waves as at_waves
+from jaxhmm.data._waves import seen_waves as seen_waves
+from jaxhmm.data._wide import columns_of_stem as columns_of_stem
+from jaxhmm.data._wide import names_a_unit as names_a_unit
 from jaxhmm.data.files.atomic import write_atomically as write_atomically
+from jaxhmm.data.files.reader import column_names as column_names
 from jaxhmm.data.files.reader import date_columns as date_columns
 from jaxhmm.data.files.writer import as_csv as as_csv
 

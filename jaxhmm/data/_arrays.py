@@ -12,7 +12,9 @@ from jaxtyping import Bool, Float, Int
 from jaxhmm._arguments import as_floats
 from jaxhmm._tracing import Values, is_traced
 from jaxhmm.data._blocks import Block, from_rows, group_by_length
+from jaxhmm.data._known import Labels, allowed_states
 from jaxhmm.data._schema import Column, Schema, default_names
+from jaxhmm.data._weights import are_survey, check_weights
 
 
 def _counting(units: int) -> ModuleType:
@@ -63,14 +65,10 @@ def _per_unit(values: Any, units: int, what: str) -> Float[Values, " unit"]:
     return array
 
 
-def checked_weights(weights: Any, units: int) -> Float[Values, " unit"]:
+def _checked_weights(weights: Any, units: int) -> Float[Values, " unit"]:
     if weights is None:
         return _counting(units).ones(units, np.float32)
-    weights = _per_unit(weights, units, "weights")
-    if not is_traced(weights) and not (np.isfinite(weights) & (weights >= 0)).all():
-        raise ValueError("weights must be finite and not negative")
-    if not is_traced(weights) and not weights.any():
-        raise ValueError("the data are empty: all weights are zero")
+    check_weights(weights := _per_unit(weights, units, "weights"))
     return weights
 
 
@@ -85,21 +83,11 @@ def _checked_lengths(lengths: Any, units: int, rows: int) -> Int[Values, " unit"
     return lengths.astype(np.int32)
 
 
-def allowed_states(known: Any) -> np.ndarray:
-    """A mask over states from state numbers, in which NaN or -1 is unknown."""
-    known = as_floats(known, "known_states")[..., None]
-    unknown = np.isnan(known) | (known == -1)
-    if ((known < 0) | (known % 1 != 0) | (known > 4096))[~unknown].any():
-        raise ValueError("known_states must be state numbers from 0, with NaN or -1 for unknown")
-    # One column more than is named, so that a row of all true can only mean "unknown".
-    return unknown | (known == np.arange(np.max(known, initial=0, where=~unknown) + 2))
-
-
 def _known(
     known: Any, shape: tuple[int, ...], lengths: Int[Values, " unit"]
-) -> Bool[Values, "*rows state"] | None:
+) -> tuple[Bool[Values, "*rows state"] | None, Labels]:
     if known is None:
-        return None
+        return None, None
     if is_traced(known):
         if getattr(known, "dtype", None) != np.dtype(bool) or known.ndim != 3:
             raise ValueError("traced known_states must be one boolean mask, with states last")
@@ -109,10 +97,11 @@ def _known(
         known = np.concatenate(known)
     else:
         raise ValueError("known_states must have the same lengths as the responses")
-    allowed = known if known.dtype == bool and known.ndim > len(shape) else allowed_states(known)
+    is_mask = known.dtype == bool and known.ndim > len(shape)
+    allowed, labels = (known, None) if is_mask else allowed_states(known)
     if allowed.shape[:-1] != shape:
         raise ValueError(f"known_states must cover the responses' {shape}, not {known.shape}")
-    return allowed
+    return allowed, labels
 
 
 def _covariates(
@@ -150,15 +139,26 @@ def _covariates(
 
 
 def from_arrays(
-    y: Any, lengths: Any, weights: Any, covariates: Any, known_states: Any
+    y: Any,
+    lengths: Any,
+    weights: Any,
+    covariates: Any,
+    known_states: Any,
+    weight_kind: str | None = None,
 ) -> tuple[tuple[Block, ...], Schema, int]:
     y, lengths = _stacked(y, lengths, "y")
     units, rows = (len(lengths), int(max(lengths))) if y.ndim == 2 else y.shape[:2]
     lengths = _checked_lengths(lengths, units, rows if y.shape[-1] else 0)
-    weights, offsets = checked_weights(weights, units), _counting(units).zeros(units, np.int32)
+    is_weighted = weights is not None
+    weights, offsets = _checked_weights(weights, units), _counting(units).zeros(units, np.int32)
     x, names = _covariates(covariates, y, lengths)
-    allowed = _known(known_states, y.shape[:-1], lengths)
-    schema = Schema(tuple(map(Column, default_names(y.shape[-1]))), tuple(map(Column, names)))
+    allowed, labels = _known(known_states, y.shape[:-1], lengths)
+    schema = Schema(
+        tuple(map(Column, default_names(y.shape[-1]))),
+        tuple(map(Column, names)),
+        survey=is_weighted and are_survey(weights, weight_kind),
+        state_labels=labels,
+    )
     if y.ndim == 2:
         return from_rows(y, x, allowed, lengths, weights, offsets), schema, rows
 

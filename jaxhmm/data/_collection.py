@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm._arguments import as_floats
-from jaxhmm.data._data import Data, labels_of
+from jaxhmm.data._data import Data, as_data, in_time_order, is_panel, labels_of
+from jaxhmm.data._foreign import in_pandas
+from jaxhmm.data._times import holds_dates, panel_levels
 
 _INFINITE, _EMPTY = "it holds infinite values", "it is empty"
 
 
 def as_panel(series: Any) -> tuple[Data, dict[int, str]]:
     """A blank stands for each series that `Data` would refuse."""
+    series = in_pandas(series)
+    if isinstance(series, pd.Series | pd.DataFrame) and panel_levels(series.index):
+        series = panel if is_panel(panel := as_data(series)) else series
     if isinstance(series, pd.DataFrame):
         raise ValueError(
             "for a long table, pass Data.from_frame(frame, response=..., unit=...); "
@@ -35,21 +40,24 @@ def as_panel(series: Any) -> tuple[Data, dict[int, str]]:
     width = next((array.shape[1:] for array in arrays if not isinstance(array, str)), ())
     for i in errors:
         arrays[i] = np.full((1, *width), np.nan)
-    if not isinstance(series, Mapping):
-        return Data.panel(arrays), errors
     times, sound = None, [one for i, one in enumerate(given) if i not in errors]
-    if sound and all(isinstance(one, pd.Series | pd.DataFrame) for one in sound):
+    are_pandas = bool(sound) and all(isinstance(one, pd.Series | pd.DataFrame) for one in sound)
+    if not isinstance(series, Mapping) and not (are_pandas and holds_dates(sound[0].index)):
+        return Data.panel(arrays), errors
+    if are_pandas:
         spare = sound[0].index[:1]
         first, *others = (spare if i in errors else one.index for i, one in enumerate(given))
         times = first.append(others).to_flat_index()
     if sound and all(isinstance(one, pd.DataFrame) for one in sound):
         columns = sound[0].columns
         arrays = [
-            pd.DataFrame(arrays[i], columns=columns) if i in errors else one
+            pd.DataFrame(arrays[i], columns=columns) if i in errors else one.reset_index(drop=True)
             for i, one in enumerate(given)
         ]
-    units = pd.Index(list(series), name="unit", tupleize_cols=False)
-    return with_units(Data.panel(arrays), units, times), errors
+    units = None
+    if isinstance(series, Mapping):
+        units = pd.Index(list(series), name="unit", tupleize_cols=False)
+    return in_time_order(with_units(Data.panel(arrays), units, times)), errors
 
 
 def _screened(series: Any) -> Any:

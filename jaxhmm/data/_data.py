@@ -1,5 +1,6 @@
 """The one container that models and fits read."""
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,15 +10,20 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm._tracing import Values
-from jaxhmm.data import _arrays, _frames
+from jaxhmm._warnings import warn
+from jaxhmm.data import _arrays, _frames, _times, _wide
 from jaxhmm.data._blocks import Block, positions
-from jaxhmm.data._labels import encode
+from jaxhmm.data._calendar import AS_ROWS
+from jaxhmm.data._foreign import in_pandas
+from jaxhmm.data._known import allowed_states
+from jaxhmm.data._labels import encode, matched, only_counts
+from jaxhmm.data._rows import Rows
 from jaxhmm.data._schema import Column, Schema, place
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Data:
-    """One series or a panel of them. Build it with `series`, `panel` or `from_frame`.
+    """One series or a panel of them. Build it with `series`, `panel`, `from_frame` or `from_wide`.
 
     It is a pytree, so it passes through `jit`. The labels of units and times stay behind, so that
     new labels cause no new compilation.
@@ -29,26 +35,34 @@ class Data:
     _is_panel: bool
     _units: pd.Index | None = None
     _times: pd.Index | None = None
+    _notes: tuple[str, ...] = ()
+    """What was decided in reading it."""
     _passed: set = field(default_factory=set, init=False)
     """The checks that it has already passed."""
 
     @classmethod
-    def series(cls, y: Any, covariates: Any = None, *, known_states: Any = None) -> "Data":
+    def series(
+        cls, y: Any, covariates: Any = None, *, known_states: Any = None, step: Any = None
+    ) -> "Data":
         """One series, `(T,)` or `(T, d)`, with NaN for missing values.
 
         `covariates` is `{name: (T,)}` or a `(T, p)` array, whose columns are called x0, x1, ...
-        `known_states` is `(T,)` state numbers (NaN or -1 for unknown) or a `(T, k)` boolean mask.
-        A pandas Series or DataFrame keeps its labels, and its rows are taken in the order given.
-        Other pandas objects are matched to it by those labels.
+        `known_states` is `(T,)` state numbers (NaN or -1 for unknown) or labels, or a `(T, k)`
+        boolean mask. A pandas Series or DataFrame keeps its labels, and other pandas objects are
+        matched to it by them. An index of dates, or one with a name such as "year", is read like
+        the time column of `from_frame`, with its `step`.
         """
+        y, covariates, known_states = map(in_pandas, (y, covariates, known_states))
+        index = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
         if isinstance(covariates, pd.DataFrame):
             covariates = dict(covariates.items())
         if isinstance(covariates, Mapping):
             covariates = {
-                name: [_matched(x, y, f"covariate {name!r}")] for name, x in covariates.items()
+                name: [matched(x, index, f"covariate {name!r}", strict=True)]
+                for name, x in covariates.items()
             }
         elif covariates is not None:
-            covariates = [_matched(covariates, y, "covariates")]
+            covariates = [matched(covariates, index, "covariates", strict=True)]
         labelled = y.to_frame("y" if y.name is None else y.name) if isinstance(y, pd.Series) else y
         if isinstance(labelled, pd.DataFrame) and not labelled.empty:
             coded = [encode(v, str(name), response=True) for name, v in labelled.items()]
@@ -56,14 +70,20 @@ class Data:
         y = _arrays.as_floats(y, "y")
         if y.ndim not in (1, 2):
             raise ValueError(f"a series has shape (T,) or (T, d), not {y.shape}; see Data.panel")
-        known_states = _matched(known_states, labelled, "known_states")
-        xp = jax.numpy if _arrays.is_traced(known_states) else np
-        known = None if known_states is None else xp.asarray(known_states)[None]
+        known, labels = matched(known_states, index, "known_states", strict=True), None
+        if isinstance(known, pd.Series):
+            known, labels = allowed_states(known)
+        if known is not None:
+            known = (jax.numpy if _arrays.is_traced(known) else np).asarray(known)[None]
         blocks, schema, rows = _arrays.from_arrays(y[None], None, None, covariates, known)
-        if not isinstance(labelled, pd.DataFrame):
+        schema = replace(schema, state_labels=labels or schema.state_labels)
+        if index is None:
             return cls(blocks, schema, rows, False)._checked()
         schema = replace(schema, responses=tuple(column for _, column in coded), named=True)
-        return cls(blocks, schema, rows, False, None, labelled.index)._checked()
+        data = cls(blocks, schema, rows, False, None, index)._checked()
+        if (timed := in_time_order(data, step)) is data and step != AS_ROWS:
+            _check_index(labelled)
+        return timed
 
     @classmethod
     def panel(
@@ -74,24 +94,55 @@ class Data:
         covariates: Any = None,
         *,
         known_states: Any = None,
+        weight_kind: str | None = None,
     ) -> "Data":
         """Independent units: `(n, T)`, `(n, T, d)`, a memory map of either, or a list of series.
 
-        Rows from a unit's length on are padding. `weights` are frequencies. `covariates` and
-        `known_states` are as in `series`, with units first; a named covariate may also be `(n,)`,
-        as the columns of a DataFrame are.
+        Rows from a unit's length on are padding. `weight_kind` is as in `from_frame`. `covariates`
+        and `known_states` are as in `series`, with units first; a named covariate may also be
+        `(n,)`, as the columns of a DataFrame are. The index of a DataFrame, or the keys of a dict
+        of series, label the units, and other pandas objects and dicts are matched to them.
         """
-        covariates = _matched(covariates, y, "covariates")
-        blocks, schema, rows = _arrays.from_arrays(y, lengths, weights, covariates, known_states)
-        if isinstance(y, list | tuple) and all(isinstance(one, pd.DataFrame) for one in y):
+        y, covariates, units = in_pandas(y), in_pandas(covariates), None
+        waves = y.columns if isinstance(y, pd.DataFrame) else None
+        if isinstance(y, Mapping):
+            y, units = list(y.values()), pd.Index(list(y), tupleize_cols=False)
+        elif isinstance(y, pd.DataFrame):
+            units = y.index
+
+        def aligned(values: Any, what: str) -> Any:
+            if isinstance(values, Mapping) and units is not None:
+                return matched(pd.Series(values), units, what, strict=True).tolist()
+            if isinstance(values, pd.DataFrame) and waves is not None and set(values) == set(waves):
+                values = values[waves]
+            return matched(values, units, what)
+
+        if isinstance(covariates, Mapping):
+            covariates = {name: aligned(x, f"covariate {name!r}") for name, x in covariates.items()}
+        blocks, schema, rows = _arrays.from_arrays(
+            y, aligned(lengths, "lengths"), aligned(weights, "weights"),
+            matched(covariates, units, "covariates", strict=True),
+            aligned(known_states, "known_states"), weight_kind,
+        )  # fmt: skip
+        listed = y if isinstance(y, list | tuple) else [y[:0]]
+        if listed is y and all(isinstance(one, pd.DataFrame) for one in y):
             columns = tuple(Column(str(name)) for name in y[0].columns)
             schema = replace(schema, responses=columns, named=True)
-        return cls(blocks, schema, rows, True)._checked()
+        if units is not None and (only_counts(units) or not units.is_unique):
+            units = None
+        if units is not None:
+            units = units.to_flat_index().rename(units.name or "unit")
+        data = cls(blocks, schema, rows, True, units)._checked()
+        if listed is y and lengths is None and all(map(_is_dated, y)):
+            dated = replace(data, _times=y[0].index.append([one.index for one in y[1:]]))
+            if (timed := in_time_order(dated)) is not dated:
+                return replace(timed, _times=None) if timed._times.equals(dated._times) else timed  # type: ignore[union-attr]
+        return data
 
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         response: Any,
         unit: Any = None,
         time: Any = None,
@@ -102,23 +153,62 @@ class Data:
         lags: int = 0,
         time_step: int | None = None,
         fill_gaps: bool = False,
+        step: Any = None,
+        weight_kind: str | None = None,
+        log_returns: bool = False,
     ) -> "Data":
-        """A long table with a row for each unit and time, in any order.
+        """A long table, of pandas, Polars or Arrow, with a row for each unit and time, in any order.
 
-        Whole-number times lie on a grid, and a skipped wave is a missing occasion. The grid's step
-        is `time_step`, by default the largest that fits. Dates only order the rows, even when
-        written as YYYYMMDD or YYYYMM.
-        At a skipped wave, a covariate that varies within the unit is an error unless `fill_gaps`
-        carries its last value forward.
-        `known_states` names a column of state numbers, or sets such as "0|2"; blank is unknown.
-        `lags=p` adds covariates `<response>_lag1` to `_lag<p>` and conditions on the first p rows.
+        Args:
+            response, covariates: Names of columns. A covariate may be blank where it is not used.
+            unit, time: A name, or several, such as `["Date", "Time"]`.
+            weight: A column with one weight for each unit.
+            known_states: A column of state numbers or labels, or sets such as "0|2".
+            lags: Adds covariates `<response>_lag1` and so on, and conditions on the first rows.
+            time_step: The step of whole-number times. It also says that they are no code for dates.
+            fill_gaps: Carries covariates forward over occasions that have no response.
+            step: The step of any times, such as "1h" or "3 months", or "rows" if they only order
+                the rows. By default it is found from them. An occasion with no row is missing.
+            weight_kind: "frequency" or "survey". By default whole numbers are frequencies.
+            log_returns: Replaces prices by 100 x the change in their logarithms.
         """
-        options = (known_states, lags, time_step, fill_gaps)
-        blocks, schema, units, times = _frames.from_frame(
-            frame, response, unit, time, weight, covariates, *options
-        )
-        rows = max(block.y.shape[1] for block in blocks)
-        return cls(blocks, schema, rows, unit is not None, units, times)._checked()
+        if step is not None and time_step is not None:
+            raise ValueError("give step or time_step, not both")
+        frame = in_pandas(frame)
+        if not isinstance(frame, pd.DataFrame):
+            raise ValueError(f"from_frame takes a table, not {type(frame).__name__}")
+        roles = _frames.Roles.of(frame, response, unit, time, weight, covariates, known_states)
+        step = time_step if step is None else step
+        rows = _frames.from_frame(frame, roles, lags, step, fill_gaps, weight_kind, log_returns)
+        if not len(rows.y):
+            raise ValueError("the data are empty: a return needs two prices")
+        if not roles.time:
+            _wide.check_not_wide(
+                frame.columns, roles.response, rows.lengths.max() == 1 if roles.unit else None
+            )
+        return assembled(rows, bool(roles.unit))._checked()
+
+    @classmethod
+    def from_wide(
+        cls,
+        frame: Any,
+        response: Any,
+        unit: Any = None,
+        covariates: Any = (),
+        weight: Any = None,
+        *,
+        times: Sequence[Any] | None = None,
+        **options: Any,
+    ) -> "Data":
+        """A table with a row for each unit and a column for each wave.
+
+        `response` lists the waves' columns in order, or is `{name: columns}` for several responses,
+        or a stem such as "y" for y1, y2 and so on. `covariates` names columns that are fixed in
+        each unit, or stems; or is `{name: column or columns}`. `times` labels the waves; by default
+        they have the numbers in the columns' names. Other keywords are those of `from_frame`.
+        """
+        long, roles = _wide.lengthened(in_pandas(frame), response, unit, covariates, weight, times)
+        return cls.from_frame(long, **roles, **options)
 
     @property
     def n_units(self) -> int:
@@ -138,7 +228,7 @@ class Data:
 
     @property
     def covariates(self) -> list[str]:
-        return [column.name for column in self._schema.covariates]
+        return [column.name for column in self._schema.covariates if not column.implied]
 
     @property
     def units(self) -> pd.Index:
@@ -153,14 +243,16 @@ class Data:
             times = pd.Index(np.arange(len(starts)) - starts, name="time")
         if not self._is_panel:
             return times
-        return pd.MultiIndex.from_arrays([self.units.repeat(lengths), times])
+        return pd.MultiIndex.from_arrays([self.units.repeat(lengths), times.to_flat_index()])
 
     def to_frame(self) -> pd.DataFrame:
         """The responses and covariates, with a row for each occasion."""
         values = by_occasion(self, [np.concatenate([b.y, b.x], -1) for b in self._blocks])
         columns = (*self._schema.responses, *self._schema.covariates)
-        decoded = {c.name: decoded_column(v, c) for c, v in zip(columns, values.T, strict=True)}
-        return pd.DataFrame(decoded, self.index)
+        pairs = zip(columns, values.T, strict=True)
+        return pd.DataFrame(
+            {c.name: decoded_column(v, c) for c, v in pairs if not c.implied}, self.index
+        )
 
     def __repr__(self) -> str:
         return (
@@ -172,27 +264,61 @@ class Data:
         if _arrays.is_traced(self._blocks):
             return self
         for block in slices_of(self):
-            for values, columns, is_bad in (
-                (block.y, self.responses, np.isinf),
-                (block.x, self.covariates, lambda x: ~np.isfinite(x)),
+            for values, columns in zip(
+                block, (self._schema.responses, self._schema.covariates), strict=False
             ):
-                for unit, row, j in np.argwhere(is_bad(values) & block.observed()[..., None])[:1]:
-                    fault = "missing" if np.isnan(values[unit, row, j]) else "infinite"
+                for unit, row, j in np.argwhere(np.isinf(values) & block.observed()[..., None])[:1]:
                     raise ValueError(
-                        f"column {columns[j]!r} is {fault} for {place_in(self, block, unit, row)}"
+                        f"column {columns[j].name!r} is infinite for {place_in(self, block, unit, row)}"
                     )
         return self
 
 
-def _matched(x: Any, y: Any, what: str) -> Any:
-    if not all(isinstance(a, pd.Series | pd.DataFrame) for a in (x, y)) or x.index.equals(y.index):
-        return x
-    if not x.index.is_unique or not y.index.isin(x.index).all():
-        raise ValueError(
-            f"{what} is not labelled like the responses; "
-            "pass its .to_numpy() to match them by position"
+def _is_dated(series: Any) -> bool:
+    return isinstance(series, pd.Series | pd.DataFrame) and _times.holds_dates(series.index)
+
+
+def _check_index(table: pd.DataFrame) -> None:
+    """Say if an index that was not taken for the time shows that the rows are no plain series."""
+    index = table.index
+    _wide.check_not_wide(table.columns, list(table), None)
+    if _times.panel_levels(index) and index.droplevel(-1).nunique() > 1:
+        warn(
+            "the index has several levels, but the rows are taken as one series; see Data.from_frame"
         )
-    return x.loc[y.index]
+    elif index.name is None and index.dtype.kind in "iu" and not isinstance(index, pd.RangeIndex):
+        moves, are_years = np.diff(index), 1000 < index.min() <= index.max() < 2200
+        if (are_years or (moves > 0).all()) and np.ptp(index) < 2 * len(index):
+            remedy = 'pass step=1 to Data.series if it is, and step="rows" if not'
+            _times.check_row_order(
+                pd.DataFrame({"time": index}), 0 * index.to_numpy(), remedy, "the index"
+            )
+
+
+def rows_of(data: Data) -> Rows:
+    y, x, allowed, lengths, weights, offsets, _ = zip(*data._blocks, strict=True)
+    owner = np.repeat(np.arange(data.n_units), by_unit(data, lengths))
+    times = data.index.get_level_values(-1) if data._times is None else data._times
+    return Rows(
+        by_occasion(data, y), by_occasion(data, x),
+        None if allowed[0] is None else by_occasion(data, allowed),
+        owner, times, data.units, by_unit(data, weights), by_unit(data, offsets),
+        data._schema, data._notes,
+    )  # fmt: skip
+
+
+def assembled(rows: Rows, as_panel: bool) -> Data:
+    longest = int(rows.lengths.max())
+    return Data(rows.blocks(), rows.schema, longest, as_panel, rows.units, rows.times, rows.notes)
+
+
+def in_time_order(data: Data, step: Any = None) -> Data:
+    """By the calendar of its labels. The same object if they do not tell the time."""
+    index = data._times
+    if index is None or _arrays.is_traced(data._blocks) or (step is None and only_counts(index)):
+        return data
+    rows = _frames.by_index(rows_of(data), index, step)
+    return data if rows is None else replace(assembled(rows, data._is_panel), _units=data._units)
 
 
 def decoded_column(values: np.ndarray, column: Column) -> np.ndarray | pd.Categorical:
@@ -202,7 +328,20 @@ def decoded_column(values: np.ndarray, column: Column) -> np.ndarray | pd.Catego
 
 
 def as_data(data: Any) -> Data:
-    return data if isinstance(data, Data) else Data.series(data)
+    """A table whose index holds units and times is a panel, and anything else one series."""
+    if isinstance(data, Data):
+        return data
+    if isinstance(data, pd.Series | pd.DataFrame) and (levels := _times.panel_levels(data.index)):
+        table = data.to_frame(data.name or "y") if isinstance(data, pd.Series) else data
+        last = data.index.nlevels - 1
+        spare = ["time" if i == levels[1] else f"unit{i or ''}" for i in range(last + 1)]
+        names = [
+            own if name is None else name for name, own in zip(data.index.names, spare, strict=True)
+        ]
+        with contextlib.suppress(ValueError):  # `series` then says that it takes them as one.
+            unit, time = [names[i] for i in levels[0]], names[levels[1]]
+            return Data.from_frame(table.rename_axis(names), list(table), unit, time)
+    return Data.series(data)
 
 
 jax.tree_util.register_pytree_node(
@@ -240,7 +379,23 @@ def passed_checks(data: Data) -> set:
 
 def with_blocks(data: Data, blocks: Sequence[Block], schema: Schema | None = None) -> Data:
     """Other values for the same units and times."""
-    return Data(tuple(blocks), schema or data._schema, data._rows, data._is_panel, *labels_of(data))
+    return replace(data, _blocks=tuple(blocks), _schema=schema or data._schema)
+
+
+def notes_of(data: Data) -> tuple[str, ...]:
+    """What was decided in reading the data, as sentences."""
+    notes, schema = list(data._notes), data._schema
+    if schema.survey:
+        notes.append(
+            "The weights are survey weights, rescaled to average 1 in a fit. "
+            'Standard errors by "sandwich" allow for them.'
+        )
+    elif (data.weights != 1).any():
+        notes.append("The weights are frequencies.")
+    if schema.state_labels:
+        named = ", ".join(f"{i} is {label!r}" for i, label in enumerate(schema.state_labels))
+        notes.append(f"Of the known states, {named}.")
+    return tuple(notes)
 
 
 def series_of(data: Data, position: int) -> Data:
@@ -253,7 +408,8 @@ def series_of(data: Data, position: int) -> Data:
     )
     if times is not None:
         times = times[data.lengths[:position].sum() :][:rows]
-    return Data((own._replace(units=np.zeros(1, int)),), data._schema, rows, False, None, times)
+    schema = replace(data._schema, survey=False)
+    return Data((own._replace(units=np.zeros(1, int)),), schema, rows, False, None, times)
 
 
 def units_of(data: Data, chosen: np.ndarray) -> Data:

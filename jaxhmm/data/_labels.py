@@ -1,8 +1,12 @@
-"""From a column of a table to numbers."""
+"""From the labels in a column to numbers, and from labelled values to positions."""
+
+import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxhmm._warnings import warn
 from jaxhmm.data._schema import Column
 
 _MOST_NUMERALS = 20
@@ -14,6 +18,53 @@ def factorized(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
         return pd.factorize(values, sort=True)
     except TypeError:  # Labels of mixed types have no order of their own.
         return pd.factorize(values.astype(str).where(values.notna()), sort=True)
+
+
+def natural_key(label: object) -> tuple[str, str]:
+    """Sorts p2 before p10."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(40), str(label)), str(label)
+
+
+def unit_codes(parts: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
+    """Each row's unit, from one column or several, and the units' labels in their natural order."""
+    found = [factorized(column) for _, column in parts.items()]
+    for i, (codes, labels) in enumerate(found):
+        is_ranked = isinstance(labels, pd.CategoricalIndex) and labels.ordered
+        if not is_ranked and isinstance(labels[0], str):
+            order = np.array(
+                sorted(range(len(labels)), key=list(map(natural_key, labels)).__getitem__)
+            )
+            found[i] = np.argsort(order)[codes], labels[order]
+    if len(found) == 1:
+        return found[0][0], found[0][1].rename(parts.columns[0])
+    keys, codes = np.unique(np.column_stack([c for c, _ in found]), axis=0, return_inverse=True)
+    names = list(zip(*(own[keys[:, i]].tolist() for i, (_, own) in enumerate(found)), strict=True))
+    joined = pd.Index(["/".join(map(str, name)) for name in names])
+    joined = joined if joined.is_unique else pd.Index(map(str, names))
+    return codes.ravel(), joined.rename("/".join(map(str, parts)))
+
+
+def only_counts(index: pd.Index) -> bool:
+    """Whether it is the index that pandas makes up."""
+    return index.name is None and index.equals(pd.RangeIndex(len(index)))
+
+
+def matched(values: Any, labels: pd.Index | None, what: str, *, strict: bool = False) -> Any:
+    """A pandas object with its rows in the order of `labels`. Anything else is left alone."""
+    if labels is None or not isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    if values.index.equals(labels):
+        return values
+    if values.index.is_unique and labels.isin(values.index).all():
+        return values.loc[labels]
+    if values.index.is_unique and labels.astype(str).isin(texts := values.index.astype(str)).all():
+        return values.set_axis(texts).loc[labels.astype(str)]
+    message = f"{what} is not labelled like the responses; "
+    if strict:
+        raise ValueError(message + "pass its .to_numpy() to match them by position")
+    if not only_counts(values.index) and not only_counts(labels):
+        warn(message + "it is matched by position, which its .to_numpy() would ask for")
+    return values
 
 
 def encode(values: pd.Series, name: str, *, response: bool) -> tuple[np.ndarray, Column]:

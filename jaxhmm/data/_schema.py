@@ -9,6 +9,9 @@ from jaxtyping import Float
 from jaxhmm._arguments import as_names, require
 from jaxhmm._tracing import Values
 
+ELAPSED = "time_elapsed"
+"""The covariate that holds the time since the row before, for a chain in continuous time."""
+
 
 @dataclass(frozen=True)
 class Column:
@@ -17,6 +20,8 @@ class Column:
     """The labels of a categorical column, which holds positions in this tuple."""
     lag: tuple[int, int] | None = None
     """For a covariate that is an earlier response: which response, and how much earlier."""
+    implied: bool = False
+    """Whether it was worked out from the times, and so is not shown among the user's columns."""
 
     def term(self, level: Hashable) -> str:
         return f"{self.name}={level}"
@@ -34,9 +39,17 @@ class Schema:
     named: bool = False
     """Whether the user named the responses. If not, they are matched by position."""
     time_step: int | None = None
-    """The step of the grid, if the times lie on one."""
+    """The step of the grid, if the times are whole numbers on one."""
     first_time: str | None = None
     """Only in a model with a table for each occasion: the time of the first."""
+    spacing: str | None = None
+    """The step of any other grid, such as "3 months"; or "sparse"."""
+    waves: tuple[int, ...] | None = None
+    """The occasions that are kept, if those at which no unit was seen are left out."""
+    survey: bool = False
+    """Whether the weights are survey weights, whose scale means nothing, and not frequencies."""
+    state_labels: tuple[Hashable, ...] | None = None
+    """If the known states were given by label."""
 
     def selected(self, positions: list[int]) -> "Schema":
         """With only these responses, in this order. A lag of another is a plain covariate."""
@@ -65,7 +78,7 @@ class Schema:
             if column.levels is None:
                 terms[column.name] = x[:, j]
             for code, level in enumerate(column.levels or ()):
-                terms[column.term(level)] = (x[:, j] == code).astype(x.dtype)
+                terms[column.term(level)] = (x[:, j] == code).astype(x.dtype) + 0 * x[:, j]
         return terms
 
 

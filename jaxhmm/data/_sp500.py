@@ -2,19 +2,9 @@
 
 from importlib.resources import files
 
-import numpy as np
 import pandas as pd
 
-
-def log_returns(prices: pd.Series) -> pd.Series:
-    """100 x the change in log price, for prices in time order. One row shorter."""
-    bad = prices[prices <= 0]
-    if len(bad):
-        raise ValueError(
-            "log-returns need positive prices, "
-            f"but {prices.name!r} is {bad.iloc[0]} at {bad.index[0]}"
-        )
-    return 100 * prices.astype(float).transform(np.log).diff().iloc[1:]
+from jaxhmm.data._returns import log_returns
 
 
 def sp500_closes() -> pd.Series:

@@ -30,5 +30,12 @@ class Tile(NamedTuple):
         ones = jnp.ones_like(self.y[:, 0])
         return jnp.stack([ones, *(self.covariates[term] for term in terms)], 1)
 
+    def spread(self) -> "Tile":
+        """With every covariate at full size, also those that are the same throughout."""
+        shape = self.y[:, 0].shape
+        return self._replace(
+            covariates={n: jnp.broadcast_to(x, shape) for n, x in self.covariates.items()}
+        )
+
     def first_row(self) -> "Tile":
         return Tile(self.y[:1], {name: x[:1] for name, x in self.covariates.items()}, self.offsets)

@@ -17,8 +17,16 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from jaxhmm._arguments import require
 from jaxhmm._tracing import namespace, numpy_rules
 from jaxhmm.data import Column, Tile
-from jaxhmm.emissions import _fields, _numerical
-from jaxhmm.parameters import STATE, Declaration, Values, parameters, replace
+from jaxhmm.emissions import _fields
+from jaxhmm.parameters import (
+    STATE,
+    Declaration,
+    Values,
+    newton_statistics,
+    newton_step,
+    parameters,
+    replace,
+)
 
 Covariates = Mapping[str, Values]
 Columns = Mapping[Column, Callable[[], Iterable[float]]]
@@ -38,7 +46,8 @@ class Traits(NamedTuple):
     categories: Mapping[int, tuple] = MappingProxyType({})
     """The labels of each categorical response, which the family sees as 0, 1, ..."""
     supports: Mapping[int, str] = MappingProxyType({})
-    """For each response that is restricted: "count" or "positive"."""
+    """For each response that is restricted: "count", "positive", "proportion" or "angle"; or one of the
+    last three with " or zero"."""
     closed_form: bool = False
     """Whether `m_step` finds the exact maximum."""
     ordered_by_spread: bool = False
@@ -47,6 +56,15 @@ class Traits(NamedTuple):
     """Whether its density is smooth, and is a spike only at a declared floor or limit."""
     stackable: bool = False
     """Whether `state_levels` can be traced, and `marginal` broadcasts over a stack of families."""
+    lags: Mapping[int, int] = MappingProxyType({})
+    """For each response, how many of its earlier values the family reads: as the covariates
+    "y[-1]", "y[-2]" and so on ("y1[-1]" for response 1). A row that lacks one has no likelihood."""
+    earlier_states: int = 0
+    """How many it reads, as the covariates "state[-1]" and so on. It must read as many lags."""
+    most: Mapping[int, int | str] = MappingProxyType({})
+    """For each count that has a largest value: that, or the covariate that holds it."""
+    classes: int = 1
+    """How many latent classes it tells apart."""
 
 
 class Emission(eqx.Module):
@@ -61,6 +79,7 @@ class Emission(eqx.Module):
     one_response: ClassVar[bool] = False
     """Whether `fit` must give each response column a family of its own."""
     _declarations: ClassVar[dict[str, Declaration]] = {}
+    _is_composite: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -121,18 +140,19 @@ class Emission(eqx.Module):
         # An observed value stands in, so that the gradient meets nothing outside the support.
         stand_in = jnp.nan_to_num(jnp.nanmax(tile.y, (0, 2), keepdims=True), nan=1)
         y = jnp.where(missing, jax.lax.stop_gradient(stand_in), tile.y)
-        values = jax.vmap(jax.vmap(self.log_density, -1, -1))(y, tile.covariates)
+        values = jax.vmap(jax.vmap(self.log_density, -1, -1))(y, tile.spread().covariates)
         if values.ndim != 3:
             raise ValueError(f"log_density must return shape (k,), not {values.shape[1:-1]}")
         return jnp.where(missing, 0, values)
 
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
         """Whatever `m_step` needs, as sums that are added up over tiles."""
-        return _numerical.statistics(self, tile, weights, smooth=self.describe().regular)
+        smooth = self.describe().regular
+        return newton_statistics(self, lambda e: e.log_densities(tile), weights, smooth=smooth)
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         """If it is not in closed form, its length is scaled by `step`."""
-        return _numerical.newton_step(self, statistics, step)
+        return newton_step(self, statistics, step)
 
     def declare_values(self, **values: Any) -> None:
         """In a constructor of your own, give the declared parameters their natural values.
@@ -164,6 +184,43 @@ class Family(Emission):
         self, y: Values, covariates: Covariates | None = None
     ) -> Float[Array, " state"]:
         return self.log_densities(Tile.single(y * 1.0, covariates))[0, :, 0]
+
+
+class Wrapper(Family):
+    """One that is built round another, whose parameters it shows as its own."""
+
+    _base: Emission
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._base, name)
+
+    def declared_parameter(self, name: str) -> Any:
+        return (super() if name in self._declarations else self._base).declared_parameter(name)
+
+
+def unwrapped(emission: Emission) -> Emission:
+    return unwrapped(emission._base) if isinstance(emission, Wrapper) else emission
+
+
+def shares_values(emission: Emission) -> bool:
+    return any(p.shared is not None for p in parameters(emission))
+
+
+def _is_tied(emission: Emission) -> bool:
+    """A family's own M-step knows nothing of sharing. One that only hands on to its parts need not."""
+    return shares_values(emission) and not emission._is_composite
+
+
+def emission_statistics(emission: Emission, tile: Tile, weights: ByState) -> PyTree:
+    return (Emission if _is_tied(emission) else type(emission)).expected_statistics(
+        emission, tile, weights
+    )
+
+
+def emission_m_step(emission: Emission, statistics: PyTree, step: ArrayLike) -> Emission:
+    return (Emission if _is_tied(emission) else type(emission)).m_step(emission, statistics, step)
 
 
 @eqx.filter_jit

@@ -107,7 +107,8 @@ class Categorical(Family):
         ((column, distinct),) = columns.items()
         if categories is None:
             categories = column.levels or [int(v) if v % 1 == 0 else v for v in distinct()]
-        labels = list(range(categories) if isinstance(categories, int) else categories)
+        is_number = isinstance(categories, int)
+        labels = list(range(min(categories, _MOST_CATEGORIES + 1)) if is_number else categories)  # type: ignore[arg-type,type-var]
         if len(labels) > _MOST_CATEGORIES:
             raise ValueError(
                 f"{column.name!r} has over {_MOST_CATEGORIES:,} categories: is it continuous?"

@@ -18,7 +18,7 @@ class Gamma(Columnwise):
     """`shape` and `scale` are `(k,)`, or `(k, d)`. The mean is their product."""
 
     shape: Annotated[Positive, Declared(limit=1e8, collapses_at_limit=True)]
-    scale: Positive
+    scale: Annotated[Positive, Declared(is_intercept=True)]
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         shape = jnp.asarray(grid(self.shape))

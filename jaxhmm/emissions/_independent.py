@@ -1,7 +1,7 @@
 """Responses of different families that are independent given the state."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,13 +12,26 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxhmm._arguments import require
 from jaxhmm.data import Tile
-from jaxhmm.emissions._base import ByState, Covariates, Emission, Family, Law, Rows, Shares, Traits
-from jaxhmm.parameters import Values, map_parameters, replace
+from jaxhmm.emissions._base import (
+    ByState,
+    Covariates,
+    Emission,
+    Family,
+    Law,
+    Rows,
+    Shares,
+    Traits,
+    emission_m_step,
+    emission_statistics,
+)
+from jaxhmm.emissions._past import earlier_response
+from jaxhmm.parameters import Values, renamed, replace, unprefixed
 
 
 class Independent(Family):
     """`{column: emission}`, each for one response. `emission[column]` gives it back."""
 
+    _is_composite: ClassVar[bool] = True
     _items: tuple[Emission, ...]
     columns: tuple[str, ...] = eqx.field(static=True)
 
@@ -34,25 +47,28 @@ class Independent(Family):
             raise ValueError("the emissions of Independent must have the same number of states")
         self.columns = tuple(map(str, items))
         self._items = tuple(
-            map_parameters(lambda p, n=name, j=j: replace(p, name=f"{n}.{p.name}", column=j), item)  # type: ignore[misc]
-            for j, (name, item) in enumerate(items.items())
+            renamed(item, f"{name}.", column=j) for j, (name, item) in enumerate(items.items())
         )
 
     def __getitem__(self, column: str) -> Emission:
         require(column, self.columns, "column")
-        item = self._items[self.columns.index(column)]
-        return map_parameters(
-            lambda p: replace(p, name=p.name.removeprefix(f"{column}."), column=None), item
-        )
+        return unprefixed(self._items[self.columns.index(column)], f"{column}.", column=None)
+
+    def _own(self, column: int, covariates: Covariates) -> Covariates:
+        """Each item finds its own earlier values under the first response's names."""
+        lags = range(1, self._items[column].describe().lags.get(0, 0) + 1)
+        names = {earlier_response(lag): earlier_response(lag, column) for lag in lags}
+        return {**covariates, **{own: covariates[name] for own, name in names.items()}}
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         keys = jax.random.split(key, len(self._items))
         return jnp.concatenate(
-            [item.sample(keys[j], covariates) for j, item in enumerate(self._items)], 1
+            [item.sample(keys[j], self._own(j, covariates)) for j, item in enumerate(self._items)],
+            1,
         )
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
-        return self._items[column].marginal(0, covariates)
+        return self._items[column].marginal(0, self._own(column, covariates))
 
     def initial_guess(self, y: Rows, weights: Shares) -> Self | None:
         items = tuple(
@@ -71,21 +87,29 @@ class Independent(Family):
             closed_form=all(item.closed_form for item in items),
             regular=all(item.regular for item in items),
             stackable=all(item.stackable for item in items),
+            lags={j: lags for j, item in enumerate(items) for lags in item.lags.values()},
+            most={j: most for j, item in enumerate(items) for most in item.most.values()},
+            earlier_states=max(item.earlier_states for item in items),
         )
 
     def state_levels(self, covariates: Covariates) -> Values:
         return self._items[0].state_levels(covariates)
 
     def _views(self, tile: Tile) -> list[tuple[Emission, Tile]]:
-        return [(item, tile._replace(y=tile.y[:, j : j + 1])) for j, item in enumerate(self._items)]
+        return [
+            (item, Tile(tile.y[:, j : j + 1], self._own(j, tile.covariates), tile.offsets))
+            for j, item in enumerate(self._items)
+        ]
 
     def log_densities(self, tile: Tile) -> ByState:
         first, *others = (item.log_densities(view) for item, view in self._views(tile))
         return sum(others, first)
 
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
-        return [item.expected_statistics(view, weights) for item, view in self._views(tile)]
+        return [emission_statistics(item, view, weights) for item, view in self._views(tile)]
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         pairs = zip(self._items, statistics, strict=True)
-        return replace(self, _items=tuple(item.m_step(sums, step) for item, sums in pairs))
+        return replace(
+            self, _items=tuple(emission_m_step(item, sums, step) for item, sums in pairs)
+        )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from jaxhmm._tracing import Values
@@ -36,9 +37,15 @@ class Mixture:
         )
 
     def mean(self) -> np.ndarray:
+        """For angles, the direction of the mean vector."""
+        if hasattr(self.parts, "mean_vector"):
+            return np.angle(self._average(self.parts.mean_vector()))
         return self._average(self.parts.mean())
 
     def var(self) -> np.ndarray:
+        """For angles, 1 less the length of the mean vector."""
+        if hasattr(self.parts, "mean_vector"):
+            return 1 - abs(self._average(self.parts.mean_vector()))
         return self._average(self.parts.var() + (self.parts.mean() - self._lift(self.mean())) ** 2)
 
     def cdf(self, y: ArrayLike) -> np.ndarray:
@@ -46,6 +53,14 @@ class Mixture:
 
     def sf(self, y: ArrayLike) -> np.ndarray:
         return self._average(self.parts.sf(self._lift(y)))
+
+    def log_tail(self, y: ArrayLike, side: int) -> np.ndarray:
+        """log P(Y > y) for side 1, and log P(Y <= y) for side -1, also where these underflow."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.log(self.weights) + _log_tail(self.parts, self._lift(y), side)
+            return self._if_possible(
+                scipy.special.logsumexp(np.where(self.weights == 0, -np.inf, logs), self._axes)
+            )
 
     def ppf(self, level: ArrayLike) -> np.ndarray:
         """The least y whose `cdf` reaches the level. It lies among the components' quantiles."""
@@ -59,3 +74,20 @@ class Mixture:
             reached = self.cdf(middle) >= level
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return self._if_possible(high)
+
+
+def _log_tail(law: Law, y: np.ndarray, side: int) -> np.ndarray:
+    if isinstance(law, Mixture):
+        return law.log_tail(y, side)
+    logs = np.log(law.sf(y) if side > 0 else law.cdf(y))
+    if not (lost := logs < -700).any() or not hasattr(law, "dist"):
+        return logs
+    # So far out, the density falls at a nearly steady rate, and the tail is a geometric series.
+    if hasattr(law.dist, "pmf"):
+        first, second = (law.logpmf(np.floor(y) + (side > 0) + side * n) for n in (0, 1))
+        far = first - np.log(-np.expm1(second - first))
+    else:
+        step = 1e-4 * np.minimum(law.std(), abs(y - law.support()[side > 0]))
+        first, second = law.logpdf(y), law.logpdf(y + side * step)
+        far = first - np.log((first - second) / step)
+    return np.where(lost & np.isfinite(far), far, logs)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from jaxhmm._arguments import check_whole
 from jaxhmm.data import Tile
 from jaxhmm.emissions import _fields
 from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Law, Rows, Shares, Traits
@@ -34,7 +35,7 @@ class NormalMixture(Family):
 
     one_response: ClassVar[bool] = True
     weights: Probabilities
-    mean: Annotated[Location, Declared(axes=(STATE, INDEX))]
+    mean: Annotated[Location, Declared(axes=(STATE, INDEX), is_intercept=True)]
     scale: Annotated[Scale, Declared(axes=(STATE, INDEX))]
 
     def __init__(self, weights: Any, mean: Any, scale: Any) -> None:
@@ -59,8 +60,7 @@ class NormalMixture(Family):
 
     @classmethod
     def for_columns(cls, states: int, columns: Columns, components: int = 2) -> Self:  # type: ignore[override]
-        if not isinstance(components, int | np.integer) or components < 1:
-            raise ValueError(f"components must be a whole number from 1, not {components!r}")
+        check_whole("components", components, 1)
         return cls(np.full((states, components), 1 / components), 0, 1)
 
     def initial_guess(self, y: Rows, weights: Shares) -> Self:

@@ -25,9 +25,9 @@ from jaxhmm.emissions._columnwise import (
     on_lanes,
     weighted_moments,
 )
-from jaxhmm.emissions._numerical import LARGEST_LOG_MOVE
 from jaxhmm.inference import totals
 from jaxhmm.parameters import (
+    LARGEST_LOG_MOVE,
     RESPONSE,
     Declared,
     Positive,
@@ -51,6 +51,14 @@ def log_factorial(counts: Array) -> Array:
     series = (n + 0.5) * jnp.log(n) - n + (1 / 12 - (1 / 360 - 1 / 1260 / n**2) / n**2) / n
     known = table.take(counts.astype(jnp.int32), mode="clip")
     return jnp.where(counts < _TABULATED, known, series + math.log(2 * math.pi) / 2)
+
+
+def _about_the_mode(counts: Array, log_mean: Array) -> Array:
+    """The log-density of a large count, without the huge terms that cancel (Loader 2000)."""
+    n = jnp.maximum(counts, _TABULATED)
+    log_ratio = jnp.where(log_mean > -jnp.inf, log_mean, 0) - jnp.log(n)
+    density = n * (log_ratio - jnp.expm1(log_ratio)) - jnp.log(2 * math.pi * n) / 2 - 1 / (12 * n)
+    return jnp.where(log_mean > -jnp.inf, density, -jnp.inf)
 
 
 class Poisson(Columnwise):
@@ -115,6 +123,8 @@ class Poisson(Columnwise):
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
         log_mean = self._log_mean(covariates, lanes)
         density = y * jnp.where(y > 0, log_mean, 0) - jnp.exp(log_mean) - log_factorial(y)
+        if y.dtype != jnp.float64:
+            density = jnp.where(y < _TABULATED, density, _about_the_mode(y, log_mean))
         return jnp.where(is_count(y), density, -jnp.inf)
 
     @property

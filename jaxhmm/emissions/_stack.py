@@ -31,6 +31,8 @@ class _OneByOne:
     shape: tuple[int, ...]
 
     def __getattr__(self, name: str) -> Callable:
+        getattr(self.laws[0], name)
+
         def call(*arguments: np.ndarray) -> np.ndarray:
             shape = np.broadcast_shapes(self.shape, *map(np.shape, arguments))
             own = [np.moveaxis(np.broadcast_to(x, shape), -4, 0) for x in arguments]

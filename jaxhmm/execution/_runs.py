@@ -55,14 +55,16 @@ class Runs:
         layout, plan, placement = solver.layout, solver.plan, source.placement
         self._source, self._rng = source, np.random.default_rng(seed)
         self._domain = source.cast(Domain.of(layout, summary))
-        self._work = summary.cells * layout.histories * layout.states * (4 - 3 * layout.closed_form)
+        self._work = summary.cells * layout.moves * (4 - 3 * layout.closed_form)
         self._minibatches = getattr(solver.method, "minibatches", False)
         self.traces = Traces()
         self.state: Any = None
         """A stack of `Run`s in NumPy, once any have been added."""
 
         # On a CPU, the units of a panel fill the vector registers as well as starts would.
-        few_units = summary.sequences < LANES and summary.cells * layout.histories <= 2**19
+        few_units = (
+            summary.sequences < LANES and summary.cells * layout.moves <= 2**19 * layout.states
+        )
         gains = few_units or summary.cells <= 2**11 or not plan.on_cpu
         memory = plan.memory // placement.threads
         needed = LANES * bytes_for(layout.template, plan, source.longest, len(layout.responses))

@@ -9,7 +9,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from jaxhmm.data import Block, Data, Schema, as_data, blocks_of, longest, schema_of, slices_of
+from jaxhmm.data import (
+    Block,
+    Data,
+    Schema,
+    as_data,
+    blocks_of,
+    longest,
+    passed_checks,
+    schema_of,
+    slices_of,
+    with_blocks,
+)
 from jaxhmm.execution._devices import Placement
 from jaxhmm.solvers import DataSummary, Layout, merged, summarise
 
@@ -84,8 +95,25 @@ class Source:
         return jax.tree.map(lambda x: x if x.dtype == bool else np.asarray(x, self.dtype), arrays)
 
     def parts(self) -> Iterator[Data]:
+        """With survey weights rescaled to average 1."""
+        for part in self._given():
+            if schema_of(part).survey:
+                blocks = (
+                    b._replace(weights=b.weights / self._mean_weight) for b in blocks_of(part)
+                )
+                passed, part = passed_checks(part), with_blocks(part, list(blocks))
+                passed_checks(part).update(passed)
+            yield part
+
+    def _given(self) -> Iterator[Data]:
         for part in self._parts() if callable(self._parts) else self._parts:
             yield part if isinstance(part, Data) else Data.panel(part)
+
+    @cached_property
+    def _mean_weight(self) -> float:
+        own = np.sum([(part.weights.sum(), (part.weights > 0).sum()) for part in self._given()], 0)
+        total, units = np.sum(self.placement.collect(own), 0)
+        return float(total / units)
 
     @cached_property
     def longest(self) -> int:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxhmm._arguments import check_whole
+from jaxhmm.chains import can_grow
 from jaxhmm.execution import Placement, program
 from jaxhmm.models import HMM, terms_of
 from jaxhmm.parameters import INDEX, STATE, TERM, parameters
@@ -75,7 +76,7 @@ def _grown(
 ) -> list[np.ndarray]:
     """Starts from the null's fits, where the alternative adds just one order or one state."""
     growth = (large.states - small.states, large.order - small.order)
-    if growth not in ((0, 1), (1, 0)) or _form(small) != _form(large):
+    if growth not in ((0, 1), (1, 0)) or _form(small) != _form(large) or not can_grow(small.chain):
         return []
     inner, outer = Layout(small), Layout(large)
     splits = rng.integers(small.states, size=len(points)) if growth[0] else None

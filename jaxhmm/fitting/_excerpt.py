@@ -1,5 +1,7 @@
 """A small part of long series, on which a search is cheap."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
@@ -24,7 +26,7 @@ def excerpt(data: Data) -> Data | None:
     unusual, others = np.split(np.argsort(-surprise), [_STRETCHES // 2])
     even = np.sort(others)[np.linspace(0, len(others) - 1, _STRETCHES // 2).astype(int)]
     block = every.take(np.r_[unusual, even])._replace(units=np.arange(_STRETCHES))
-    return Data((block,), schema_of(data), _ROWS, True)
+    return Data((block,), replace(schema_of(data), survey=False), _ROWS, True)
 
 
 def _stretches(block: Block) -> Block:

@@ -1,7 +1,7 @@
 """`fit_many`: a model of its own for each of many series."""
 
 import hashlib
-import warnings
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
@@ -9,14 +9,26 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxhmm._warnings import warn
 from jaxhmm.data import Data, as_panel, blocks_of, labels_of, schema_of, series_of, units_of
-from jaxhmm.execution import Batch, Fitted, Placement, Progress, Source, joined, units_in_portions
+from jaxhmm.execution import (
+    Batch,
+    Fitted,
+    Placement,
+    Progress,
+    Settings,
+    Source,
+    joined,
+    units_in_portions,
+)
 from jaxhmm.fitting._fit import split_options, template
+from jaxhmm.fitting._form import Form
+from jaxhmm.fitting._stays import dwells_of, with_exact_stays
 from jaxhmm.inference import DEFAULT_MEMORY
-from jaxhmm.models import HMM, checked
+from jaxhmm.models import HMM, as_read_by, checked
 from jaxhmm.parameters import parameters
-from jaxhmm.results import IMPOSSIBLE, Fit, Fits, FitWarning
-from jaxhmm.solvers import FAILED, INTERRUPTED, DataSummary, Layout
+from jaxhmm.results import IMPOSSIBLE, Fit, Fits
+from jaxhmm.solvers import FAILED, INTERRUPTED, DataSummary, Layout, has_vanished, revived
 
 _STARTS = 4
 
@@ -42,11 +54,34 @@ def fit_many(
     if settings.batch_size is not None:
         raise ValueError("batch_size does not apply to a batch of separate fits; see memory")
     data, errors = as_panel(series)
+    if form.classes != 1:
+        raise ValueError("a series that is fitted alone has no classes to tell apart; use fit")
+    fits = _fitted(data, errors, states, order, start, form, settings)
+
+    def refit(stack: HMM, climbs: bool) -> Fits:
+        own = replace(settings, starts=1, max_iterations=settings.max_iterations * climbs)
+        return _fitted(data, errors, None, None, stack, Form(), own)
+
+    if not dwells_of(fits.model) or set(fits.status) == {"failed"} or "interrupted" in fits.status:
+        return fits
+    return with_exact_stays(fits, refit, data.lengths.max(), settings.tolerance)
+
+
+def _fitted(
+    data: Data,
+    errors: dict[int, str],
+    states: int | None,
+    order: int | None,
+    start: Any,
+    form: Form,
+    settings: Settings,
+) -> Fits:
     shared = Placement() if settings.devices is None else Placement.of(settings.devices)
     placement = shared.local
     with placement.active(settings.dtype), Progress(settings.progress) as progress:
         one, stack, rows = _apart(start, data)
         model = template(Source(data, placement), states, order, form, one, settings.recursion)
+        data = as_read_by(model, data)
         layout, errors = Layout(model), _unreadable(model, data) | errors
         chosen = ~np.isin(np.arange(data.n_units), list(errors))
         given = np.broadcast_to(
@@ -56,6 +91,8 @@ def fit_many(
             given = np.where(rows[:, None] < 0, np.nan, layout.point(stack)[rows])[:, None]
         has_starts = start is not None and not np.isnan(given[chosen]).any()
         count = settings.starts or (1 if has_starts else _STARTS)
+        if has_starts and settings.max_iterations and has_vanished(layout, given[chosen]).any():
+            given, count = np.concatenate([given, revived(layout, given)], 1), max(count, 2)
         batch = Batch(layout, schema_of(data), settings, placement, count, given)
         if is_split := _is_everywhere(data, shared):
             chosen &= np.arange(data.n_units) % jax.process_count() == jax.process_index()
@@ -65,8 +102,7 @@ def fit_many(
     if is_split:
         parts = [part for own in shared.collect(parts) for part in own]
     if batch.was_interrupted:
-        message = "the batch was interrupted; pass it as start to go on"
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn("the batch was interrupted; pass it as start to go on")
     source = Source(data, placement, None, settings.dtype)
     return _collected(
         layout, joined([*parts, batch.unfitted()]), errors, source, settings.recursion

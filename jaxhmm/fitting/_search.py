@@ -7,7 +7,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxhmm.chains import transitions_of
+from jaxhmm.chains import LatentClasses, transitions_of
 from jaxhmm.execution import LANES, Progress, Runs, Settings, Source, drawn_starts
 from jaxhmm.fitting._excerpt import excerpt
 from jaxhmm.models import HMM
@@ -23,6 +23,7 @@ from jaxhmm.solvers import (
     SAME_MAXIMUM,
     Layout,
     contained,
+    has_vanished,
     in_order,
     judged,
     other_histories,
@@ -35,6 +36,7 @@ from jaxhmm.solvers import (
 _HEATS = (15, 40)
 """The iterations of accelerated EM at which the worse half of a race is dropped."""
 _ROUGH_TOLERANCE = 1e-3
+_WORTH_FREEING = 1e-4
 _HOPE = 10
 """How many times its gain in the last heat a run may still gain."""
 _PATIENCE, _LEADERS, _MOST_ROUNDS = 3, 12, 60
@@ -54,7 +56,7 @@ class Search:
         self._source, self._settings, self._progress = source, settings, progress
         self._summary = summary = source.summary(layout).checked(layout)
         self._scales, self._rng = summary.scales(layout), np.random.default_rng(settings.seed)
-        work = summary.cells * layout.histories * layout.states
+        work = summary.cells * layout.moves
         default = 1 if is_given or layout.states == 1 else _default_starts(work, settings)
         self._size = settings.starts or default
         self._runs = Runs(settings.solver(layout), source, summary, self._size, settings.seed)
@@ -71,6 +73,11 @@ class Search:
             unfinished = INTERRUPTED
         layout, summary, settings = self._layout, self._summary, self._settings
         state, origins = self._runs.state, self._origins[: len(self._runs)]
+        if (
+            origins == [ORIGINS[GIVEN]] * 2
+            and state.best.value[1] < state.best.value[0] + _WORTH_FREEING
+        ):
+            state, origins = jax.tree.map(lambda x: x[:1], state), origins[:1]
         found = outcome(layout, summary, state)
         status = np.where(state.status == RUNNING, DROPPED, state.status)
         if unfinished == INTERRUPTED:
@@ -103,6 +110,12 @@ class Search:
         if count := self._size - len(field):
             drawn, codes = drawn_starts(layout, self._summary, self._source, self._rng, count)
             field += zip(drawn, np.array(ORIGINS)[codes].tolist(), strict=True)
+        if (
+            given is not None
+            and self._settings.max_iterations
+            and has_vanished(layout, field[0][0])
+        ):
+            field.append((revived(layout, field[0][0]), ORIGINS[GIVEN]))  # EM cannot leave a 0.
         for smaller, split in nested:
             point = contained(smaller, layout, split)
             noise = self._rng.normal(0, 0.15, len(point)) * layout.free
@@ -116,7 +129,10 @@ class Search:
         layout, source, none = self._layout, self._source, np.zeros((0, self._layout.size))
         if source.data is None or not source.resident or source.placement.distributed:
             return none
-        if transitions_of(layout.template.chain).occasions or not (part := excerpt(source.data)):
+        chain = layout.template.chain
+        if transitions_of(chain).occasions or isinstance(chain, LatentClasses):
+            return none
+        if not (part := excerpt(source.data)):
             return none
         settings = replace(self._settings, starts=None, batch_size=None)
         source = Source(part, source.placement, None, source.dtype)
@@ -132,6 +148,8 @@ class Search:
         self._race(field)
         if self._size > 1 and self._runs.state.status[self._ranked()[0]] != FAILED:
             self._look_around()
+        if self._size == 1:  # A given start must end before its freed twin is judged against it.
+            self._runs.advance(field[:1], self._settings.limits(), self._progress)
         # The lead may change hands, if the leader turns out to collapse.
         while self._runs.state.status[leader := self._ranked()[:1]] == RUNNING:
             self._runs.advance(leader, self._settings.limits(), self._progress)

@@ -1,22 +1,25 @@
 """`select`: a grid of numbers of states and orders."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxhmm._arguments import require
+from jaxhmm._warnings import once_each, warn
+from jaxhmm.chains import can_grow
 from jaxhmm.execution import Placement, Progress, Source
-from jaxhmm.fitting._fit import open_source, split_options, template
-from jaxhmm.fitting._search import Nested, Search
+from jaxhmm.fitting._fit import open_source, searched, split_options, template
+from jaxhmm.fitting._search import Nested
 from jaxhmm.models import HMM, checked
-from jaxhmm.results import Fit, FitWarning
+from jaxhmm.results import BEGINNINGS, Fit
 from jaxhmm.solvers import Layout, contained
 
 _CRITERIA = ("bic", "aic", "icl", "bic_units", "held_out")
+_MOST_MODELS = 500
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,30 +76,42 @@ def select(
     *,
     criterion: str = "bic",
     held_out: Any = None,
+    begin: str = "auto",
     **options: Any,
 ) -> Selection:
     """Fit every combination of `states` and `order`, and choose among them.
 
     `criterion` is "bic", "aic", "icl", "bic_units" or "held_out", the log-likelihood of the data
-    given as `held_out`. Other keywords are those of `fit`. Each model also starts from the fits
-    nested in it, so it never scores below them. Ctrl-C returns the fits so far.
+    given as `held_out`, which the chain enters by `begin`. Other keywords are those of `fit`. A plain
+    chain also starts from the fits nested in it, so it never scores below them. Ctrl-C returns the
+    fits so far.
     """
     require(criterion, _CRITERIA, "criterion")
     if criterion == "held_out" and held_out is None:
         raise ValueError('criterion="held_out" needs data as held_out')
     described, settings = split_options(options)
-    grid = [(k, h) for h in _values(order, "order") for k in _values(states, "states")]
+    require(begin, BEGINNINGS, "begin")
+    orders, sizes = _values(order, "order"), _values(states, "states")
+    if len(grid := [(k, h) for h in orders for k in sizes]) > _MOST_MODELS:
+        raise ValueError(f"the grid has {len(grid):,} models, but the limit is {_MOST_MODELS:,}")
+    later = [] if held_out is None else [Source(held_out, Placement())]
     fits: dict[tuple[int, int], Fit] = {}
     grave: dict[tuple[int, int], list[str]] = {}
-    source = open_source(data, settings)
-    with source.placement.active(settings.dtype), Progress(settings.progress) as progress:
+    source = open_source(data, settings, described)
+    with (
+        source.placement.active(settings.dtype),
+        Progress(settings.progress) as progress,
+        once_each(),
+    ):
 
         def form(k: int, h: int) -> HMM:
-            return template(source, k, h, described, None, settings.recursion)
+            return template(source, k, h, described, None, settings.recursion, *later)
 
         def nested(k: int, h: int) -> Nested:
             """The nearest smaller fits, brought to one step below this model."""
             found: list[tuple[HMM, int | None]] = []
+            if k == 1 or not can_grow(models[k, h].chain):
+                return found
             if fewer := [key[0] for key in fits if key[1] == h]:
                 model = fits[max(fewer), h].model
                 while model.states < k - 1:
@@ -109,31 +124,34 @@ def select(
                 found.append((model, None))
             return found
 
-        models = {key: form(*key) for key in grid}  # Any that is infeasible fails before the work.
-        for part in () if held_out is None else Source(held_out, Placement()).parts():
+        # Any that is infeasible fails before the work.
+        models = dict(reversed([(key, form(*key)) for key in reversed(grid)]))
+        for part in (part for source in later for part in source.parts()):
             checked(models[grid[0]], part)
         for (k, h), model in models.items():
             progress.label = f"{k} states, order {h} ({len(fits) + 1} of {len(grid)})"
             try:
-                search = Search(model, source, settings, progress, False)
-                fits[k, h], grave[k, h] = search.fit(None, nested(k, h) if k > 1 else [])
+                details = source, settings, progress, False, False, nested(k, h)
+                fits[k, h], grave[k, h] = searched(model, *details)
             except KeyboardInterrupt:
                 if not fits:
                     raise
             if (k, h) not in fits or fits[k, h].status == "interrupted":
-                warnings.warn(
-                    f"interrupted at {k} states, order {h}: the grid is incomplete",
-                    FitWarning,
-                    stacklevel=2,
-                )
+                warn(f"interrupted at {k} states, order {h}: the grid is incomplete")
                 break
-    scores = {} if held_out is None else {key: fit.score(held_out) for key, fit in fits.items()}
+    with once_each():
+        scores = {key: fit.score(held_out, begin=begin) for key, fit in fits.items() if later}
+    if impossible := [key for key, score in scores.items() if score == -np.inf]:
+        warn(
+            f"the held-out data are impossible under {len(impossible)} of the {len(fits)} models, as "
+            "when they hold a symbol or a move that the fitted data lack; pass pseudocounts, such as 0.5"
+        )
     selection = Selection(fits, criterion, scores)
     best = selection.best
     for message in (
         grave[best.model.states, best.model.order] if best.status != "interrupted" else ()
     ):
-        warnings.warn(f"in the best model, {message}", FitWarning, stacklevel=2)
+        warn(f"in the best model, {message}")
     return selection
 
 
@@ -143,7 +161,11 @@ def _grown(model: HMM, form: HMM, split: int | None) -> HMM:
 
 
 def _values(given: Any, name: str) -> list[int]:
-    values = sorted(set(given if isinstance(given, Iterable) else [given]))
+    values = sorted(
+        set(islice(given if isinstance(given, Iterable) else [given], _MOST_MODELS + 1))
+    )
+    if len(values) > _MOST_MODELS:
+        raise ValueError(f"{name} has too many values: the limit is {_MOST_MODELS:,} models")
     if not values:
         raise ValueError(f"{name} is empty")
     return [v.item() if isinstance(v, np.generic) else v for v in values]

@@ -7,7 +7,9 @@ Every function is pure, follows the dtype of its inputs, and works under `jit`, 
   order, so it is the scalar 0.0 for h = 0.
 - `log_transition`, `(k,)*(h+1)` or `(T,) + (k,)*(h+1)`: oldest state first, new state last.
   Row t governs the state at time t; the first h rows are unused.
-- `log_emissions`, `(T, k)`: a row of zeros is a missing observation.
+- `log_emissions`, `(T, k)`: a row of zeros is a missing observation. For a density that depends on
+  the last m <= h + 1 states it is `(T,) + (k,)*m`, oldest first; in the first rows, an axis for a
+  state before the start is read at 0.
 - `length`: rows from here on are padding, whatever they hold.
 - `recursion`: `"auto"`, `"bartolucci"`, `"factored"` or `"parallel"`. The answers are the same.
   Filtering and Viterbi decoding are not smoothing recursions and have one form.
@@ -28,9 +30,13 @@ from jaxhmm.inference._problem import Posterior
 
 # isort: split
 # For the other folders. Users have only what `__all__` lists.
+from jaxhmm.inference._api import filter_windows as filter_windows
+from jaxhmm.inference._api import predict_windows as predict_windows
 from jaxhmm.inference._filter import filter_step as filter_step
 from jaxhmm.inference._logspace import logsumexp as logsumexp
 from jaxhmm.inference._logspace import softmax as softmax
+from jaxhmm.inference._memory import fold as fold
+from jaxhmm.inference._memory import raised as raised
 from jaxhmm.inference._plan import DEFAULT_MEMORY as DEFAULT_MEMORY
 from jaxhmm.inference._plan import RECURSIONS as RECURSIONS
 from jaxhmm.inference._plan import Plan as Plan

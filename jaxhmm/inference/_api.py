@@ -1,16 +1,19 @@
 """The public functions: each checks its inputs, then calls a compiled recursion."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhmm._arguments import check_rows
 from jaxhmm._tracing import constant, transformable
 from jaxhmm.inference import _derivatives, _filter, _paths
 from jaxhmm.inference._filter import Filtered
 from jaxhmm.inference._logspace import log
+from jaxhmm.inference._memory import folded
 from jaxhmm.inference._plan import Plan, for_platform
 from jaxhmm.inference._problem import Posterior, Problem, prepare
 from jaxhmm.inference._steps import Steps
@@ -19,7 +22,17 @@ from jaxhmm.inference.tuned._cpu import scan_for
 _log_likelihood = jax.jit(_derivatives.log_likelihood, static_argnums=0)
 _posterior = jax.jit(_derivatives.posterior, static_argnums=0)
 _conditionals = jax.jit(_derivatives.conditionals, static_argnums=0)
-_filtered = jax.jit(lambda problem: _filter.run(Steps.of(problem)))
+_folded = jax.jit(folded)
+
+
+@partial(jax.jit, static_argnums=1)
+def _filtered(problem: Problem, rank: int = 1) -> tuple[Filtered, Array]:
+    return _filter.run(Steps.of(problem), rank)
+
+
+def _prepared(*arguments: Any) -> Problem:
+    problem = prepare(*arguments)
+    return problem if problem.log_emissions.ndim == 2 else _folded(problem)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -41,7 +54,7 @@ def log_likelihood(
 ) -> Array:
     """The log-likelihood of one sequence: -inf, with a zero gradient, for impossible data."""
     plan = Plan.of(recursion)
-    problem = prepare(log_initial, log_transition, log_emissions, length, plan)
+    problem = _prepared(log_initial, log_transition, log_emissions, length, plan)
     return _log_likelihood(plan, problem)
 
 
@@ -56,9 +69,11 @@ def smooth(
 ) -> Posterior:
     """The posterior given all the data. Local decoding is `marginals.argmax(-1)`."""
     plan = Plan.of(recursion)
-    problem = prepare(log_initial, log_transition, log_emissions, length, plan)
+    problem = _prepared(log_initial, log_transition, log_emissions, length, plan)
     result, rows = _posterior(plan, problem), len(jnp.asarray(log_emissions))
     counts = result.transition_counts[:rows] if problem.time_varying else result.transition_counts
+    if counts.ndim > jnp.asarray(log_transition).ndim:
+        counts = counts.sum(0)
     return result._replace(marginals=result.marginals[:rows], transition_counts=counts)
 
 
@@ -77,7 +92,7 @@ def posterior_transitions(
     zero, and so is the row of a history from which the remaining data are impossible.
     """
     plan = Plan.of(recursion)
-    problem = prepare(log_initial, log_transition, log_emissions, length, plan)
+    problem = _prepared(log_initial, log_transition, log_emissions, length, plan)
     q = _conditionals(plan, problem)[1][: len(jnp.asarray(log_emissions))]
     observed = jnp.arange(len(q)) < problem.length
     return jnp.where(jnp.expand_dims(observed, range(1, q.ndim)), q, 0)
@@ -93,7 +108,7 @@ def filter(
     recursion: str | Plan = "auto",
 ) -> Filtered:
     """The law of each state given no later data."""
-    result = _filtered(
+    result, _ = _filtered(
         prepare(log_initial, log_transition, log_emissions, length, Plan.of(recursion))
     )
     rows = len(jnp.asarray(log_emissions))
@@ -111,7 +126,7 @@ def viterbi(
 ) -> Array:
     """The likeliest path, `(T,)`: -1 on padding, and throughout for impossible data."""
     plan = Plan.of(recursion)
-    problem = prepare(log_initial, log_transition, log_emissions, length, plan)
+    problem = _prepared(log_initial, log_transition, log_emissions, length, plan)
     return _viterbi(plan, problem)[: len(jnp.asarray(log_emissions))]
 
 
@@ -128,7 +143,8 @@ def sample_paths(
 ) -> Array:
     """A path from the posterior, `(T,)`, or `(draws, T)` of them. -1 is as in `viterbi`."""
     plan = Plan.of(recursion)
-    problem = prepare(log_initial, log_transition, log_emissions, length, plan)
+    problem = _prepared(log_initial, log_transition, log_emissions, length, plan)
+    check_rows(draws=draws, steps=len(problem.log_emissions))
     return _sample_paths(plan, draws, key, problem)[..., : len(jnp.asarray(log_emissions))]
 
 
@@ -151,6 +167,7 @@ def simulate(
     if steps is None and transition.ndim != jnp.asarray(log_initial).ndim + 2:
         raise ValueError("steps is needed unless log_transition has a row for each time")
     rows = len(transition) if steps is None else steps
+    check_rows(steps=rows)
     flat = jnp.zeros((rows, transition.shape[-1]), transition.dtype)
     return _simulate(key, prepare(log_initial, transition, flat, None, Plan()))[:rows]
 
@@ -180,30 +197,39 @@ def predict(
     """
     if steps < 1:
         raise ValueError(f"steps must be at least 1, not {steps}")
+    check_rows(steps=steps)
     emissions = jnp.asarray(log_emissions)
-    if emissions.ndim == 2:
+    if emissions.ndim >= 2:
         length = len(emissions) if length is None else length
-        emissions = jnp.pad(emissions, [(0, steps), (0, 0)])
+        emissions = jnp.pad(emissions, [(0, steps)] + [(0, 0)] * (emissions.ndim - 1))
     plan = Plan.of(recursion)
     problem = prepare(log_initial, log_transition, emissions, length, plan)
-    return _predict(plan, steps, plug_in, problem)
+    return predict_windows(plan, steps, plug_in, 1, problem)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _predict(plan: Plan, steps: int, plug_in: bool, problem: Problem) -> Array:
-    (rows, states), length = problem.log_emissions.shape, problem.length
-    times = jnp.arange(rows)[:, None]
+def filter_windows(problem: Problem, rank: int) -> tuple[Filtered, Array]:
+    """Laws of the last `rank` states at each time, and the log of that of the last h at the end."""
+    return _filtered(problem, rank)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def predict_windows(plan: Plan, steps: int, plug_in: bool, rank: int, problem: Problem) -> Array:
+    """The law of the last `rank` states, at each of the steps after `length`."""
+    (rows, *_, states), length = problem.log_emissions.shape, problem.length
+    times = jnp.expand_dims(jnp.arange(rows), range(1, problem.log_emissions.ndim))
 
     def ahead(log_emissions: Array) -> Array:
         seen = jnp.where(times < length, log_emissions, 0)
-        result = _filtered(problem._replace(log_emissions=seen, length=length + steps))
+        result, _ = _filtered(problem._replace(log_emissions=seen, length=length + steps), rank)
         return jax.lax.dynamic_slice_in_dim(result.marginals, length, steps)
 
     def given(path: Array) -> Array:
-        ruled_out = (times >= length - problem.order) & (jnp.arange(states)[None] != path[:, None])
+        ruled_out = (times >= length - problem.order) & (
+            jnp.arange(states) != path.reshape(times.shape)
+        )
         return ahead(jnp.where(ruled_out, -jnp.inf, problem.log_emissions))
 
     if not plug_in:
         return ahead(problem.log_emissions)
-    local = given(_posterior(plan, problem).marginals.argmax(-1))
-    return jnp.where(local.any(), local, given(_viterbi(plan, problem)))
+    local = given(_posterior(plan, folded(problem)).marginals.argmax(-1))
+    return jnp.where(local.any(), local, given(_viterbi(plan, folded(problem))))

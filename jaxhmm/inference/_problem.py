@@ -71,15 +71,17 @@ def prepare(
 ) -> Problem:
     initial, transition, emissions = map(jnp.asarray, (log_initial, log_transition, log_emissions))
     _check_shapes(initial.shape, transition.shape, emissions.shape)
-    rows, states = emissions.shape
+    rows, states = emissions.shape[:2]
     check_size(states, initial.ndim, plan.recursion)
     dtype = jnp.promote_types(jnp.result_type(initial, transition, emissions), jnp.float32)
 
     extra = max(initial.ndim, 1) - rows
     if extra > 0:
-        emissions = jnp.pad(emissions, [(0, extra), (0, 0)])
+        emissions = jnp.pad(emissions, [(0, extra)] + [(0, 0)] * (emissions.ndim - 1))
         if transition.ndim == initial.ndim + 2:
             transition = jnp.pad(transition, [(0, extra)] + [(0, 0)] * (transition.ndim - 1))
+    for t in range(emissions.ndim - 2):  # States before the first do not exist.
+        emissions = emissions.at[t].set(emissions[t][(0,) * (emissions.ndim - 2 - t)])
     arrays = [x.astype(dtype) for x in (initial, transition, emissions)]
     return vary_together(Problem(*arrays, _checked_length(length, rows)))  # type: ignore[call-arg,arg-type]
 
@@ -87,11 +89,13 @@ def prepare(
 def _check_shapes(
     initial: tuple[int, ...], transition: tuple[int, ...], emissions: tuple[int, ...]
 ) -> None:
-    if len(emissions) != 2 or emissions[1] == 0:
+    order = len(initial)
+    if not 2 <= len(emissions) <= order + 2 or len(set(emissions[1:])) > 1 or emissions[1] == 0:
         raise ValueError(
-            f"log_emissions must have shape (T, k), not {emissions}; use jax.vmap for a batch"
+            f"log_emissions must have shape (T, k), or (T,) + (k,)*m for m up to {order + 1}, "
+            f"not {emissions}; use jax.vmap for a batch"
         )
-    (rows, states), order = emissions, len(initial)
+    rows, states = emissions[:2]
     if initial != (states,) * order:
         raise ValueError(
             f"log_initial must have shape (k,)*h = {(states,) * order} for the {states} states "

@@ -26,10 +26,11 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Steps":
         observed = jnp.arange(len(problem.log_emissions)) < problem.length
-        emissions = hold_zeros(jnp.where(observed[:, None], problem.log_emissions, 0))
-        shift = peak(emissions, axis=1)
+        axes = tuple(range(1, problem.log_emissions.ndim))  # Only the filter takes several.
+        emissions = hold_zeros(jnp.where(jnp.expand_dims(observed, axes), problem.log_emissions, 0))
+        shift = peak(emissions, axes)
         initial = hold_zeros(problem.log_initial)
-        offset = sum_rows(shift[:, 0]) + (0 if problem.order else initial)
+        offset = sum_rows(shift.ravel()) + (0 if problem.order else initial)
         lambdas = _lambdas(initial, emissions.shape[1])
         transition = hold_zeros(problem.log_transition)
         return cls(lambdas, transition, emissions - shift, offset, problem.length)

@@ -12,8 +12,10 @@ from jaxtyping import Float, PyTree
 from jaxhmm._tracing import choose, constant, namespace, numpy_rules, transformable, vary_together
 from jaxhmm.chains import chain_m_step
 from jaxhmm.data import Data, blocks_of, schema_of
+from jaxhmm.emissions import emission_m_step
 from jaxhmm.inference import Plan
 from jaxhmm.models import _passes, _reading
+from jaxhmm.models._checks import checked
 from jaxhmm.models._model import M, Model, is_closed_form
 from jaxhmm.parameters import Values, replace, within_bounds
 
@@ -27,7 +29,9 @@ ROUNDING = 16
 @numpy_rules()
 def maximized(model: M, statistics: PyTree, step: ArrayLike) -> M:
     chain = chain_m_step(model.chain, statistics[1], step)
-    return replace(model, chain=chain, emission=model.emission.m_step(statistics[2], step))
+    return replace(
+        model, chain=chain, emission=emission_m_step(model.emission, statistics[2], step)
+    )
 
 
 def column_spread(mean: Values, variance: Values) -> Values:
@@ -42,7 +46,7 @@ def em_step(model: M, data: Any, *, recursion: str = "auto") -> tuple[M, Array]:
 
     The objective never falls: a numerical M-step is shortened until it does not.
     """
-    return _em_step(model, _reading.checked(model, data), Plan.of(recursion))
+    return _em_step(model, checked(model, data), Plan.of(recursion))
 
 
 @transformable

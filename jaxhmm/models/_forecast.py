@@ -26,7 +26,7 @@ class Forecast(eqx.Module):
 
     _model: Model
     _weights: Float[Values, "*steps paths state"]
-    """There is one path, unless lags call for simulated paths."""
+    """A path is a context of the emission, or with lags a simulated future."""
     _terms: Mapping[str, Float[Values, "*steps paths"]]
     _is_panel: bool = eqx.field(static=True)
     _units: pd.Index | None = None
@@ -82,7 +82,8 @@ class Forecast(eqx.Module):
             values = np.asarray(_log_densities(model.emission, tile, self._is_stack))
         values = values.reshape(*np.moveaxis(np.empty(shape, bool), axis, 0).shape, -1)
         values = np.moveaxis(values, 0, axis % len(shape))
-        return (np.asarray(self._weights) * np.exp(values)).sum((-1, -2))
+        blanks = sum(0 * np.asarray(x).sum(-1) for x in self._terms.values())
+        return (np.asarray(self._weights) * np.exp(values)).sum((-1, -2)) + blanks
 
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
         """State probabilities and a summary of each response, with a row for each step."""

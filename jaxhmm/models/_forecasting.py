@@ -6,16 +6,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from jaxhmm import inference
-from jaxhmm._arguments import check_whole
+from jaxhmm._arguments import check_rows, check_whole
 from jaxhmm._tracing import Alike, Values, is_traced, transformable
+from jaxhmm.chains import inner_of
 from jaxhmm.data import Block, Data, Schema, blocks_of, is_panel, schema_of, units_of
-from jaxhmm.models import _future, _passes, _reading, _simulation
+from jaxhmm.emissions import earlier_state
+from jaxhmm.inference import Plan, predict_windows, prepare
+from jaxhmm.models import _future, _passes, _reading, _simulation, _tables
+from jaxhmm.models._checks import check_occasions
 from jaxhmm.models._forecast import Forecast
 from jaxhmm.models._model import Model
+from jaxhmm.models._past import contexts, no_past
 
 _DRAWS = 4000
 """Paths over which a model with lags is averaged beyond the first step."""
@@ -24,7 +29,16 @@ _DRAWS = 4000
 def forecast(model: Model, data: Data, steps: int, covariates: Any, plug_in: bool) -> Forecast:
     simulated = _check(model, data, steps, plug_in)
     schema = schema_of(data)
-    x = _future.covariate_rows(model, schema, covariates, data.n_units, steps, lags_known=True)
+    x = _future.covariate_rows(
+        model,
+        schema,
+        covariates,
+        data.n_units,
+        steps,
+        later=True,
+        lags_known=True,
+        labels=data.units if is_panel(data) else None,
+    )
     weights, terms = _forecast(model, None, data, x, plug_in, simulated)
     return Forecast(_reading.with_columns(model, schema), weights, terms, is_panel(data))
 
@@ -38,7 +52,14 @@ def forecast_each(
     form = eqx.combine(jax.tree.map(lambda a: a[0], own), rest)
     simulated = _check(form, units, steps, plug_in)
     x = _future.covariate_rows(
-        form, schema_of(data), covariates, len(chosen), steps, lags_known=True
+        form,
+        schema_of(data),
+        covariates,
+        len(chosen),
+        steps,
+        later=True,
+        lags_known=True,
+        labels=data.units,
     )
 
     def placed(values: Array) -> np.ndarray:
@@ -53,22 +74,27 @@ def forecast_each(
 def _check(model: Model, data: Data, steps: int, plug_in: bool) -> bool:
     """Also says whether the forecast needs simulated paths."""
     check_whole("steps", steps, 1)
-    schema = schema_of(data)
-    lagged = [column for column in _future.needed_columns(model, schema) if column.lag]
-    if lagged and plug_in and steps > 1:
+    schema, lags = schema_of(data), model.emission.describe().lags
+    lagged = [c for c in _future.needed_columns(model, schema, later=True) if c.lag]
+    check_rows(
+        steps=steps, units=data.n_units, draws=_DRAWS if (lagged or lags) and steps > 1 else 1
+    )
+    if (lagged or lags) and plug_in and steps > 1:
         raise ValueError("with lags, a plug-in forecast reaches one step only")
     chosen = _reading.response_columns(model, schema)
     for column in (c for c in lagged if c.lag and c.lag[0] not in chosen and steps > 1):
         raise ValueError(f"{column.name!r} is a lag of a response that the model does not forecast")
+    depths = {chosen[j]: p for j, p in lags.items()} | {c.lag[0]: 1 for c in lagged if c.lag}
     for block in blocks_of(data):
-        _reading.check_occasions(model, block, steps)
-        if lagged and not is_traced(block):
-            last = np.asarray(block.y)[np.arange(len(block.y)), block.lengths - 1]
-            if np.isnan(last[:, [c.lag[0] for c in lagged if c.lag]]).any():
+        check_occasions(model, block, steps)
+        for j, depth in () if is_traced(block) else depths.items():
+            rows = np.asarray(block.lengths)[:, None] - 1 - np.arange(depth)
+            last = np.take_along_axis(np.asarray(block.y[..., j]), rows.clip(0), 1)
+            if (np.isnan(last) | (rows < 0)).any():
                 raise ValueError(
                     "a model with lags cannot forecast from a missing last observation"
                 )
-    return bool(lagged) and steps > 1
+    return bool(depths) and steps > 1
 
 
 @transformable
@@ -81,22 +107,21 @@ def _forecast(
     plug_in: bool,
     simulated: bool,
 ) -> tuple[Float[Array, "*steps paths state"], dict[str, Float[Array, "*steps paths"]]]:
-    def of_unit(unit: Block) -> tuple[Array, Array]:
+    def of_unit(unit: Block) -> tuple[Array, dict[str, Array]]:
         values = jax.tree.map(lambda a: a[unit.units], own_values)
         own = model if own_values is None else eqx.combine(values, model)
         return _unit_forecast(own, schema_of(data), unit, x[unit.units], plug_in, simulated)
 
     parts = [jax.vmap(of_unit)(block) for block in blocks_of(data)]
-    weights, rows = jax.tree.map(lambda *p: _passes.gather(blocks_of(data), list(p), None), *parts)
-    terms = _reading.regression_terms(model, schema_of(data), jnp.moveaxis(rows, -1, 1))
-    return jax.tree.map(lambda a: a if is_panel(data) else a[0], (weights, terms))
+    joined = jax.tree.map(lambda *p: _passes.gather(blocks_of(data), list(p), None), *parts)
+    return jax.tree.map(lambda a: a if is_panel(data) else a[0], joined)
 
 
 def _unit_forecast(
     model: Model, schema: Schema, unit: Block, future: Array, plug_in: bool, simulated: bool
-) -> tuple[Array, Array]:
-    """`(steps, M, k)` weights, and the `(steps, M, p)` covariates that go with them."""
-    steps, length, order = len(future), unit.lengths, model.order
+) -> tuple[Array, dict[str, Array]]:
+    """`(steps, M, k)` weights, and the `(steps, M)` terms that go with them."""
+    steps, length, traits = len(future), unit.lengths, model.emission.describe()
     future = future.at[0].set(
         _future.with_lags(schema, future[0], unit.x[length - 1], unit.y[length - 1])
     )
@@ -111,25 +136,32 @@ def _unit_forecast(
         allowed=None if unit.allowed is None else extended(unit.allowed, jnp.array(True)),
         lengths=length + steps,
     )
-    tables = _passes.log_tables(model, schema, jax.tree.map(lambda a: a[None], longer))[1]
-    initial, moves, emissions = (table[..., 0] for table in tables[:3])
-    exact = inference.predict(
-        initial, moves, emissions[:-steps], steps, plug_in=plug_in, length=length
+    tile, factors = _tables.read(model, schema, jax.tree.map(lambda a: a[None], longer))
+    tables = [table[..., 0] for table in _tables.tables_of(model, factors)]
+    problem = prepare(*tables, length, Plan())  # type: ignore[call-arg]
+    exact = _tables.by_context(
+        model, predict_windows(Plan(), steps, plug_in, traits.earlier_states + 1, problem)
     )
+    terms = {n: lax.dynamic_slice_in_dim(x, length, steps) for n, x in tile.covariates.items()}
+    terms |= {n: jnp.asarray(x, exact.dtype) for n, x in contexts(traits, model.states).items()}
+    terms = {name: jnp.broadcast_to(x, exact.shape[:2]) for name, x in terms.items()}
     if not simulated:
-        return exact[:, None], future[:, None]
+        return exact, terms
 
-    first, second = jax.random.split(jax.random.key(0))
-    paths = inference.sample_paths(
-        first, initial, moves, emissions, draws=_DRAWS, length=length + steps
-    )
-    around = paths[:, jnp.clip(length + jnp.arange(-order, order), 0, paths.shape[1] - 1)]
+    (first, second), draws = jax.random.split(jax.random.key(0)), max(_DRAWS, exact.shape[1])
+    paths = inference.sample_paths(first, *tables, draws=draws, length=length + steps)
+    order, past = inner_of(model.chain).order, {name: terms[name][0, 0] for name in no_past(traits)}
 
-    def draw(key: Array, given: Array) -> tuple[Array, Array]:
-        states, _, x = _simulation.roll(
-            model, schema, key, future, jnp.add(unit.offsets, length), given, order - length
-        )
-        return jax.nn.one_hot(states, model.states, dtype=exact.dtype).at[0].set(exact[0]), x
+    def draw(key: Array, path: Array) -> tuple[Array, dict[str, Array]]:
+        given = path[jnp.clip(length + jnp.arange(-order, order), 0, len(path) - 1)]
+        lags = range(1, traits.earlier_states + 1)
+        own = past | {earlier_state(n): _tables.user_path(model, path[length - n]) for n in lags}
+        offset = jnp.add(unit.offsets, length)
+        rows = _simulation.roll(model, schema, key, future, offset, given, order - length, own)
+        return jax.nn.one_hot(rows.state, model.states, dtype=exact.dtype) / draws, rows.terms
 
-    weights, x = jax.vmap(draw, out_axes=1)(jax.random.split(second, _DRAWS), around)
-    return weights / _DRAWS, x
+    weights, drawn = jax.vmap(draw, out_axes=1)(jax.random.split(second, draws), paths)
+    # The first step is exact: its contexts take the place of the first paths.
+    places = np.s_[0, : exact.shape[1]]
+    drawn = {name: x.at[places].set(terms[name][0].astype(x.dtype)) for name, x in drawn.items()}
+    return weights.at[0].set(0).at[places].set(exact[0]), drawn

@@ -1,5 +1,6 @@
 """Values that are not yet data: covariates and responses that a user gives by name."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,9 +12,26 @@ from jaxtyping import Float
 
 from jaxhmm._arguments import as_floats, require
 from jaxhmm._tracing import Values, is_traced
-from jaxhmm.data import Block, Column, Schema, default_names
+from jaxhmm.chains import chain_terms
+from jaxhmm.data import (
+    ELAPSED,
+    Block,
+    Column,
+    Schema,
+    default_names,
+    in_pandas,
+    matched,
+    only_counts,
+)
 from jaxhmm.emissions import is_text
-from jaxhmm.models._model import Model, columns_of, fitted_covariates, response_names, terms_of
+from jaxhmm.models._model import (
+    Model,
+    columns_of,
+    fitted_covariates,
+    is_timed,
+    response_names,
+    terms_of,
+)
 from jaxhmm.models._reading import response_columns
 
 
@@ -28,7 +46,10 @@ def own_schema(model: Model, width: int) -> Schema:
     covariates = tuple(map(Column, terms_of(model)))
     if (fitted := columns_of(model)) is not None:
         covariates = fitted.selected(response_columns(model, fitted)).covariates
-    return Schema(responses, covariates, bool(response_names(model)))
+    if is_timed(model) and ELAPSED not in [column.name for column in covariates]:
+        covariates = (*covariates, Column(ELAPSED, implied=True))
+    step = fitted.time_step if fitted and is_timed(model) else None
+    return Schema(responses, covariates, bool(response_names(model)), step)
 
 
 def blank_block(
@@ -73,12 +94,18 @@ def as_terms(model: Model, given: dict[str, Any] | None) -> dict[str, Any] | Non
     return given
 
 
-def needed_columns(model: Model, schema: Schema) -> list[Column]:
-    """The covariates that the model uses, and the lags through which a later one is reached."""
+def needed_columns(model: Model, schema: Schema, *, later: bool = False) -> list[Column]:
+    """The covariates that the model uses, and the lags through which a later one is reached.
+
+    Those that are read only in a unit's first row are not needed `later`.
+    """
+    terms = (
+        (*chain_terms(model.chain)[1], *model.emission.describe().covariates)
+        if later
+        else terms_of(model)
+    )
     used = [
-        c
-        for c in schema.covariates
-        if any(t == c.name or t.startswith(c.term("")) for t in terms_of(model))
+        c for c in schema.covariates if any(t == c.name or t.startswith(c.term("")) for t in terms)
     ]
     deepest = [c.lag for c in used if c.lag]
     return [
@@ -88,18 +115,50 @@ def needed_columns(model: Model, schema: Schema) -> list[Column]:
     ]
 
 
+def _by_unit(values: Any, units: pd.Index | None, what: str) -> Any:
+    """Labelled values as `(n, 1)` or `(n, steps)`, in the order of the units."""
+    if isinstance(values, Mapping) and units is not None:
+        rows = matched(pd.Series(values), units, what, strict=True).tolist()
+        return np.array(rows, object).reshape(len(units), -1)
+    if not isinstance(values, pd.Series | pd.DataFrame) or units is None:
+        return values
+    if isinstance(values, pd.Series):
+        owners = values.index.get_level_values(0)
+        if only_counts(owners) or not owners.astype(str).isin(units.astype(str)).any():
+            return values
+        if values.index.nlevels > 1:
+            owners = (values := values.sort_index(level=-1, kind="stable")).index.get_level_values(
+                0
+            )
+        steps = values.groupby(owners).cumcount().to_numpy()
+        values = values.set_axis(pd.MultiIndex.from_arrays([owners, steps])).unstack()
+    return matched(values, units, what).to_numpy()
+
+
 def covariate_rows(
-    model: Model, schema: Schema, given: Any, units: int, steps: int, *, lags_known: bool
+    model: Model,
+    schema: Schema,
+    given: Any,
+    units: int,
+    steps: int,
+    *,
+    later: bool = False,
+    lags_known: bool = False,
+    labels: pd.Index | None = None,
 ) -> Float[Values, "unit time covariate"]:
-    """In the schema's coding. Columns that are not needed hold 0."""
+    """In the schema's coding. Columns that are not needed hold 0, and a step lasts 1 by default."""
+    given = in_pandas(given)
+    if isinstance(given, pd.DataFrame) and labels is not None and labels.name in given.columns:
+        given = given.set_index(labels.name)
     given = {} if given is None else {str(name): values for name, values in given.items()}
-    needed, columns = needed_columns(model, schema), []
+    given = {ELAPSED: schema.time_step or 1.0} | given
+    needed, columns = needed_columns(model, schema, later=later), []
     for column in schema.covariates:
         values: Values = np.zeros(())
         if column in needed and not (column.lag and lags_known):
             if column.name not in given:
                 raise ValueError(f"the model needs values of covariate {column.name!r}")
-            values = given[column.name]
+            values = _by_unit(given[column.name], labels, f"covariate {column.name!r}")
             if column.levels:
                 values = _coded(values, column.levels, f"level of covariate {column.name!r}:")
             values = as_floats(values, f"covariate {column.name!r}")
@@ -110,6 +169,8 @@ def covariate_rows(
                 )
             if not is_traced(values) and not np.isfinite(values).all():
                 raise ValueError(f"covariate {column.name!r} is missing or infinite")
+            if column.name == ELAPSED and not is_traced(values) and (values < 0).any():
+                raise ValueError(f"{ELAPSED} cannot be negative")
         columns.append(values)
     xp = jnp if is_traced(columns) or is_symbolic_dim(units) else np
     spread = [xp.broadcast_to(values, (units, steps)) for values in columns]

@@ -1,6 +1,6 @@
 """The model: a chain and an emission."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,19 +10,21 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhmm import inference
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_rows, require
 from jaxhmm._tracing import transformable
-from jaxhmm.chains import Chain, transitions_of
+from jaxhmm.chains import AnyChain, inner_of, transitions_of
 from jaxhmm.data import Data, blocks_of, is_panel, longest, schema_of
 from jaxhmm.emissions import Emission, Independent
-from jaxhmm.inference import Plan
+from jaxhmm.inference import Plan, check_size
 from jaxhmm.models import _forecasting, _passes, _simulation
+from jaxhmm.models._checks import checked
 from jaxhmm.models._forecast import Forecast
-from jaxhmm.models._model import Model, relabelled, response_labels
-from jaxhmm.models._reading import checked
+from jaxhmm.models._model import Model, inner_size, relabelled, response_labels
+from jaxhmm.models._posteriors import Reading, decoder, filtered, smoothed
+from jaxhmm.models._printing import shown
 from jaxhmm.models._simulation import Simulation
 from jaxhmm.models._stream import Stream
-from jaxhmm.parameters import Simplex, map_parameters, parameters, replace, with_fixed
+from jaxhmm.parameters import Simplex, map_parameters, parameters, with_fixed, with_shared
 
 
 class HMM(Model):
@@ -32,13 +34,22 @@ class HMM(Model):
     of units and are padded to the longest. `emission` may be `{column: emission}`.
     """
 
-    def __init__(self, chain: Chain, emission: Emission | Mapping[str, Emission]) -> None:
+    def __init__(self, chain: AnyChain, emission: Emission | Mapping[str, Emission]) -> None:
         self.chain, self._schema = chain, None
         self.emission = Independent(emission) if isinstance(emission, Mapping) else emission
-        if not isinstance(chain, Chain) or not isinstance(self.emission, Emission):
+        if not isinstance(chain, AnyChain) or not isinstance(self.emission, Emission):
             raise TypeError("HMM takes a Chain and then an Emission")
-        if (states := self.emission.describe().states) not in (None, chain.states):
-            raise ValueError(f"the chain has {chain.states} states, but the emission {states}")
+        traits, classes = self.emission.describe(), inner_of(chain).classes.max() + 1
+        if traits.states not in (None, chain.states):
+            raise ValueError(
+                f"the chain has {chain.states} states, but the emission {traits.states}"
+            )
+        if traits.classes not in (1, classes):
+            raise ValueError(f"the chain has {classes} classes, but the emission {traits.classes}")
+        check_size(*inner_size(self))
+
+    def __repr__(self) -> str:
+        return shown(self)
 
     def __hash__(self) -> int:
         """So that `jax.jit(model.log_likelihood)` works, which hashes the bound method."""
@@ -51,12 +62,12 @@ class HMM(Model):
     def smooth(self, data: Any, *, recursion: str = "auto") -> inference.Posterior:
         """The posterior of each unit given all its data, unweighted."""
         timed = inference.Posterior(False, True, False, not transitions_of(self.chain).homogeneous)  # type: ignore[arg-type]
-        return _each_unit(inference.smooth, self, checked(self, data), timed, 0, Plan.of(recursion))
+        return _each_unit(smoothed, self, checked(self, data), timed, 0, Plan.of(recursion))
 
     def filter(self, data: Any) -> inference.Filtered:
         """The law of each state given no later data."""
         timed = inference.Filtered(False, True, True)  # type: ignore[arg-type]
-        return _each_unit(inference.filter, self, checked(self, data), timed, 0, Plan.of("auto"))
+        return _each_unit(filtered, self, checked(self, data), timed, 0, Plan.of("auto"))
 
     def decode(self, data: Any, method: str = "viterbi", *, recursion: str = "auto") -> Array:
         """The likeliest path, or with "local" each likeliest state. -1 is padding or impossible."""
@@ -64,8 +75,9 @@ class HMM(Model):
 
     def sample_paths(self, key: Array, data: Any, draws: int | None = None) -> Array:
         """A path from the posterior of each unit, or `draws` of them on a new first axis."""
+        check_rows(draws=draws, steps=longest(data := checked(self, data)), units=data.n_units)
         keys = key if draws is None else jax.random.split(key, draws)
-        return _simulation.posterior_paths(self, checked(self, data), keys, draws is not None)
+        return _simulation.posterior_paths(self, data, keys, draws is not None)
 
     def forecast(
         self, data: Any, steps: int = 1, covariates: Any = None, *, plug_in: bool = False
@@ -73,7 +85,7 @@ class HMM(Model):
         """The next `steps` states and observations of each unit.
 
         `covariates` holds their future values: `{name: values}` or a frame, where the values are
-        one number, `(steps,)`, or `(n, steps)` for a panel. `plug_in=True` takes the decoded last
+        one number, `(steps,)`, or for a panel `(n, steps)` or labelled by unit. `plug_in=True` takes the decoded last
         h states as known, as the paper does, instead of averaging over them.
         """
         return _forecasting.forecast(self, checked(self, data), steps, covariates, plug_in)
@@ -87,7 +99,7 @@ class HMM(Model):
     ) -> Simulation:
         """States and observations for a series, or for a panel of `units`.
 
-        `covariates` is as in `forecast`. An autoregression needs its lags' first values among them.
+        `covariates` is as in `forecast`. Lags that `Data` made need their first values among them.
         """
         return _simulation.simulate(self, key, steps, units, covariates)
 
@@ -103,34 +115,35 @@ class HMM(Model):
         """
         return with_fixed(self, names, response_labels(self))
 
-    def with_pseudocounts(self, counts: float | Mapping[str, float]) -> Self:
-        """Add imaginary counts to every free cell of each table of probabilities, or of some."""
+    def share(self, *names: str) -> Self:
+        """Give parameters one value for all states in every fit, beginning at their average.
+
+        Names are as for `fix`: "scale", "coefficients[:,x]".
+        """
+        return with_shared(self, names, response_labels(self))
+
+    def with_pseudocounts(self, counts: float | Mapping[str, Any]) -> Self:
+        """Add imaginary counts to every free cell of each table of probabilities, or of some.
+
+        A table that is named takes one count for all its cells, or an array of them.
+        """
         tables = [p.name for p in parameters(self) if isinstance(p, Simplex)]
-        chosen = counts if isinstance(counts, Mapping) else dict.fromkeys(tables, counts)
-        for name, count in chosen.items():
-            require(name, tables, "table of probabilities")
-            if not 0 <= count < np.inf:
-                raise ValueError(f"pseudocounts must be finite and not negative, not {count}")
-        return map_parameters(
-            lambda p: replace(p, pseudocount=float(chosen[p.name])) if p.name in chosen else p, self
-        )
+        chosen = dict(counts) if isinstance(counts, Mapping) else dict.fromkeys(tables, counts)
+        for name, count in list(chosen.items()):
+            if not (parts := [table for table in tables if table.endswith(f".{name}")]):
+                require(name, tables, "table of probabilities")
+            chosen = dict.fromkeys(parts, count) | chosen
+
+        def counted(p: Any) -> Any:
+            return p.with_pseudocounts(chosen[p.name]) if p.name in chosen else p
+
+        return map_parameters(counted, self)
 
     def relabel(self, order: Sequence[int] | np.ndarray) -> Self:
         """The same model with old state `order[i]` as state i."""
         if sorted(order) != list(range(self.states)):
             raise ValueError(f"order must list each of the {self.states} states once, not {order}")
         return relabelled(self, np.array(order))
-
-
-def _decode_locally(*tables: Array, length: Array, recursion: Plan) -> Array:
-    marginals = inference.smooth(*tables, length=length, recursion=recursion).marginals
-    return jax.numpy.where(marginals.any(-1), marginals.argmax(-1), -1)
-
-
-def decoder(method: str) -> Callable:
-    methods: dict[str, Callable] = {"viterbi": inference.viterbi, "local": _decode_locally}
-    require(method, methods, "decoding method")
-    return methods[method]
 
 
 @transformable
@@ -145,7 +158,7 @@ def _log_likelihood(model: HMM, data: Data, plan: Plan) -> Array:
 @transformable
 @eqx.filter_jit
 def _each_unit(
-    function: Callable, model: HMM, data: Data, timed: PyTree, fill: int, plan: Plan
+    function: Reading, model: HMM, data: Data, timed: PyTree, fill: int, plan: Plan
 ) -> PyTree:
     """`timed` says which parts of the function's result run over time."""
 

@@ -4,14 +4,20 @@ from typing import TypeVar
 
 import equinox as eqx
 
-from jaxhmm.chains import Chain, chain_is_closed_form
+from jaxhmm.chains import AnyChain, chain_is_closed_form, chain_terms, inner_of, transitions_of
 from jaxhmm.data import Column, Schema
-from jaxhmm.emissions import Emission, Independent
-from jaxhmm.parameters import Logit, Simplex, Values, map_parameters, parameters, replace
+from jaxhmm.emissions import Emission, Independent, first_member, shares_values
+from jaxhmm.parameters import (
+    Values,
+    log_prior_of,
+    map_parameters,
+    parameters,
+    replace,
+)
 
 
 class Model(eqx.Module):
-    chain: Chain
+    chain: AnyChain
     emission: Emission
     _schema: Schema | None = eqx.field(static=True)
 
@@ -30,8 +36,7 @@ class Model(eqx.Module):
 
     def log_prior(self) -> Values | float:
         """The pseudocounts' term in the objective; 0 without them."""
-        tables = [p for p in parameters(self) if isinstance(p, Simplex)]
-        return sum(table.log_prior for table in tables if table.pseudocount)
+        return log_prior_of(self)
 
 
 M = TypeVar("M", bound=Model)
@@ -51,20 +56,33 @@ def with_schema(model: M, schema: Schema) -> M:
 
 
 def is_closed_form(model: Model) -> bool:
-    return chain_is_closed_form(model.chain) and model.emission.describe().closed_form
+    return chain_is_closed_form(model.chain) and emission_is_closed_form(model)
+
+
+def emission_is_closed_form(model: Model) -> bool:
+    return model.emission.describe().closed_form and not shares_values(model.emission)
+
+
+def is_timed(model: Model) -> bool:
+    return transitions_of(model.chain).timed
+
+
+def inner_size(model: Model) -> tuple[int, int]:
+    """The number of states and the order that the recursions run on."""
+    inner = inner_of(model.chain)
+    return len(inner.states), max(inner.order, model.emission.describe().earlier_states)
 
 
 def terms_of(model: Model) -> tuple[str, ...]:
     """The terms of all its regressions."""
-    logits = [p for p in parameters(model.chain) if isinstance(p, Logit)]
-    terms = [term for logit in logits for term in logit.covariates]
-    return tuple(dict.fromkeys([*terms, *model.emission.describe().covariates]))
+    first, moving = chain_terms(model.chain)
+    return tuple(dict.fromkeys([*first, *moving, *model.emission.describe().covariates]))
 
 
 def response_names(model: Model) -> tuple[str, ...]:
     """Empty if its responses are matched by position."""
-    if isinstance(model.emission, Independent):
-        return model.emission.columns
+    if isinstance(emission := first_member(model.emission), Independent):
+        return emission.columns
     schema = model._schema
     return tuple(c.name for c in schema.responses) if schema and schema.named else ()
 

@@ -12,55 +12,30 @@ from jaxtyping import Float, PyTree
 
 from jaxhmm import inference
 from jaxhmm._tracing import Values, numpy_rules, vary_together
-from jaxhmm.chains import chain_statistics, log_initials, transitions_of
-from jaxhmm.data import Block, Schema, Tile
-from jaxhmm.emissions import MOST_NEWTON_PARAMETERS
-from jaxhmm.inference import ENTRY_BYTES, Plan, for_platform, over_lanes, tile_width
-from jaxhmm.models._model import Model
-from jaxhmm.models._reading import state_mask, tile_of
-from jaxhmm.parameters import parameters
+from jaxhmm.chains import chain_statistics, chain_visits, transitions_of
+from jaxhmm.data import Block, Schema
+from jaxhmm.emissions import emission_statistics
+from jaxhmm.inference import ENTRY_BYTES, Plan, for_platform, tile_width
+from jaxhmm.models._model import Model, emission_is_closed_form, inner_size, is_timed
+from jaxhmm.models._posteriors import Reading
+from jaxhmm.models._tables import call, expected_counts, folded, in_each_context, log_tables, read
+from jaxhmm.parameters import MOST_NEWTON_PARAMETERS, parameters
 
-_BUSY_LANES = 256
-"""So many sequences keep an accelerator busy without being cut into blocks."""
-
-
-@numpy_rules()
-def log_tables(model: Model, schema: Schema, block: Block) -> tuple[Tile, tuple[Array, ...]]:
-    """The tile, and the arguments of the recursions with units last."""
-    dtype = jnp.result_type(block.y, *(p.raw for p in parameters(model)))
-    tile = tile_of(model, schema, block._replace(y=block.y.astype(dtype)))
-    emissions = model.emission.log_densities(tile)
-    if emissions.shape[1] != model.states:
-        raise ValueError(
-            f"the chain has {model.states} states, but the emission {emissions.shape[1]}"
-        )
-    if block.allowed is not None:
-        allowed = state_mask(block.allowed, model.states)
-        emissions = jnp.where(jnp.moveaxis(allowed, 0, -1), emissions, -jnp.inf)
-    chain = model.chain
-    return tile, (
-        log_initials(chain, tile),
-        transitions_of(chain).log_tables(tile),
-        emissions,
-        jnp.asarray(block.lengths),
-    )
-
-
-def _call(function: Callable, tables: tuple[Array, ...], plan: Plan) -> PyTree:
-    lanes = tables[2].shape[-1] * plan.copies
-    if plan.recursion == "auto" and not jax.export.is_symbolic_dim(lanes) and lanes >= _BUSY_LANES:
-        plan = plan._replace(recursion="factored")
-    return over_lanes(lambda *a: function(*a[:3], length=a[3], recursion=plan), *tables)
+_EXPONENTIAL_TABLES = 12
+"""What the derivative of a matrix exponential keeps, in tables of a recursion."""
 
 
 def _sizes(model: Model, plan: Plan, responses: int) -> tuple[int, int, int]:
-    """For each occasion: k, the rank of the recursion's messages, and the emission's entries."""
-    whole_tables = plan.recursion == "bartolucci" or not transitions_of(model.chain).homogeneous
+    """For each occasion: the states, the rank of the recursion's messages, and further entries."""
+    traits, (states, order), k = model.emission.describe(), inner_size(model), model.states
+    varies = traits.earlier_states > 0 or not transitions_of(model.chain).homogeneous
     tangents = 0
-    if not model.emission.describe().closed_form:
+    if not emission_is_closed_form(model):
         tangents = min(sum(p.raw.size for p in parameters(model.emission)), MOST_NEWTON_PARAMETERS)
-    extra = model.states * (responses * (1 + tangents) - 1) // 2
-    return model.states, max(model.order + whole_tables, 1), extra
+    cells = traits.classes * k ** (traits.earlier_states + 1)
+    extra = (cells * responses * (1 + tangents) - k) // 2
+    extra += is_timed(model) * _EXPONENTIAL_TABLES * k * states
+    return states, max(order + (varies or plan.recursion == "bartolucci"), 1), extra
 
 
 def lanes_for(model: Model, plan: Plan, units: int, rows: int, responses: int) -> int:
@@ -114,11 +89,11 @@ def sum_over_tiles(
 
 
 @numpy_rules()
-def each_unit(function: Callable, model: Model, schema: Schema, block: Block, plan: Plan) -> PyTree:
-    """A function of `jaxhmm.inference` for every unit, with units first."""
+def each_unit(function: Reading, model: Model, schema: Schema, block: Block, plan: Plan) -> PyTree:
+    """For every unit, with units first."""
 
     def of_tile(plan: Plan, tile: Block) -> PyTree:
-        result = _call(function, log_tables(model, schema, tile)[1], plan)
+        result = function(model, schema, tile, plan)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
 
     def run(plan: Plan) -> PyTree:
@@ -142,19 +117,16 @@ def expectations(model: Model, schema: Schema, block: Block, plan: Plan) -> tupl
 
     @numpy_rules()
     def run(plan: Plan, units: Block) -> tuple[Array, PyTree]:
-        tile, tables = log_tables(model, schema, units)
-        posterior = _call(inference.smooth, tables, plan)
-        weights = units.weights.astype(posterior.marginals.dtype)
-        chain = chain_statistics(
-            model.chain, tile, posterior.initial * weights, posterior.transition_counts * weights
-        )
-        emission = model.emission.expected_statistics(tile, posterior.marginals * weights)
-        moves = (posterior.transition_counts * weights).sum(-1)
-        visits = (
-            (posterior.initial * weights).sum(-1),
-            moves.sum(range(moves.ndim - model.order - 1)),
-        )
-        return _weighted_total(posterior.log_likelihood, weights), (visits, chain, emission)
+        tile, factors = read(model, schema, units)
+        posterior, counts = expected_counts(model, factors, units.lengths, units.weights, plan)
+        chain = chain_statistics(model.chain, tile, counts.chain)
+        of_context = partial(emission_statistics, model.emission)
+        emission = in_each_context(model, of_context, tile, counts.densities)
+        if counts.densities.ndim > 3:
+            emission = jax.tree.map(lambda x: x.sum(0), emission)
+        first, moves = (x.sum(-1) for x in chain_visits(model.chain, counts.chain))
+        visits = first, moves.sum(range(moves.ndim - model.order - 1))
+        return _weighted_total(posterior.log_likelihood, units.weights), (visits, chain, emission)
 
     return sum_over_tiles(run, model, block, plan)
 
@@ -168,13 +140,15 @@ def path_entropy(model: Model, schema: Schema, block: Block, plan: Plan) -> Arra
         return found.log_likelihood - sum((q * jnp.where(q > 0, t, 0)).sum() for q, t in pairs)
 
     def run(plan: Plan, tile: Block) -> Array:
-        return _weighted_total(_call(unit, log_tables(model, schema, tile)[1], plan), tile.weights)
+        *tables, lengths = log_tables(model, schema, tile)
+        values = call(unit, (*folded(tuple(tables), lengths), lengths), plan)
+        return _weighted_total(values, tile.weights)
 
     return sum_over_tiles(run, model, block, plan)
 
 
 def tile_log_likelihood(model: Model, schema: Schema, tile: Block, plan: Plan) -> Array:
-    values = _call(inference.log_likelihood, log_tables(model, schema, tile)[1], plan)
+    values = call(inference.log_likelihood, log_tables(model, schema, tile), plan)
     return _weighted_total(values, tile.weights)
 
 

@@ -1,29 +1,25 @@
 """How a model reads a data set: which columns, in which coding, and whether it can."""
 
-import datetime
-from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
+from jaxtyping import Bool
 
 from jaxhmm._arguments import require
 from jaxhmm._tracing import is_traced, namespace
-from jaxhmm.chains import transitions_of
+from jaxhmm.chains import chain_terms
 from jaxhmm.data import (
+    ELAPSED,
     Block,
     Column,
     Data,
     Schema,
     Tile,
-    as_data,
-    blocks_of,
-    labels_of,
-    passed_checks,
-    place_in,
+    at_waves,
     schema_of,
-    slices_of,
+    with_elapsed,
+    with_state_labels,
 )
 from jaxhmm.emissions import Traits, category_values, is_count
 from jaxhmm.models._model import (
@@ -31,16 +27,13 @@ from jaxhmm.models._model import (
     Model,
     columns_of,
     fitted_covariates,
+    is_timed,
     response_names,
     terms_of,
     with_schema,
 )
+from jaxhmm.models._past import with_past
 from jaxhmm.parameters import Values
-
-_SUPPORTS: dict[str, tuple[Callable[[Values], Values], str]] = {
-    "count": (is_count, "counts (whole numbers from 0)"),
-    "positive": (lambda y: y > 0, "positive values"),
-}
 
 
 def response_columns(model: Model, schema: Schema, traits: Traits | None = None) -> list[int]:
@@ -106,7 +99,9 @@ def regression_terms(model: Model, schema: Schema, x: Values) -> dict[str, Value
         require(known.name, given, "covariate")
         for level in given[known.name].levels or ["a number"]:
             require(level, known.levels, f"level of covariate {known.name!r}:")
-        found = dict.fromkeys(known.terms, x[:, 0] * 0) | found
+        found = dict.fromkeys(known.terms, namespace(x).zeros_like(x[:, 0])) | found
+    if is_timed(model) and ELAPSED not in found:
+        found[ELAPSED] = namespace(x).full((len(x), *x.shape[2:]), schema.time_step or 1, x.dtype)
     for term in terms_of(model):
         require(term, found, "covariate")
     return {term: found[term] for term in terms_of(model)}
@@ -118,94 +113,43 @@ def state_mask(mask: Values, states: int) -> Values:
     return namespace(mask).concatenate([mask, unnamed], -1)[..., :states]
 
 
+def unfilled_tile(model: Model, schema: Schema, block: Block, xp: ModuleType = jnp) -> Tile:
+    """The model's responses and terms, with NaN for a covariate that is blank."""
+    observed = (xp.arange(block.y.shape[1])[:, None] < block.lengths)[:, None]
+    y = xp.where(observed, xp.moveaxis(block.y, 0, -1), np.nan)
+    x = xp.where(observed, xp.moveaxis(block.x, 0, -1), 0).astype(y.dtype)
+    terms = {name: xp.asarray(v) for name, v in regression_terms(model, schema, x).items()}
+    return Tile(xp.asarray(coded_responses(model, schema, y)), terms, xp.asarray(block.offsets))
+
+
+def rows_in_use(model: Model, tile: Tile) -> dict[str, Bool[Values, "time lanes"]]:
+    """Where each term is read."""
+    rows, seen = np.arange(len(tile.y))[:, None], ~namespace(tile.y).isnan(tile.y).all(1)
+    (first, moving), emitting = chain_terms(model.chain), model.emission.describe().covariates
+    return {
+        term: ((term in first) & (rows == 0) | (term in moving) & (rows >= model.order))
+        | (term in emitting) & seen
+        for term in tile.covariates
+    }
+
+
 def tile_of(model: Model, schema: Schema, block: Block) -> Tile:
-    observed = (jnp.arange(block.y.shape[1])[:, None] < block.lengths)[:, None]
-    y = jnp.where(observed, jnp.moveaxis(block.y, 0, -1), jnp.nan)
-    x = jnp.where(observed, jnp.moveaxis(block.x, 0, -1), 0).astype(y.dtype)
-    terms = {name: jnp.asarray(v) for name, v in regression_terms(model, schema, x).items()}
-    return Tile(jnp.asarray(coded_responses(model, schema, y)), terms, jnp.asarray(block.offsets))
+    """A blank covariate that is read stays NaN, so that it spoils the result even under a trace."""
+    tile = unfilled_tile(model, schema, block)
+    terms = {
+        term: jnp.where(jnp.isnan(x := tile.covariates[term]) & ~in_use, 0, x)
+        for term, in_use in rows_in_use(model, tile).items()
+    }
+    return with_past(model.emission.describe(), tile._replace(covariates=terms))
 
 
-def checked(model: Model, data: Any, traits: Traits | None = None) -> Data:
-    """The data, once it is known that the model can read them. Traced values are not checked."""
-    data, traits = as_data(data), traits or model.emission.describe()
-    chosen = response_columns(model, schema_of(data), traits)
-    categories, supports = traits.categories, traits.supports
-    for j, column in enumerate(schema_of(data).responses[i] for i in chosen):
-        if column.levels is not None and j not in categories:
-            raise ValueError(
-                f"column {column.name!r} holds text or labels such as {column.levels[0]!r}, "
-                "which needs a categorical emission"
-            )
-    _check_calendar(columns_of(model), data)
-    if is_traced(data):
-        return data
-    for block in blocks_of(data):
-        if (
-            block.allowed is not None
-            and (block.allowed[..., model.states :].any(-1) & ~block.allowed.all(-1)).any()
-        ):
-            raise ValueError(f"known_states names a state beyond the model's {model.states}")
-        check_occasions(model, block)
-    key = (tuple(chosen), tuple(categories.items()), tuple(supports.items()))
-    if (categories or supports) and key not in passed_checks(data):
-        _check_values(model, data, chosen)
-        passed_checks(data).add(key)
-    return data
-
-
-def first_time(data: Data) -> str | None:
-    """The label of occasion 0, if the data have one and reach back to it."""
-    times = labels_of(data)[1]
-    if times is None or min(np.min(block.offsets) for block in blocks_of(data)):
-        return None
-    first = times.min()
-    return str(pd.Timestamp(first) if isinstance(first, datetime.date) else first)
-
-
-def _check_calendar(fitted: Schema | None, data: Data) -> None:
-    if fitted is None:
-        return
-    if (
-        None not in (steps := (fitted.time_step, schema_of(data).time_step))
-        and steps[0] != steps[1]
-    ):
-        raise ValueError(
-            f"the model moves in time steps of {steps[0]}, but these data in steps of {steps[1]}; "
-            f"read them with time_step={steps[0]}"
-        )
-    if fitted.first_time and (first := first_time(data)) not in (None, fitted.first_time):
-        raise ValueError(
-            f"the model's tables by time begin at {fitted.first_time}, but these data at {first}; "
-            "they must begin together, if only with a row of missing responses"
-        )
-
-
-def check_occasions(model: Model, block: Block, ahead: int = 0) -> None:
-    rows = transitions_of(model.chain).occasions
-    if rows is not None and not is_traced(block):
-        needed = np.max(np.add(block.offsets, block.lengths)) + ahead
-        if needed > rows:
-            hint = f"; for order {model.order + 1}, initial needs one more axis"
-            raise ValueError(
-                f"the chain has transitions for {rows} occasions, but {needed} are needed"
-                + hint * (rows == model.states)
-            )
-
-
-def _check_values(model: Model, data: Data, chosen: list[int]) -> None:
-    rules = {j: _SUPPORTS[support] for j, support in model.emission.describe().supports.items()}
-    for j, labels in model.emission.describe().categories.items():
-        shown = ", ".join(map(repr, labels[:10])) + (", ..." if len(labels) > 10 else "")
-        rules[j] = (lambda code: code >= 0, f"one of the categories {shown}")
-    for block in slices_of(data):
-        y = coded_responses(model, schema_of(data), block.y.swapaxes(1, 2))
-        for j, (is_valid, demand) in rules.items():
-            values = np.where(block.counted(), y[:, j], np.nan)
-            for unit, row in np.argwhere(~is_valid(values) & ~np.isnan(values))[:1]:
-                column, value = schema_of(data).responses[chosen[j]], block.y[unit, row, chosen[j]]
-                shown = repr(column.levels[int(value)]) if column.levels else f"{value:g}"
-                raise ValueError(
-                    f"column {column.name!r} must hold {demand}, but holds {shown} "
-                    f"for {place_in(data, block, unit, row)}"
-                )
+def as_read_by(model: Model, data: Data) -> Data:
+    """On the waves and with the states' labels of the fitted data, and with any time between rows."""
+    fitted, schema = columns_of(model) or Schema(()), schema_of(data)
+    if fitted.waves and not schema.waves:
+        if is_traced(data):
+            raise ValueError("the model's tables skip empty waves, which traced data cannot do")
+        data = at_waves(data, fitted.waves)
+    if fitted.state_labels and schema.state_labels not in (None, fitted.state_labels):
+        data = with_state_labels(data, fitted.state_labels)
+    return with_elapsed(data) if is_timed(model) else data

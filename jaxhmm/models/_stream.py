@@ -1,7 +1,7 @@
 """Filtering one observation at a time."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,70 +10,138 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxhmm._tracing import is_traced, transformable
-from jaxhmm.chains import transitions_of
-from jaxhmm.data import Data, blocks_of, schema_of
-from jaxhmm.inference import Plan, Steps, clipped_row, filter_step, prepare
-from jaxhmm.models import _future, _passes, _reading
-from jaxhmm.models._model import Model
-from jaxhmm.parameters import replace
+from jaxhmm._tracing import Values, is_staging, is_traced, namespace, transformable
+from jaxhmm.chains import inner_of, inner_tables, log_factors
+from jaxhmm.data import Data, Tile, blocks_of, schema_of
+from jaxhmm.inference import Plan, Steps, clipped_row, filter_step, filter_windows, prepare
+from jaxhmm.models import _future, _tables
+from jaxhmm.models._checks import checked
+from jaxhmm.models._model import Model, inner_size
+from jaxhmm.models._past import lacks_past, next_past, no_past
+from jaxhmm.models._reading import unfilled_tile
+from jaxhmm.parameters import parameters, replace
 
 
 class Stream(eqx.Module):
-    """What `HMM.stream` returns. It is a pytree, so it can also be the carry of a scan."""
+    """What `HMM.stream` returns. It is a pytree, so it can also be the carry of a scan.
 
-    probabilities: Float[Array, " state"]
+    Outside JAX's transformations, a model in NumPy float64, as `fit` returns, streams in float64.
+    """
+
+    probabilities: Float[Values, " state"]
     """The law of the latest state given everything so far."""
-    log_likelihood: Float[Array, ""]
-    time: Int[Array, ""]
-    """How many observations it has taken."""
+    log_likelihood: Float[Values, ""]
+    """Of the observations that `update` was given."""
+    time: Int[Values, ""]
+    """The occasion of the next observation."""
     _model: Model
-    _log_window: Float[Array, "*history"]
-    _lambdas: Float[Array, "order *history state"]
+    _log_window: Float[Values, "*history"]
+    _lambdas: Float[Values, " order *moves"]
+    _seen: Int[Values, ""]
+    _past: dict[str, Float[Values, ""]]
 
     @classmethod
-    def start(cls, model: Model) -> Self:
-        history, dtype = (model.states,) * model.order, jnp.asarray(model.chain.transition).dtype
-        window = jnp.full(history, -jnp.inf, dtype).at[(0,) * model.order].set(0)
-        lambdas = jnp.zeros((model.order, *history, model.states), dtype)
+    def start(cls, model: Model) -> "Stream":
+        xp, (states, order) = namespace(model), inner_size(model)
+        dtype, own = (
+            xp.result_type(*(p.raw for p in parameters(model))),
+            inner_of(model.chain).order,
+        )
+        window = np.where(np.arange(states**order) == 0, 0, -np.inf).reshape((states,) * order)
+        past = no_past(model.emission.describe())
         return cls(
-            jnp.zeros(model.states, dtype),
-            jnp.zeros((), dtype),
-            jnp.int32(0),
+            xp.zeros(model.states, dtype),
+            xp.zeros((), dtype),
+            xp.zeros((), np.int32),
             model,
-            window,
-            lambdas,
+            xp.asarray(window, dtype),
+            xp.zeros((own, *[states] * (own + 1)), dtype),
+            xp.zeros((), np.int32),
+            {name: xp.asarray(value, dtype) for name, value in past.items()},
         )
 
     def update(self, y: Any, covariates: Mapping[str, Any] | None = None) -> "Stream":
-        """The stream after one more observation, which may be NaN. Lags go among the covariates."""
+        """The stream after one more observation, which may be NaN.
+
+        Lags that `Data` made go among the covariates, and so does `time_elapsed` in continuous time.
+        """
         model = self._model
         y = _future.as_responses(model, y).reshape(1, 1, -1)
         if not is_traced(y) and np.isinf(y).any():
             raise ValueError("an observation is infinite")
-        schema = _future.own_schema(model, y.shape[-1])
-        x = _future.covariate_rows(model, schema, covariates, 1, 1, lags_known=False)
+        schema, later = (
+            _future.own_schema(model, y.shape[-1]),
+            not is_traced(self._seen) and bool(self._seen),
+        )
+        x = _future.covariate_rows(model, schema, covariates, 1, 1, later=later)
         block = _future.blank_block(y, x)._replace(offsets=self.time[None])
-        return _update(self, _reading.checked(model, Data((block,), schema, 1, False)))
+        data = checked(model, Data((block,), schema, 1, False))
+        if namespace(self) is not np or is_traced(data) or is_staging():
+            return _update(self, data)
+        with jax.enable_x64(self.log_likelihood.dtype == np.float64):
+            return jax.tree.map(
+                lambda x: np.asarray(x) if eqx.is_array(x) else x, _update(self, data)
+            )
+
+
+def _first_tables(model: Model, tile: Tile) -> tuple[Array, Array]:
+    """The tables for the chain's first h rows, and its table for this one."""
+    initial, move = (x[..., 0] for x in inner_tables(model.chain, log_factors(model.chain, tile)))
+    move = move if move.ndim == initial.ndim + 1 else move[0]
+    flat = jnp.zeros_like(move, shape=(1, len(move)))
+    return Steps.of(prepare(initial, move, flat, None, Plan())).lambdas, move
 
 
 @transformable
 @eqx.filter_jit
 def _update(stream: Stream, data: Data) -> Stream:
-    model, time = stream._model, stream.time
-    _, tables = _passes.log_tables(model, schema_of(data), blocks_of(data)[0])
-    initial, move, emission, _ = jax.tree.map(lambda x: x[..., 0], tables)
-    lambdas = Steps.of(prepare(initial, move, emission, None, Plan())).lambdas
-    lambdas = jnp.where(time == 0, lambdas, stream._lambdas)
-    move = move if transitions_of(model.chain).homogeneous else move[0]
-    if model.order:
-        move = jnp.where(time < model.order, clipped_row(lambdas, time), move)
-    window, now = filter_step(stream._log_window, move, emission[0])
+    model, seen, (block,), dtype = (
+        stream._model,
+        stream._seen,
+        blocks_of(data),
+        stream.log_likelihood.dtype,
+    )
+    traits = model.emission.describe()
+    tile = unfilled_tile(model, schema_of(data), block._replace(y=block.y.astype(dtype)))
+    terms = {**tile.covariates, **{name: x[None, None] for name, x in stream._past.items()}}
+    y = jnp.where(lacks_past(traits, stream._past, tile.y.shape[1])[:, None], jnp.nan, tile.y)
+    densities = _tables.log_densities(model, Tile(y, terms, tile.offsets), None)
+    lambdas, move = _first_tables(model, tile)
+    lambdas = jnp.where(seen == 0, lambdas, stream._lambdas)
+    if len(lambdas):
+        move = jnp.where(seen < len(lambdas), clipped_row(lambdas, seen), move)
+    window, now = filter_step(
+        stream._log_window, move, _tables.inner_densities(model, densities)[0, ..., 0]
+    )
     return replace(
         stream,
-        probabilities=now.marginals,
+        probabilities=_tables.by_state(model, now.marginals[None])[0],
         log_likelihood=stream.log_likelihood + now.log_likelihood,
-        time=time + 1,
+        time=stream.time + 1,
         _log_window=window,
         _lambdas=lambdas,
+        _seen=seen + 1,
+        _past=next_past(traits, {n: x[0, 0] for n, x in terms.items()}, tile.y[0, :, 0], 0 * seen),
+    )
+
+
+@transformable
+@eqx.filter_jit
+def stream_after(model: Model, series: Data) -> Stream:
+    """One that has seen a series with no padding."""
+    (block,), traits = blocks_of(series), model.emission.describe()
+    tile, factors = _tables.read(model, schema_of(series), block)
+    tables = [table[..., 0] for table in _tables.tables_of(model, factors)]
+    rows, start = len(tile.y), Stream.start(model)
+    laws, window = filter_windows(prepare(*tables, rows, Plan()), 1)  # type: ignore[call-arg]
+    last = {name: x[-1, 0] for name, x in tile.covariates.items()}
+    y = unfilled_tile(model, schema_of(series), block).y[-1, :, 0]
+    return replace(
+        start,
+        probabilities=_tables.by_state(model, laws.marginals)[rows - 1],
+        time=jnp.int32(block.offsets[0] + rows),
+        _log_window=window,
+        _lambdas=_first_tables(model, tile.first_row())[0],
+        _seen=jnp.int32(rows),
+        _past=next_past(traits, start._past | last, y, jnp.zeros(())),
     )

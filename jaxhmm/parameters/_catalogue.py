@@ -22,6 +22,7 @@ from jaxhmm.parameters._parameter import (
     Parameter,
     PositiveParameter,
     RealParameter,
+    Simplex,
     Values,
     replace,
 )
@@ -69,6 +70,10 @@ def natural(tree: PyTree) -> Float[Values, " entries"]:
     return namespace(tree).concatenate([p.value.ravel() for p in parameters(tree)])
 
 
+def log_prior_of(tree: PyTree) -> Values | float:
+    return sum(p.log_prior for p in parameters(tree) if isinstance(p, Simplex) and p.pseudocount)
+
+
 def are_plain(tree: PyTree) -> list[bool]:
     """For each of `parameters`, whether it is a user's array."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Parameter))
@@ -95,23 +100,59 @@ def entry_names(parameter: Parameter, responses: Sequence[str]) -> np.ndarray:
     return np.array(names, object).reshape(parameter.shape)
 
 
-def with_fixed(tree: T, names: Sequence[str], responses: Sequence[str]) -> T:
-    def matches(name: str, parameter: Parameter) -> np.ndarray:
-        spelled = re.escape(re.sub(r",\s+", ",", name))
-        pattern = re.compile(re.sub(r"(?<=[\[,]):(?=,|\\\])", "[^,]+", spelled) + r"(\[.*\])?")
-        entries = entry_names(parameter, responses)
-        return np.array([bool(pattern.fullmatch(e)) for e in entries.flat]).reshape(entries.shape)
+def shown_names(parameter: Parameter, responses: Sequence[str]) -> np.ndarray:
+    """With a colon for the state of a shared entry."""
+    names, start = entry_names(parameter, responses), len(parameter.name) + 1
+    shared = parameter.is_shared
+    names[shared] = [name[:start] + re.sub(r"^\d+", ":", name[start:]) for name in names[shared]]
+    return names
 
-    for name in names:
-        if not any(matches(name, p).any() for p in parameters(tree)):
-            require(
-                name,
-                (e for p in parameters(tree) for e in entry_names(p, responses).flat),
-                "parameter",
-            )
-    if not names:
+
+def _with_named(
+    change: Callable[[Parameter, np.ndarray], Parameter],
+    tree: T,
+    names: Sequence[str],
+    responses: Sequence[str],
+) -> T:
+    """A name that lacks its column or class, as in `step.scale`, means that of every one."""
+
+    def matches(pattern: str, parameter: Parameter) -> np.ndarray:
+        entries = entry_names(parameter, responses)
+        return np.array([bool(re.fullmatch(pattern, e)) for e in entries.flat]).reshape(
+            entries.shape
+        )
+
+    def pattern_of(name: str) -> str:
+        spelled = re.escape(re.sub(r",\s+", ",", str(name)))
+        exact = re.sub(r"(?<=[\[,]):(?=,|\\\])", "[^,]+", spelled) + r"(\[.*\])?"
+        for pattern in (exact, r".+\." + exact):
+            if any(matches(pattern, p).any() for p in parameters(tree)):
+                return pattern
+        require(
+            name, (e for p in parameters(tree) for e in entry_names(p, responses).flat), "parameter"
+        )
+        return exact
+
+    if not (patterns := list(map(pattern_of, names))):
         return tree
-    return map_parameters(lambda p: p.hold(np.any([matches(n, p) for n in names], 0)), tree)
+    return map_parameters(lambda p: change(p, np.any([matches(n, p) for n in patterns], 0)), tree)
+
+
+def with_fixed(tree: T, names: Sequence[str], responses: Sequence[str]) -> T:
+    return _with_named(lambda p, mask: p.hold(mask), tree, names, responses)
+
+
+def with_shared(tree: T, names: Sequence[str], responses: Sequence[str]) -> T:
+    return _with_named(lambda p, mask: p.share(mask), tree, names, responses)
+
+
+def renamed(tree: T, prefix: str, **changes: object) -> T:
+    """As one part among several."""
+    return map_parameters(lambda p: replace(p, name=prefix + p.name, **changes), tree)
+
+
+def unprefixed(tree: T, prefix: str, **changes: object) -> T:
+    return map_parameters(lambda p: replace(p, name=p.name.removeprefix(prefix), **changes), tree)
 
 
 def response_units(parameter: Parameter, spread: Float[Values, " response"]) -> Values:
@@ -138,6 +179,7 @@ def bounds(parameter: Parameter, spread: Float[Values, " response"]) -> tuple[Va
         lower = xp.where(np.eye(shape[-1], dtype=bool), lower, -np.inf)
     if isinstance(parameter, PositiveParameter):
         upper = np.full(shape, np.log(parameter.limit))
+        lower = xp.full(shape, np.log(parameter.floor)) if parameter.floor else lower
     return lower, upper
 
 
@@ -152,3 +194,15 @@ def within_bounds(new: T, old: T, spread: Float[Values, " response"]) -> T:
         return replace(parameter, raw=raw.astype(start.dtype))
 
     return map_parameters(clip, new)
+
+
+def reordered(parts: Sequence[T], order: Values) -> tuple[T, ...]:
+    """Parts of one form, where part i takes the values of part `order[i]` and keeps its names."""
+    xp = namespace(parts, order)
+    stacks = [xp.stack([p.raw for p in same]) for same in zip(*map(parameters, parts), strict=True)]
+
+    def taken(part: T, i: int) -> T:
+        values = (stack[order[i]] for stack in stacks)
+        return map_parameters(lambda p: replace(p, raw=next(values)), part)
+
+    return tuple(taken(part, i) for i, part in enumerate(parts))

@@ -46,8 +46,19 @@ class Covariance(Parameter):
         return matrix.with_held(np.where(free, np.nan, 0))
 
     @property
+    def unconstrained(self) -> Values:
+        return self._unless_held(self._tied, self.held_values)
+
+    def share(self, mask: np.ndarray) -> Self:
+        if STATE not in self.axes:
+            return self
+        if mask.any() and not mask.all() and not self.diagonal:
+            raise ValueError("a full covariance matrix can only be shared whole")
+        return super().share(mask)
+
+    @property
     def cholesky(self) -> Values:
-        xp, raw = namespace(self.raw), self._unless_held(self.raw, self.held_values)
+        xp, raw = namespace(self.raw), self.unconstrained
         unit = xp.where(np.eye(raw.shape[-1], dtype=bool), 1, raw)
         return unit * xp.exp(xp.diagonal(raw, 0, -2, -1))[..., None, :]
 
@@ -61,8 +72,8 @@ class Covariance(Parameter):
         left = self.free & ~mask
         if not self.diagonal and (left.any((-1, -2)) & (mask & self.free).any((-1, -2))).any():
             raise ValueError("a full covariance matrix can only be fixed whole")
-        values = HELD_IN_LEAF if is_traced(self.raw) else self.raw
-        return self.with_held(np.where(mask & self.free, values, self.held_values))
+        values = HELD_IN_LEAF if is_traced(self.raw) else self._tied
+        return self.with_held(np.where(self._newly_held(mask), values, self.held_values))
 
     def _encoded(self, value: Values) -> Values:
         return _factorised(value * np.eye(value.shape[-1], dtype=bool) if self.diagonal else value)

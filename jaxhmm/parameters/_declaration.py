@@ -10,10 +10,12 @@ from jaxhmm.parameters._parameter import (
     INDEX,
     RESPONSE,
     STATE,
+    AngleParameter,
     Parameter,
     PositiveParameter,
     RealParameter,
     Simplex,
+    UnitParameter,
     Values,
 )
 
@@ -25,7 +27,9 @@ class Declared:
         axes: The role of each axis: "state", "response" or "index". The default is the state, and
             then the response for a parameter in its units.
         in_response_units: Whether it is rescaled with the response. A positive one gets a floor.
-        is_intercept: Whether slopes on covariates are added to it, on its unconstrained scale.
+        is_intercept: Whether it is the one that covariates act on, unless another is named.
+            The default is the family's first.
+        floor: For a positive one without units, where fitting stops lowering it.
         limit: For a positive one, where fitting stops raising it.
         collapses_at_limit: Whether the density is a spike at that limit.
         may_vanish: For a positive one, whether 0 is allowed.
@@ -39,6 +43,7 @@ class Declared:
 
 _OPTIONS = (
     "axes", "in_response_units", "is_intercept", "limit", "collapses_at_limit", "may_vanish",
+    "floor",
 )  # fmt: skip
 
 # A constructor takes numbers, lists or arrays for these, and its attribute is an array.
@@ -46,6 +51,8 @@ Real = Annotated[Any, RealParameter]
 Positive = Annotated[Any, PositiveParameter]
 Location = Annotated[Real, Declared(in_response_units=True)]
 Scale = Annotated[Positive, Declared(in_response_units=True)]
+Angle = Annotated[Any, AngleParameter]
+Probability = Annotated[Any, UnitParameter]
 Probabilities = Annotated[Any, Simplex]
 """They sum to 1 over the last axis."""
 
@@ -58,7 +65,7 @@ class Declaration(NamedTuple):
     def read(cls, annotation: object) -> "Declaration | None":
         """None for an annotation that declares no parameter."""
         kind, *notes = getattr(annotation, "__metadata__", [None])
-        if kind not in (RealParameter, PositiveParameter, Simplex):
+        if kind not in (RealParameter, AngleParameter, PositiveParameter, UnitParameter, Simplex):
             return None
         pairs = (
             pair for note in notes if isinstance(note, Declared) for pair in note.options.items()
@@ -77,4 +84,4 @@ class Declaration(NamedTuple):
         """Valid values, before anything is known."""
         if self.kind is Simplex:
             return np.full(shape, 1 / shape[-1])
-        return np.full(shape, float(self.kind is PositiveParameter))
+        return np.full(shape, {PositiveParameter: 1.0, UnitParameter: 0.5}.get(self.kind, 0.0))  # type: ignore[arg-type]

@@ -126,9 +126,11 @@ class Logit(RealParameter):
     def permuted(self, order: Values) -> Self:
         """Unless the user has held some entries, the baseline stays where it is documented."""
         shape = self._table_shape
-        held = ~self.free.reshape(shape)
-        if (held.sum((1, 2)) != shape[2]).any():
+        values = self.held_values.reshape(shape)
+        held = ~np.isnan(values)
+        baseline, unused = held.all(2, keepdims=True), (values == 0).all((0, 1))
+        if (baseline.sum(1) != 1).any() or (held != (baseline | unused)).any():
             return super().permuted(order)
         table = self._reordered(self.value, order).reshape(shape)
-        anchor = namespace(table).where(held, table, 0).sum(1, keepdims=True)
+        anchor = namespace(table).where(baseline, table, 0).sum(1, keepdims=True)
         return replace(self, raw=(table - anchor).reshape(self.raw.shape))

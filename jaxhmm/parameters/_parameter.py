@@ -31,6 +31,8 @@ differentiated."""
 
 LOG_ZERO = -1e4
 """Stands for log 0 among the leaves, which must be finite for optimizers."""
+_TYPED_SUM = 2e-3
+"""How far from 1 rounded probabilities, such as thirds typed as 0.333, may sum."""
 
 
 def replace(module: T, **changes: object) -> T:
@@ -75,6 +77,8 @@ class Parameter(eqx.Module):
     """The response that it belongs to, if not all of them."""
     is_intercept: bool = eqx.field(static=True, default=False)
     """Whether slopes that follow it in its family are added to its unconstrained values."""
+    shared: bytes | None = eqx.field(static=True, default=None)
+    """A mask over its axes after the first: the entries for which all states use state 0's value."""
 
     @property
     @abc.abstractmethod
@@ -95,8 +99,49 @@ class Parameter(eqx.Module):
         return np.frombuffer(self.held, "<f8").reshape(self.shape)
 
     @property
+    def is_shared(self) -> np.ndarray:
+        if self.shared is None:
+            return np.zeros(self.shape, bool)
+        return np.broadcast_to(np.frombuffer(self.shared, bool).reshape(self.shape[1:]), self.shape)
+
+    @property
+    def follows(self) -> np.ndarray:
+        """The shared entries of every state but the first, whose own leaves are idle."""
+        follows = self.is_shared.copy()
+        follows[(slice(1),)[: follows.ndim]] = False
+        return follows
+
+    @property
     def free(self) -> np.ndarray:
-        return np.isnan(self.held_values)
+        unheld = np.isnan(self.held_values)
+        return unheld if self.shared is None else unheld & ~self.follows
+
+    @property
+    def unconstrained(self) -> Values:
+        """The leaf, with its held and shared entries in force."""
+        if self.held is None:
+            return self._tied
+        held = np.where(np.isfinite(self.held_values), self.held_values, 0.5)
+        return self._unless_held(self._tied, self._encoded(held))
+
+    def shifted(self, effect: Values) -> Self:
+        """With an effect added on the unconstrained scale. It may have leading axes."""
+        return replace(self, raw=self.unconstrained + effect, held=None, shared=None)
+
+    def share(self, mask: Bool[np.ndarray, "..."]) -> Self:
+        """Each entry takes the mean of the states' values, on the unconstrained scale."""
+        if not mask.any():
+            return self
+        if self.axes[:1] != (STATE,) or (mask != mask[:1]).any():
+            raise ValueError(
+                f"{self.name} is shared by all the states or none: write : for the state"
+            )
+        held = self.held_values
+        if (mask & (held != held[:1]) & ~(np.isnan(held) & np.isnan(held[:1]))).any():
+            raise ValueError(f"{self.name} cannot be shared, since it is held at different values")
+        raw = self._tied
+        tied = replace(self, shared=(mask | self.is_shared)[0].tobytes())
+        return replace(tied, raw=tied._pooled(raw))
 
     @property
     def count(self) -> int:
@@ -107,19 +152,23 @@ class Parameter(eqx.Module):
         return replace(self, held=None if np.isnan(values).all() else values.tobytes())
 
     def hold(self, mask: Bool[np.ndarray, "..."]) -> Self:
+        new = self._newly_held(mask)
         if is_traced(self.raw):
-            new = mask & self.free
             moved = replace(self, raw=jnp.where(new, self._absolute_raw, self.raw))
             return moved.with_held(np.where(new, HELD_IN_LEAF, self.held_values))
         value = np.asarray(self.value, float)
         if not isinstance(self, RealParameter):
             # Undo the rounding of exp(log(x)), so that .3 stays .3.
             value = np.char.mod("%.15g", value).astype(float)
-        return self.with_held(np.where(mask & self.free, value, self.held_values))
+        return self.with_held(np.where(new, value, self.held_values))
+
+    def _newly_held(self, mask: Bool[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
+        mask = mask if self.shared is None else mask | (self.is_shared & mask.any(0))
+        return mask & np.isnan(self.held_values)
 
     def set(self, value: Values, where: ArrayLike = True) -> Self:
         """New natural values for the free entries that `where` selects."""
-        raw = self._encoded(value).reshape(self.raw.shape)
+        raw = self._pooled(self._encoded(value).reshape(self.raw.shape))
         xp = namespace(raw, self.raw)
         where = xp.broadcast_to(where, value.shape).reshape(raw.shape)
         return replace(self, raw=xp.where(where & self.free, raw, self.raw).astype(self.raw.dtype))
@@ -132,7 +181,7 @@ class Parameter(eqx.Module):
 
     def permuted(self, order: Values) -> Self:
         """A traced order is for a model whose held entries are alike in every state."""
-        moved = replace(self, raw=self._reordered(self.raw, order))
+        moved = replace(self, raw=self._reordered(self._tied, order))
         if is_traced(order):
             return moved
         return moved.with_held(self._reordered(self.held_values, order))
@@ -143,19 +192,33 @@ class Parameter(eqx.Module):
         return values
 
     @property
+    def _tied(self) -> Values:
+        return self.raw if self.shared is None else self._where_shared(self.raw, False)
+
+    def _pooled(self, raw: Values) -> Values:
+        return raw if self.shared is None else self._where_shared(raw, True)
+
+    @numpy_rules()
+    def _where_shared(self, raw: Values, by_mean: bool) -> Values:
+        axis, xp = -len(self.axes), namespace(raw)
+        common = raw.mean(axis, keepdims=True) if by_mean else xp.take(raw, np.zeros(1, int), axis)
+        return xp.where(self.is_shared, common, raw)
+
+    @property
     def _in_leaf(self) -> Bool[np.ndarray, "..."]:
         return self.held_values == HELD_IN_LEAF
 
     @property
     def _absolute_raw(self) -> Values:
         """Unconstrained values that each mean the same whatever the others are."""
-        return self.raw
+        return self._tied
 
     @numpy_rules()
     def _unless_held(self, value: Values, held: Values) -> Values:
         if self.held is None:
             return value
-        return namespace(value).where(self.free | self._in_leaf, value, held.astype(value.dtype))
+        in_leaf = np.isnan(self.held_values) | self._in_leaf
+        return namespace(value).where(in_leaf, value, held.astype(value.dtype))
 
 
 def _check(value: Values, is_valid: Callable[[Values], Values], name: str, demand: str) -> None:
@@ -171,10 +234,19 @@ class RealParameter(Parameter):
 
     @property
     def value(self) -> Values:
-        return self._unless_held(self.raw, self.held_values)
+        return self._unless_held(self._tied, self.held_values)
 
     def _encoded(self, value: Values) -> Values:
         return value
+
+
+class AngleParameter(RealParameter):
+    """In radians. Its value lies from -pi to pi, though its leaf may wind on."""
+
+    @property
+    def value(self) -> Values:
+        angle = self._unless_held(self._tied, self.held_values)
+        return angle - 2 * np.pi * namespace(angle).round(angle / (2 * np.pi))
 
 
 class PositiveParameter(Parameter):
@@ -183,6 +255,8 @@ class PositiveParameter(Parameter):
     may_vanish: bool = eqx.field(static=True, default=False)
     collapses_at_limit: bool = eqx.field(static=True, default=False)
     """Whether the density is a spike there, as with a scale at its floor."""
+    floor: float = eqx.field(static=True, default=0.0)
+    """For a scale without units, where fitting stops lowering it."""
 
     @classmethod
     def of(cls, value: Values, name: str, axes: tuple[str, ...], **options: Any) -> Self:
@@ -193,21 +267,47 @@ class PositiveParameter(Parameter):
 
     @property
     def log(self) -> Values:
-        return exact_log(self._unless_held(self.raw, finite_log(self.held_values)))
+        return exact_log(self._unless_held(self._tied, finite_log(self.held_values)))
 
     @property
     def value(self) -> Values:
-        return self._unless_held(namespace(self.raw).exp(self.raw), self.held_values)
+        return self._unless_held(namespace(self.raw).exp(self._tied), self.held_values)
 
     def _encoded(self, value: Values) -> Values:
         return finite_log(value)
+
+
+class UnitParameter(PositiveParameter):
+    """One probability. It is kept as its odds, which `limit` applies to."""
+
+    @classmethod
+    def of(cls, value: Values, name: str, axes: tuple[str, ...], **options: Any) -> Self:
+        _check(value, lambda v: (v >= 0) & (v <= 1), name, "from 0 to 1")
+        options = {"may_vanish": True, "limit": 1e12} | options
+        return cls(finite_log(value) - finite_log(1 - value), name, axes, **options)
+
+    @property
+    def log(self) -> Values:
+        return exact_log(-namespace(self.raw).logaddexp(0, -self.unconstrained))
+
+    @property
+    def log_complement(self) -> Values:
+        return exact_log(-namespace(self.raw).logaddexp(0, self.unconstrained))
+
+    @property
+    def value(self) -> Values:
+        return self._unless_held(namespace(self.raw).exp(self.log), self.held_values)
+
+    def _encoded(self, value: Values) -> Values:
+        return finite_log(value) - finite_log(1 - value)
 
 
 class Simplex(Parameter):
     """Probabilities that sum to 1 over the last axis, or over all axes if `joint`."""
 
     joint: bool = eqx.field(static=True, default=False)
-    pseudocount: float = eqx.field(static=True, default=0.0)
+    pseudocount: float | tuple[float, ...] = eqx.field(static=True, default=0.0)
+    """One for every entry, or each entry's own, flat."""
 
     @classmethod
     def of(cls, value: Values, name: str, axes: tuple[str, ...], **options: Any) -> Self:
@@ -217,7 +317,7 @@ class Simplex(Parameter):
         if is_traced(value):
             return simplex
         totals = np.asarray(value.sum(simplex.over, dtype=float))
-        for index in np.argwhere(abs(totals - 1) > 1e-5)[:1]:
+        for index in np.argwhere(abs(totals - 1) > _TYPED_SUM)[:1]:
             row = f"row {index.tolist()} of " if index.size else ""
             raise ValueError(f"{row}{name} must sum to 1, not {totals[tuple(index)]:.6g}")
         return simplex.with_held(np.where(value == 0, 0, np.nan))
@@ -233,12 +333,14 @@ class Simplex(Parameter):
     @property
     def log(self) -> Values:
         if self.held is None:
-            return log_softmax(exact_log(self.raw), self.over)
+            return log_softmax(exact_log(self._tied), self.over)
         return self._log_beside_held()
 
     @numpy_rules()
     def _log_beside_held(self) -> Values:
-        shares = namespace(self.raw).where(self.free, exact_log(self.raw), -np.inf)
+        shares = namespace(self.raw).where(
+            np.isnan(self.held_values), exact_log(self._tied), -np.inf
+        )
         shares = log_softmax(shares, self.over)
         xp, in_leaf = namespace(self.raw), self._in_leaf
         left = 1 - np.nansum(np.where(in_leaf, 0, self.held_values), self.over, keepdims=True)
@@ -253,12 +355,54 @@ class Simplex(Parameter):
         return self._unless_held(namespace(self.raw).exp(self.log), self.held_values)
 
     @property
-    def _absolute_raw(self) -> Values:
-        return jnp.maximum(self.log, LOG_ZERO)
+    def unconstrained(self) -> Values:
+        return namespace(self.raw).maximum(self.log, LOG_ZERO)
 
     @property
+    def _absolute_raw(self) -> Values:
+        return self.unconstrained
+
+    @property
+    def _pseudocounts(self) -> Values | float:
+        counts = self.pseudocount
+        return (
+            np.reshape(counts, self.shape).astype(self.raw.dtype)
+            if isinstance(counts, tuple)
+            else counts
+        )
+
+    @property
+    @numpy_rules()
     def log_prior(self) -> Values:
-        return self.pseudocount * namespace(self.raw).where(self.free, self.log, 0).sum()
+        counted = self.free & (self._pseudocounts > 0)
+        return (self._pseudocounts * namespace(self.raw).where(counted, self.log, 0)).sum()
+
+    def with_pseudocounts(self, counts: Any) -> Self:
+        values = np.asarray(as_floats(counts, "pseudocounts"), float)
+        if not ((values >= 0) & (values < np.inf)).all():
+            raise ValueError(f"pseudocounts must be finite and not negative, not {counts}")
+        if not values.ndim:
+            return replace(self, pseudocount=float(values))
+        if values.shape != self.shape[len(self.shape) - values.ndim :]:
+            raise ValueError(
+                f"pseudocounts for {self.name} must have shape {self.shape}, not {values.shape}"
+            )
+        return replace(
+            self, pseudocount=tuple(np.broadcast_to(values, self.shape).ravel().tolist())
+        )
+
+    def share(self, mask: Bool[np.ndarray, "..."]) -> Self:
+        if mask.any() and (mask != mask[..., :1]).any():
+            raise ValueError(f"the rows of {self.name} sum to 1, so each can only be shared whole")
+        return super().share(mask)
+
+    def permuted(self, order: Values) -> Self:
+        moved = super().permuted(order)
+        if is_traced(order) or not isinstance(self.pseudocount, tuple):
+            return moved
+        return moved.with_pseudocounts(
+            self._reordered(np.reshape(self.pseudocount, self.shape), order)
+        )
 
     def _encoded(self, value: Values) -> Values:
         return finite_log(value)
@@ -266,6 +410,6 @@ class Simplex(Parameter):
     def maximized(self, counts: Values) -> Self:
         """The best probabilities for some expected counts. A row with none is left as it is."""
         xp = namespace(counts)
-        counts = xp.where(self.free, counts + self.pseudocount, 0)
+        counts = xp.where(self.free, counts + self._pseudocounts, 0)
         totals = counts.sum(self.over, keepdims=True)
         return self.set(counts / xp.where(totals > 0, totals, 1), totals > 0)

@@ -3,11 +3,13 @@
 from jaxhmm._warnings import FitWarning
 from jaxhmm.results._bootstrap import Replicates
 from jaxhmm.results._conclusion import IMPOSSIBLE, concluded
-from jaxhmm.results._fit import Fit, data_or_own, placement_of, recursion_of, whole_data
+from jaxhmm.results._entry import BEGINNINGS, entering
+from jaxhmm.results._fit import Fit, data_or_own, entry_of, placement_of, recursion_of, whole_data
 from jaxhmm.results._fits import Fits, source_of, without_data
 from jaxhmm.results._summary import summary
 
 __all__ = [
+    "BEGINNINGS",
     "IMPOSSIBLE",
     "Fit",
     "FitWarning",
@@ -15,6 +17,8 @@ __all__ = [
     "Replicates",
     "concluded",
     "data_or_own",
+    "entering",
+    "entry_of",
     "placement_of",
     "recursion_of",
     "source_of",

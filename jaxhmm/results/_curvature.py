@@ -9,8 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxhmm.execution import Placement, bucket, program
 from jaxhmm.parameters import Simplex
-from jaxhmm.results._diagnosis import twins
-from jaxhmm.solvers import NEAR_BOUND, DataSummary, Layout, log_prior
+from jaxhmm.solvers import NEAR_BOUND, DataSummary, Layout, log_prior, twins
 
 Entries = Float[np.ndarray, "fit entry"]
 Matrices = Float[np.ndarray, "fit entry entry"]
@@ -68,21 +67,35 @@ class Curvature:
         eigenvalues, vectors = np.linalg.eigh(correlation + np.eye(len(columns)) * (scale == 0))
         firm, vectors = eigenvalues[:, None] > _FLAT, vectors * scale
         self._covariance = (vectors / np.where(firm, eigenvalues[:, None], np.inf)) @ vectors.mT
-        # A value is unidentified if it moves along a direction that is flat or not a maximum.
-        moves = (self._jacobian @ vectors) ** 2
-        loose = (moves * ~firm).sum(-1) > 1e-4 * moves.sum(-1)
+        self._vectors, self._firm = vectors, firm
+        loose = self._are_loose(self._jacobian)
         self._flags = with_twins(layout, summary, points, _marked(flags, loose, _UNIDENTIFIED))
 
     def errors(self, score_products: Matrices | None = None) -> tuple[Entries, Flags]:
         """For every entry. With the sums of the scores' outer products, they are the sandwich's."""
-        layout, covariance = self._layout, self._covariance
-        if score_products is not None:
-            covariance = covariance @ self._within(self._centred(score_products)) @ covariance
-        errors = np.sqrt(np.maximum(((self._jacobian @ covariance) * self._jacobian).sum(-1), 0))
+        layout, errors = self._layout, self._spread(self._jacobian, score_products)
         vague = layout.is_logit & layout.is_slope & (errors > self._unit / np.sqrt(_NO_INFORMATION))
         flags = _marked(self._flags, vague, _SEPARATED)
         flags = _marked(flags, layout.is_share & (errors > 1), _UNIDENTIFIED)
         return np.where(flags == _SOUND, errors, np.nan), flags
+
+    def errors_along(self, slopes: np.ndarray, score_products: Matrices | None) -> np.ndarray:
+        """For functions of one fit's point, from their derivatives. NaN if one is unidentified."""
+        jacobian = self._layout.standard_gradient(self._basis, slopes[None])[..., self._columns]
+        silent = np.isin(self._flags, (_UNIDENTIFIED, _SEPARATED))
+        is_loose = self._are_loose(jacobian) | (abs(slopes * self._unit) * silent > 1e-6).any(-1)
+        return np.where(is_loose, np.nan, self._spread(jacobian, score_products))[0]
+
+    def _spread(self, jacobian: np.ndarray, score_products: Matrices | None) -> np.ndarray:
+        covariance = self._covariance
+        if score_products is not None:
+            covariance = covariance @ self._within(self._centred(score_products)) @ covariance
+        return np.sqrt(np.maximum(((jacobian @ covariance) * jacobian).sum(-1), 0))
+
+    def _are_loose(self, jacobian: np.ndarray) -> np.ndarray:
+        """Whether each value moves along a direction that is flat or not a maximum."""
+        moves = (jacobian @ self._vectors) ** 2
+        return (moves * ~self._firm).sum(-1) > 1e-4 * moves.sum(-1)
 
     def _centred(self, matrices: Matrices) -> Matrices:
         centre = partial(self._layout.standard_gradient, self._basis)

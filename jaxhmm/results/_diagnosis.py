@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhmm.parameters import SCALE_FLOOR, Covariance, PositiveParameter, entry_names
-from jaxhmm.solvers import DataSummary, Layout, Scales, at_floor, occupancy, spikes
+from jaxhmm.parameters import SCALE_FLOOR, TERM, Covariance, PositiveParameter, shown_names
+from jaxhmm.solvers import DataSummary, Layout, at_floor, interpolating, occupancy, spikes, twins
 
 _NEXT_TO_NOTHING = 0.01
 """An expected count below this is none."""
 _SEPARATED = 10.0
 """A change in log-odds: between an indicator's values, or over two partial standard deviations."""
 _LARGEST_LOG = 700
+_REPEATED, _FEW_VALUES = 0.03, 30
 
 
 class Finding(NamedTuple):
@@ -22,7 +23,7 @@ class Finding(NamedTuple):
 
 
 def names(layout: Layout) -> np.ndarray:
-    return layout.per_entry(lambda p: entry_names(p, layout.responses))
+    return layout.per_entry(lambda p: shown_names(p, layout.responses))
 
 
 def _listed(items: list, most: int = 6) -> str:
@@ -34,21 +35,6 @@ def _named(layout: Layout, entries: np.ndarray) -> str:
     return _listed(list(names(layout)[entries]))
 
 
-def twins(layout: Layout, scales: Scales, points: np.ndarray) -> np.ndarray:
-    """For each pair of states, whether they have the same emission."""
-    rows = emission_profiles(layout, scales, points)
-    gaps = abs(rows[..., None, :] - rows[..., None, :, :]).max(-1, initial=0)
-    return (gaps < 1e-4) & ~np.eye(layout.states, dtype=bool) & bool(rows.shape[-1])
-
-
-def emission_profiles(layout: Layout, scales: Scales, points: np.ndarray) -> np.ndarray:
-    """Each state's emission parameters, as a row of numbers without units."""
-    values = np.where(layout.may_vanish, layout.natural(points), 0)
-    plain = np.where(layout.may_vanish, np.sqrt(values), layout.to_standard(scales, points))
-    own = [np.flatnonzero(layout.in_emission & (layout.state == i)) for i in range(layout.states)]
-    return plain[..., np.array(own)]
-
-
 def findings(
     layout: Layout, summary: DataSummary, point: np.ndarray, visits: np.ndarray | None, dtype: str
 ) -> Iterator[Finding]:
@@ -58,6 +44,12 @@ def findings(
         yield Finding(f"states {a} and {b} have identical emissions", False)
     yield from _of_covariates(layout, summary, point, dtype)
     if visits is not None:
+        few = interpolating(layout, summary, point, visits) & ~at_floor(layout, summary, point)
+        if few.any():
+            yield Finding(
+                f"collapsed state: {_named(layout, few)} is small only because its state passes "
+                "through a few points; use fewer states, or share it"
+            )
         yield from _of_visits(layout, visits)
 
 
@@ -86,8 +78,26 @@ def _of_collapse(layout: Layout, summary: DataSummary, point: np.ndarray) -> Ite
         yield Finding(
             f"collapsed variance: {_named(layout, entries)} regularised at the floor of "
             f"{SCALE_FLOOR:g} x the data's standard deviation ({cause}), so the likelihood means "
-            "little"
+            f"little{_other_family(layout, summary)}"
         )
+
+
+def _other_family(layout: Layout, summary: DataSummary) -> str:
+    """Advice for a response whose values repeat."""
+    for name, y in zip(layout.responses, summary.sample.y.T, strict=False):
+        values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
+        if len(values) < 2 or counts.max() < _REPEATED * counts.sum():
+            continue
+        if len(values) <= _FEW_VALUES:
+            family = 'emission="categorical" fits'
+        elif not (values % 1).any() and values[0] >= 0:
+            family = 'emission="negative_binomial" fits'
+        elif values[0] == 0 == counts.argmax():
+            family = 'emission="gamma" with the option "zero_mass" fits'
+        else:
+            family = 'emission="student_t", shared=["scale"], or blanking stale values, fits'
+        return f"; values of {name!r} repeat, which {family}"
+    return ""
 
 
 def _of_covariates(
@@ -101,12 +111,22 @@ def _of_covariates(
         yield Finding(
             f"possible separation: {_named(layout, separated)} may be drifting to infinity"
         )
+    slopes = [
+        (p.labels, np.moveaxis(p.held_values == 0, -1, 0))
+        for p in layout.parameters
+        if TERM in p.axes
+    ]
+    idle = {
+        t: None for terms, held in slopes for t, zero in zip(terms, held, strict=True) if zero.all()
+    }
+    if idle.keys() - {"intercept"}:
+        yield Finding(f"the slopes on {_listed(list(idle))} are held at 0, and not counted", False)
     for term in np.array(layout.terms)[1000 * np.finfo(dtype).eps * mean**2 > spread**2]:
         yield Finding(
             f"covariate '{term}' is too far from 0 for {dtype} to find its slope; centre it"
         )
     is_log = layout.per_entry(lambda p: isinstance(p, PositiveParameter)) & ~layout.may_vanish
-    if (extreme := is_log & (abs(point) > _LARGEST_LOG)).any():
+    if (extreme := is_log & layout.free & (abs(point) > _LARGEST_LOG)).any():
         yield Finding(
             f"{_named(layout, extreme)} would underflow or overflow; centre any covariates"
         )

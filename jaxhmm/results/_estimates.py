@@ -5,7 +5,7 @@ import pandas as pd
 import scipy
 
 from jaxhmm._arguments import require
-from jaxhmm.parameters import Covariance, Logit, Parameter, PositiveParameter, Simplex
+from jaxhmm.parameters import STATE, Covariance, Logit, Parameter, PositiveParameter, Simplex
 from jaxhmm.results._curvature import FLAGS, Entries, Flags
 from jaxhmm.results._diagnosis import names
 from jaxhmm.solvers import Layout
@@ -23,7 +23,9 @@ def _is_listed(p: Parameter) -> np.ndarray:
         return (np.eye if p.diagonal else np.tri)(p.raw.shape[-1], dtype=bool)
     if isinstance(p, Logit):
         return (p.held_values != 0).any(-1, keepdims=True)
-    if p.name == "transition" and p.axes[0] == "index":
+    if p.axes[:2] == (STATE, STATE) and not isinstance(p, Simplex):
+        return ~np.eye(len(p.raw), dtype=bool).reshape(p.shape[:2] + (1,) * (p.raw.ndim - 2))
+    if p.name.endswith("transition") and p.axes[0] == "index":
         return (np.arange(len(p.raw)) >= p.raw.ndim - 2).reshape(-1, *[1] * (p.raw.ndim - 1))
     return np.array(p.raw.ndim > 0 or not isinstance(p, Simplex))
 
@@ -47,7 +49,7 @@ def table(
 
     For a stack of fits, `labels` become an outer level of the index.
     """
-    values, listed = layout.natural(points), layout.per_entry(_is_listed)
+    values, listed = layout.natural(points), layout.per_entry(lambda p: _is_listed(p) & ~p.follows)
     if interval is None:
         reach = np.array([[[-1]], [[1]]]) * scipy.special.ndtri((1 + level) / 2) * errors
         with np.errstate(all="ignore"):

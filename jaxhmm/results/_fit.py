@@ -1,24 +1,33 @@
 """`Fit`: a fitted model, how it was reached, and labelled results from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data import Data, as_data
+from jaxhmm._arguments import require
+from jaxhmm.chains import LatentClasses
+from jaxhmm.data import Data, as_data, notes_of, series_of
 from jaxhmm.execution import Placement, Source, total
-from jaxhmm.models import HMM, Forecast, as_terms, with_labels
-from jaxhmm.results import _bootstrap, _estimates, _over_time, _summary
+from jaxhmm.models import HMM, Forecast, Stream, as_read_by, as_terms, stream_after, with_labels
+from jaxhmm.results import _bootstrap, _derived, _estimates, _over_time, _summary
 from jaxhmm.results._curvature import Curvature, check_size
+from jaxhmm.results._entry import Entry, entering, entry
 from jaxhmm.solvers import DataSummary, Layout, entropy, hessian, log_likelihood, score_products
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """Methods that take `data` use the fitted data by default. All compute in float64."""
+    """Methods that take `data` use the fitted data by default. All compute in float64.
+
+    `begin` says how the chain enters other data: by its "initial" law, by its "stationary" law, or
+    with "continue" from the end of each unit's fitted data. "auto" continues where the times show
+    that the data follow, and otherwise takes the initial law.
+    """
 
     model: HMM
     log_likelihood: float
@@ -69,52 +78,128 @@ class Fit:
             raise ValueError("the fitted data came in parts; pass one of them as data")
         return self._training.data
 
-    def score(self, data: Any) -> float:
-        """The log-likelihood of other data."""
-        source = Source(data, placement_of(self), once=True)
-        return float(total(log_likelihood, self._layout, source, self._recursion))
+    def score(self, data: Any, *, begin: str = "auto") -> float:
+        """The log-likelihood of other data; where they continue, given the fitted data."""
+        layout, placement = self._entering(begin), placement_of(self)
 
-    def smooth(self, data: Any = None) -> pd.DataFrame:
+        def of(data: Any) -> float:
+            return float(
+                total(log_likelihood, layout, Source(data, placement, once=True), self._recursion)
+            )
+
+        if (whole := Source(data, placement, once=True).data) is None:
+            if begin == "continue":
+                raise ValueError('begin="continue" needs the data whole, not in parts')
+            return of(data)
+        found = entry_of(self, whole, begin)
+        return of(found.whole) - (of(found.history) if found.lead.any() else 0)
+
+    def smooth(self, data: Any = None, *, begin: str = "auto") -> pd.DataFrame:
         """P(state | all the unit's data): a row for each occasion and a column for each state."""
-        return _over_time.by_state(*self._rows(_over_time.SMOOTHED, data))
+        return _over_time.by_state(
+            *self._rows(_over_time.SMOOTHED, entry_of(self, data, begin), begin)
+        )
 
-    def filter(self, data: Any = None) -> pd.DataFrame:
+    def filter(self, data: Any = None, *, begin: str = "auto") -> pd.DataFrame:
         """P(state | the data up to then)."""
-        return _over_time.by_state(*self._rows(_over_time.FILTERED, data))
+        return _over_time.by_state(
+            *self._rows(_over_time.FILTERED, entry_of(self, data, begin), begin)
+        )
 
-    def decode(self, data: Any = None, method: str = "viterbi") -> pd.Series:
+    def decode(
+        self, data: Any = None, method: str = "viterbi", *, begin: str = "auto"
+    ) -> pd.Series:
         """The likeliest path, or with "local" the likeliest state at each occasion."""
-        return pd.Series(*self._rows(_over_time.decoded(method), data), name="state")
+        kind = _over_time.decoded(method)
+        return pd.Series(*self._rows(kind, entry_of(self, data, begin), begin), name="state")
+
+    def classes(self, data: Any = None, *, begin: str = "auto") -> pd.DataFrame:
+        """P(class | the unit's data): a row for each unit and a column for each latent class."""
+        if not isinstance(self.model.chain, LatentClasses):
+            raise ValueError("this model has no latent classes; fit it with classes=")
+        found = entry_of(self, data, begin)
+        values = self._rows(_over_time.CLASSES, found, begin)[0][np.cumsum(found.data.lengths) - 1]
+        return pd.DataFrame(values, found.data.units).rename_axis(columns="class")
 
     def forecast(
-        self, steps: int = 1, covariates: Any = None, *, data: Any = None, plug_in: bool = False
+        self,
+        steps: int = 1,
+        covariates: Any = None,
+        *,
+        data: Any = None,
+        plug_in: bool = False,
+        begin: str = "auto",
     ) -> Forecast:
         """As `HMM.forecast`."""
-        data = data_or_own(self, data)
+        model, found = entering(self.model, begin), entry_of(self, data, begin)
         with placement_of(self).active():
-            result = jax.device_get(self.model.forecast(data, steps, covariates, plug_in=plug_in))
-        return with_labels(result, self.model, data.units)
+            result = jax.device_get(model.forecast(found.whole, steps, covariates, plug_in=plug_in))
+        return with_labels(result, self.model, found.data.units)
 
-    def one_step_forecasts(self, data: Any = None) -> Forecast:
+    def one_step_forecasts(self, data: Any = None, *, begin: str = "auto") -> Forecast:
         """For every occasion, in the order of `data.index`, its forecast from the ones before."""
-        return _over_time.one_step_forecasts(self.model, data_or_own(self, data))
+        return _over_time.one_step_forecasts(
+            entering(self.model, begin), entry_of(self, data, begin)
+        )
 
-    def residuals(self, data: Any = None, seed: int = 0) -> pd.DataFrame:
+    def residuals(self, data: Any = None, seed: int = 0, *, begin: str = "auto") -> pd.DataFrame:
         """Forecast pseudo-residuals: independent standard normal if the model is right.
 
         Those of a discrete response are randomised within their step, by `seed`.
         """
-        return _over_time.residuals(self.model, data_or_own(self, data), seed)
+        return _over_time.residuals(entering(self.model, begin), entry_of(self, data, begin), seed)
+
+    def stream(self, unit: Any = None, *, begin: str = "continue") -> Stream:
+        """A filter that carries on from the end of the fitted data; in a panel, of one `unit`."""
+        model = entering(self.model, begin)
+        if begin in ("initial", "stationary"):
+            return model.stream()
+        if unit is None and self.data.n_units > 1:
+            raise ValueError('say which unit the stream carries on from, or pass begin="initial"')
+        if unit is not None and unit not in self.data.units:
+            require(unit, self.data.units, "unit")
+        series = series_of(self.data, 0 if unit is None else self.data.units.get_loc(unit))
+        with placement_of(self).active():
+            return jax.device_get(stream_after(model, series))
 
     def stationary(self, covariates: dict[str, Any] | None = None) -> pd.Series:
-        """The long-run share of time in each state."""
-        shares = self.model.chain.stationary(as_terms(self.model, covariates))
-        return pd.Series(shares, name="share").rename_axis("state")
+        """The long-run share of time in each state; with classes, in each class."""
+        return _derived.by_state(
+            self.model.chain.stationary(as_terms(self.model, covariates)), "share"
+        )  # type: ignore[attr-defined]
 
     def durations(self, covariates: dict[str, Any] | None = None) -> pd.Series:
-        """The mean length of a visit to each state."""
-        lengths = self.model.chain.durations(as_terms(self.model, covariates))
-        return pd.Series(lengths, name="duration").rename_axis("state")
+        """The mean length of a visit to each state; in continuous time, in the time's units."""
+        return _derived.by_state(
+            self.model.chain.durations(as_terms(self.model, covariates)), "duration"
+        )  # type: ignore[attr-defined]
+
+    def intervals(
+        self,
+        quantity: str | Callable[..., Any],
+        covariates: Any = None,
+        *,
+        interval: float = 1,
+        method: str = "hessian",
+        level: float = 0.95,
+        replicates: int = 200,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """A table like that of `estimates` for what follows from them, indexed by any grid.
+
+        `quantity` is "stationary", "durations", "transition" (over an `interval` of time),
+        "class_weights", or a function of the model that JAX can differentiate. `covariates` is
+        `{name: value}`, where a value may be a grid; one that is left out stands at its mean. `method`
+        is as in `estimates`.
+        """
+        _estimates.check_request(method, level)
+        layout, means = self._layout, self._data_summary.terms.mean
+        asked = _derived.Request.of(layout, quantity, covariates, means, interval)
+        if method == "bootstrap":
+            arguments = whole_data(self), placement_of(self), self._recursion, replicates, seed
+            return asked.by_percentiles(_bootstrap.refits(self.model, *arguments)[0], level)
+        errors = partial(self._curvature.errors_along, score_products=self._score_products(method))
+        return asked.by_delta_method(errors, level)
 
     def estimates(
         self, method: str = "hessian", level: float = 0.95, *, replicates: int = 200, seed: int = 0
@@ -136,17 +221,13 @@ class Fit:
                 seed,
             )
             return _bootstrap.estimates(self.model, *arguments)
-        layout, products = self._layout, None
-        if method == "sandwich":
-            if self._data_summary.sequences < 2:
-                raise ValueError("sandwich errors are by unit, so they need a panel")
-            products = total(score_products, self._layout, self._training, self._recursion)[None]
-        errors = self._curvature.errors(products)
+        layout, errors = self._layout, self._curvature.errors(self._score_products(method))
         return _estimates.table(layout, layout.own_point[None], *errors, level)
 
     def summary(self, method: str = "hessian", level: float = 0.95) -> str:
         """The fit and its estimates, as text."""
-        return _summary.summary(self, self.estimates(method, level), method, level)
+        notes = () if self._training.data is None else notes_of(self.data)
+        return _summary.summary(self, self.estimates(method, level), method, level, notes)
 
     def __repr__(self) -> str:
         return (
@@ -175,15 +256,39 @@ class Fit:
         matrix = total(hessian, self._layout, self._training, self._recursion)
         return Curvature(layout, self._data_summary, layout.own_point[None], matrix[None])
 
-    def _rows(self, kind: _over_time.Rows, data: Any) -> tuple[np.ndarray, pd.Index]:
-        data = data_or_own(self, data)
-        return _over_time.rows(
-            kind, self._layout, data, self._recursion, placement_of(self)
-        ), data.index
+    def _score_products(self, method: str) -> np.ndarray | None:
+        if method != "sandwich":
+            return None
+        if self._data_summary.sequences < 2:
+            raise ValueError("sandwich errors are by unit, so they need a panel")
+        return total(score_products, self._layout, self._training, self._recursion)[None]
+
+    def _entering(self, begin: str) -> Layout:
+        model = entering(self.model, begin)
+        return self._layout if model is self.model else Layout(model)
+
+    def _rows(self, kind: _over_time.Rows, found: Entry, begin: str) -> tuple[np.ndarray, pd.Index]:
+        def of(kind: _over_time.Rows) -> np.ndarray:
+            details = self._entering(begin), found.whole, self._recursion, placement_of(self)
+            return _over_time.rows(kind, *details)[found.own_rows()]
+
+        values, index = of(kind), found.data.index
+        _over_time.check_possible(values, index, partial(of, _over_time.FILTERED))
+        return values, index
+
+
+def entry_of(fit: Fit, data: Any, begin: str) -> Entry:
+    if data is None:
+        if begin == "continue":
+            raise ValueError('begin="continue" is for later data; pass them as data')
+        return Entry.direct(fit.data)
+    fitted = None if fit._source is None else fit._source.data
+    is_one = (fit.n_units if fitted is None else fitted.n_units) == 1
+    return entry(fit.model, fitted, as_data(data), begin, is_one)
 
 
 def data_or_own(fit: Fit, data: Any) -> Data:
-    return fit.data if data is None else as_data(data)
+    return fit.data if data is None else as_read_by(fit.model, as_data(data))
 
 
 def placement_of(fit: Fit) -> Placement:

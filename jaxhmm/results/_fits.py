@@ -17,6 +17,7 @@ from jaxhmm.models import HMM, Forecast, checked, forecast_each
 from jaxhmm.results import _estimates, _over_time
 from jaxhmm.results._conclusion import concluded
 from jaxhmm.results._curvature import Curvature, check_size
+from jaxhmm.results._entry import Entry, entering, entry
 from jaxhmm.results._fit import Fit
 from jaxhmm.solvers import (
     CONVERGED,
@@ -38,7 +39,8 @@ class Fits(Sequence):
 
     Each frame is that of the single fits, one under the other, with the series' label as an outer
     level of the index. A series that failed has no rows. `data` is by default what was fitted;
-    other series are matched to the fits by label, or by position if they have none.
+    other series are matched to the fits by label, or by position if they have none. `begin` is as in
+    `Fit`.
     """
 
     _form: HMM
@@ -122,34 +124,48 @@ class Fits(Sequence):
         }
         return pd.DataFrame(columns, self.labels)
 
-    def score(self, data: Any) -> pd.Series:
+    def score(self, data: Any, *, begin: str = "auto") -> pd.Series:
         """The log-likelihood of other data, each series under its own model."""
-        data, rows, chosen = self._matched(data)
-        scores = np.full(len(rows), np.nan)
-        for units, values in self._each(log_likelihood, data, rows, chosen):
-            scores[units] = values
-        return pd.Series(scores, data.units, name="log_likelihood")
+        found, rows, chosen = self._entry(data, begin)
+        scores = np.where(chosen, 0, np.nan)
+        for sign, part, among in (
+            (1, found.whole, chosen),
+            (-1, found.history, chosen & (found.lead > 0)),
+        ):
+            for units, values in (
+                self._each(log_likelihood, part, rows, among, begin) if among.any() else ()
+            ):
+                scores[units] += sign * values
+        return pd.Series(scores, found.data.units, name="log_likelihood")
 
-    def smooth(self, data: Any = None) -> pd.DataFrame:
+    def smooth(self, data: Any = None, *, begin: str = "auto") -> pd.DataFrame:
         """As `Fit.smooth`."""
-        return _over_time.by_state(*self._rows(_over_time.SMOOTHED, data))
+        return _over_time.by_state(*self._rows(_over_time.SMOOTHED, data, begin))
 
-    def filter(self, data: Any = None) -> pd.DataFrame:
+    def filter(self, data: Any = None, *, begin: str = "auto") -> pd.DataFrame:
         """As `Fit.filter`."""
-        return _over_time.by_state(*self._rows(_over_time.FILTERED, data))
+        return _over_time.by_state(*self._rows(_over_time.FILTERED, data, begin))
 
-    def decode(self, data: Any = None, method: str = "viterbi") -> pd.Series:
+    def decode(
+        self, data: Any = None, method: str = "viterbi", *, begin: str = "auto"
+    ) -> pd.Series:
         """As `Fit.decode`."""
-        return pd.Series(*self._rows(_over_time.decoded(method), data), name="state")
+        return pd.Series(*self._rows(_over_time.decoded(method), data, begin), name="state")
 
     def forecast(
-        self, steps: int = 1, covariates: Any = None, *, data: Any = None, plug_in: bool = False
+        self,
+        steps: int = 1,
+        covariates: Any = None,
+        *,
+        data: Any = None,
+        plug_in: bool = False,
+        begin: str = "auto",
     ) -> Forecast:
         """As for a panel: arrays lead with an axis of series, and a failed series is NaN."""
-        data, rows, chosen = self._matched(data)
-        stack = self._layout.model(self._outcome.point[rows])
+        found, rows, chosen = self._entry(data, begin)
+        stack = entering(self._layout.model(self._outcome.point[rows]), begin)
         with self._placement.active():
-            return forecast_each(stack, data, chosen, steps, covariates, plug_in)
+            return forecast_each(stack, found.whole, chosen, steps, covariates, plug_in)
 
     def estimates(
         self, method: str = "hessian", level: float = 0.95, *, replicates: int = 200, seed: int = 0
@@ -212,16 +228,40 @@ class Fits(Sequence):
         checked(self._form, units_of(data, chosen))
         return data, rows, chosen
 
-    def _each(
-        self, kind: Sums, data: Data, rows: np.ndarray, chosen: np.ndarray
-    ) -> list[tuple[np.ndarray, PyTree]]:
-        details = data, chosen, self._recursion, self._placement
-        return for_each_unit(kind, self._layout, self._outcome.point[rows], *details)
+    def _entry(self, given: Any, begin: str) -> tuple[Entry, Int[np.ndarray, " unit"], np.ndarray]:
+        entering(self._form, begin)
+        data, rows, chosen = self._matched(given)
+        if given is None:
+            if begin == "continue":
+                raise ValueError('begin="continue" is for later data; pass them as data')
+            return Entry.direct(data), rows, chosen
+        fitted = None if self._source is None else with_units(self.data, self.labels)
+        return entry(self._form, fitted, data, begin, True), rows, chosen
 
-    def _rows(self, kind: _over_time.Rows, data: Any) -> tuple[np.ndarray, pd.Index]:
-        data, rows, chosen = self._matched(data)
-        parts = self._each(kind, data, rows, chosen)
-        return _over_time.end_to_end(parts, data.lengths * chosen), units_of(data, chosen).index
+    def _each(
+        self, kind: Sums, data: Data, rows: np.ndarray, chosen: np.ndarray, begin: str = "initial"
+    ) -> list[tuple[np.ndarray, PyTree]]:
+        layout, points = self._layout, self._outcome.point[rows]
+        if begin == "stationary":
+            stack, layout = (
+                entering(layout.model(points), begin),
+                Layout(entering(self._form, begin)),
+            )
+            points = layout.point(stack)
+        return for_each_unit(kind, layout, points, data, chosen, self._recursion, self._placement)
+
+    def _rows(self, kind: _over_time.Rows, data: Any, begin: str) -> tuple[np.ndarray, pd.Index]:
+        found, rows, chosen = self._entry(data, begin)
+
+        def of(kind: _over_time.Rows) -> np.ndarray:
+            parts = self._each(kind, found.whole, rows, chosen, begin)
+            return _over_time.end_to_end(parts, found.whole.lengths * chosen)[
+                found.own_rows(chosen)
+            ]
+
+        values, index = of(kind), units_of(found.data, chosen).index
+        _over_time.check_possible(values, index, lambda: of(_over_time.FILTERED))
+        return values, index
 
 
 Result = TypeVar("Result", Fit, Fits)

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 import pandas as pd
 import scipy
 from jax import Array
 
-from jaxhmm import inference
+from jaxhmm._warnings import warn
 from jaxhmm.data import Block, Data, Schema, blocks_of, by_occasion, schema_of
 from jaxhmm.emissions import category_values
 from jaxhmm.execution import Placement, bucket_rows, in_precision, plan_for, program
@@ -16,21 +17,28 @@ from jaxhmm.inference import Plan
 from jaxhmm.models import (
     HMM,
     Forecast,
-    coded_responses,
+    Reading,
+    class_marginals,
+    contexts,
     decoder,
     each_unit,
+    filtered,
+    marginals,
+    predicted,
     predictive_law,
-    regression_terms,
     response_columns,
+    unfilled_tile,
+    with_past,
 )
+from jaxhmm.results._entry import Entry
 from jaxhmm.solvers import Layout
 
 
 @dataclass(frozen=True)
 class Rows:
-    """A function of `jaxhmm.inference`, or one field of its result, for every unit of a block."""
+    """A reading, or one field of it, for every unit of a block."""
 
-    function: Callable
+    function: Reading
     field: str | None = None
 
     def __call__(
@@ -40,11 +48,23 @@ class Rows:
         return result if self.field is None else getattr(result, self.field)
 
 
-SMOOTHED, FILTERED = Rows(inference.smooth, "marginals"), Rows(inference.filter, "marginals")
+SMOOTHED, FILTERED, CLASSES = Rows(marginals), Rows(filtered, "marginals"), Rows(class_marginals)
 
 
 def decoded(method: str) -> Rows:
     return Rows(decoder(method))
+
+
+def check_possible(values: np.ndarray, index: pd.Index, filtered: Callable[[], np.ndarray]) -> None:
+    """Say where data of probability 0 first become so."""
+    if (values < 0 if values.ndim == 1 else values @ np.ones(values.shape[1]) == 0).any():
+        first = index[[(filtered().sum(1) == 0).argmax()]]
+        labels = [first.get_level_values(i).tolist()[0] for i in range(first.nlevels)]
+        place = f"unit {labels[0]!r} at " * (len(labels) > 1) + f"time {labels[-1]}"
+        warn(
+            f"the data are impossible under the model, first for {place}, so that series has states "
+            "of -1 and probabilities of 0; pseudocounts in the fit keep estimates away from 0"
+        )
 
 
 @program
@@ -83,36 +103,51 @@ def by_state(values: np.ndarray, index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(values, index, pd.RangeIndex(values.shape[1], name="state"), copy=False)
 
 
-def one_step_forecasts(model: HMM, data: Data) -> Forecast:
-    weights = rows(Rows(inference.filter, "predicted"), Layout(model), data, "auto", Placement())
-    x = by_occasion(data, [block.x for block in blocks_of(data)]).astype(float)
-    terms = {
-        name: values[:, None]
-        for name, values in regression_terms(model, schema_of(data), x).items()
-    }
-    return Forecast(model, weights[:, None], terms, False)
-
-
-def residuals(model: HMM, data: Data, seed: int) -> pd.DataFrame:
-    forecast, rng = one_step_forecasts(model, data), np.random.default_rng(seed)
-    y = coded_responses(
-        model, schema_of(data), by_occasion(data, [b.y for b in blocks_of(data)]).astype(float)
+def _tile_rows(model: HMM, data: Data) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The coded responses, and the terms with the past among them."""
+    traits, blocks = (
+        model.emission.describe(),
+        (in_precision(b.in_numpy(), float) for b in blocks_of(data)),
     )
-    columns = {}
+    tiles = [with_past(traits, unfilled_tile(model, schema_of(data), b, np))[:2] for b in blocks]
+    return jax.tree.map(lambda *x: by_occasion(data, [np.moveaxis(a, -1, 0) for a in x]), *tiles)
+
+
+def one_step_forecasts(model: HMM, entry: Entry) -> Forecast:
+    own = entry.own_rows()
+    weights = rows(Rows(predicted), Layout(model), entry.whole, "auto", Placement())[own]
+    terms = {name: x[own, None] for name, x in _tile_rows(model, entry.whole)[1].items()}
+    terms |= {
+        n: 1.0 * x[None] for n, x in contexts(model.emission.describe(), model.states).items()
+    }
+    return Forecast(model, weights, terms, False)
+
+
+def residuals(model: HMM, entry: Entry, seed: int) -> pd.DataFrame:
+    forecast, rng, data = one_step_forecasts(model, entry), np.random.default_rng(seed), entry.data
+    y, traits, columns = (
+        _tile_rows(model, entry.whole)[0][entry.own_rows()],
+        model.emission.describe(),
+        {},
+    )
     for j, position in enumerate(response_columns(model, schema_of(data))):
-        law, values = predictive_law(forecast, j), y[:, j]
-        if labels := model.emission.describe().categories.get(j):
+        law, values, support = predictive_law(forecast, j), y[:, j], traits.supports.get(j, "")
+        if labels := traits.categories.get(j):
             values = np.where(
                 np.isnan(values), np.nan, category_values(labels)[np.nan_to_num(values).astype(int)]
             )
+        discrete = labels or support == "count" or hasattr(getattr(law.parts, "dist", None), "pmf")
         # A continuous law has no step, so for it the draw changes nothing.
-        share, just_under = rng.random(len(y)), values - 1e-12 * np.abs(values).clip(1)
-        discrete = labels or isinstance(getattr(law.parts, "dist", None), scipy.stats.rv_discrete)
-        just_under = just_under if discrete else values
-        below = share * law.cdf(values) + (1 - share) * law.cdf(just_under)
-        above = share * law.sf(values) + (1 - share) * law.sf(just_under)
-        normal = scipy.stats.norm
-        columns[data.responses[position]] = np.where(
-            below < above, normal.ppf(below), normal.isf(above)
-        )
+        has_step = bool(discrete) | (support.endswith("zero") & (values == 0))
+        share, under = rng.random(len(y)), values - has_step * 1e-12 * np.abs(values).clip(1)
+        with np.errstate(invalid="ignore"):
+            below, above = (
+                np.logaddexp(
+                    np.log(share) + law.log_tail(values, side),
+                    np.log1p(-share) + law.log_tail(under, side),
+                )
+                for side in (-1, 1)
+            )
+        scores = scipy.special.ndtri_exp(np.minimum(below, above)) * np.where(below < above, 1, -1)
+        columns[data.responses[position]] = np.where(np.isnan(values), np.nan, scores)
     return pd.DataFrame(columns, data.index)

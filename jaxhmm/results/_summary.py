@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxhmm.models import family_name
+
 
 class Text(str):
     """Shows as itself at a prompt, without `print`."""
@@ -19,12 +21,19 @@ def _number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.2e}"
 
 
-def summary(fit: Any, estimates: pd.DataFrame, method: str, level: float) -> Text:
+def summary(
+    fit: Any, estimates: pd.DataFrame, method: str, level: float, notes: tuple[str, ...]
+) -> Text:
     model, tail = fit.model, (1 - level) / 2
     names = max(22, *map(len, estimates["parameter"]))
     width = names + 4 * 11 + 14
     facts = [
-        ("Emission", type(model.emission).__name__, "Log-likelihood", f"{fit.log_likelihood:.3f}"),
+        (
+            "Emission",
+            "Independent" if "," in (name := family_name(model.emission)) else name,
+            "Log-likelihood",
+            f"{fit.log_likelihood:.3f}",
+        ),
         ("States", model.states, "AIC", f"{fit.aic:.3f}"),
         ("Order", model.order, "BIC", f"{fit.bic:.3f}"),
         ("Observations", f"{fit.n_observations:,.10g}", "Parameters", fit.n_parameters),
@@ -48,6 +57,7 @@ def summary(fit: Any, estimates: pd.DataFrame, method: str, level: float) -> Tex
             f"{name:{names}}" + "".join(f"{_number(x):>11}" for x in numbers) + f"  {flag}"
         )
     lines.append("=" * width)
+    lines += textwrap.wrap(" ".join(notes), width)
     for i, message in enumerate(fit.warnings, 1):
         lines += textwrap.wrap(f"[{i}] {message}", width, subsequent_indent="    ")
     return Text("\n".join(line.rstrip() for line in lines))

@@ -2,18 +2,13 @@
 
 from jaxhmm.solvers._layout import Layout, Scales
 from jaxhmm.solvers._method import Domain
-from jaxhmm.solvers._neighbours import contained, other_histories, revived, shaken
+from jaxhmm.solvers._neighbours import contained, has_vanished, other_histories, revived, shaken
 from jaxhmm.solvers._outcome import (
-    NEAR_BOUND,
     SAME_MAXIMUM,
     Outcome,
     Scores,
-    at_floor,
     in_order,
-    judged,
-    occupancy,
     outcome,
-    spikes,
     verified,
 )
 from jaxhmm.solvers._sharing import GIVEN, ORIGINS, Sharing, sharings
@@ -34,6 +29,16 @@ from jaxhmm.solvers._solver import (
     Solver,
     drive,
     method_for,
+)
+from jaxhmm.solvers._soundness import (
+    NEAR_BOUND,
+    at_floor,
+    emission_profiles,
+    interpolating,
+    judged,
+    occupancy,
+    spikes,
+    twins,
 )
 from jaxhmm.solvers._starts import draw_starts, start_for
 from jaxhmm.solvers._summary import DataSummary, Moments, Sample, merged, summarise
@@ -80,10 +85,13 @@ __all__ = [
     "contained",
     "draw_starts",
     "drive",
+    "emission_profiles",
     "entropy",
     "gradient",
+    "has_vanished",
     "hessian",
     "in_order",
+    "interpolating",
     "judged",
     "log_likelihood",
     "log_prior",
@@ -101,5 +109,6 @@ __all__ = [
     "start_for",
     "starts",
     "summarise",
+    "twins",
     "verified",
 ]

@@ -12,8 +12,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxhmm._tracing import Alike, namespace
+from jaxhmm.chains import LatentClasses
 from jaxhmm.data import Data
-from jaxhmm.models import HMM, checked, is_closed_form, response_labels, terms_of
+from jaxhmm.emissions import ByClass
+from jaxhmm.models import HMM, checked, inner_size, is_closed_form, response_labels, terms_of
 from jaxhmm.parameters import (
     STATE,
     TERM,
@@ -23,6 +25,7 @@ from jaxhmm.parameters import (
     PositiveParameter,
     RealParameter,
     Simplex,
+    UnitParameter,
     are_plain,
     bounds,
     parameters,
@@ -64,18 +67,20 @@ class Layout:
         self._dimensions = cache(self._find_dimensions)
         self.states, self.order, self.size = template.states, template.order, self._ends[-1]
         self.histories = self.states**self.order
+        self.moves = (inner := inner_size(template))[0] ** (inner[1] + 1)
+        """The entries of the table that the recursions run on."""
         self.terms, self.responses = terms_of(template), response_labels(template)
         self.count, self.closed_form = template.n_parameters, is_closed_form(template)
         self.free = self.per_entry(lambda p: p.free)
         self.is_slope = self.per_entry(
             lambda p: _along(p, TERM, [t != "intercept" for t in p.labels], False)
         )
-        self.is_share = self.per_entry(lambda p: isinstance(p, Simplex))
+        self.is_share = self.per_entry(lambda p: isinstance(p, Simplex | UnitParameter))
         self.is_logit = self.per_entry(lambda p: isinstance(p, Logit))
-        self.may_vanish = self.is_share | self.per_entry(lambda p: getattr(p, "may_vanish", False))
-        self.state = self.per_entry(lambda p: _along(p, STATE, range(self.states), -1)).astype(
-            np.int32
-        )
+        self.may_vanish = self.per_entry(lambda p: getattr(p, "may_vanish", isinstance(p, Simplex)))
+        self.is_shared = self.per_entry(lambda p: p.is_shared)
+        own = self.per_entry(lambda p: _along(p, STATE, range(self.states), -1))
+        self.state = np.where(self.is_shared, -1, own).astype(np.int32)
         """The state that each entry is about, or -1 if it is shared."""
         self.is_plain = np.repeat(are_plain(template), np.diff(self._ends, prepend=0))
         """In an undeclared array of a user's family, whose units and bounds are unknown."""
@@ -105,6 +110,25 @@ class Layout:
         states, form = np.arange(self.states), self.model(np.zeros(self.size))
         swaps = [np.roll(states, 1), np.concatenate([states[:2][::-1], states[2:]])]
         return {jax.tree.structure(form.relabel(swap)) for swap in swaps} == {self._tree}
+
+    @cached_property
+    def classes_alike(self) -> bool:
+        """Whether it has latent classes, whose numbers mean nothing."""
+        chain, emission = self.template.chain, self.template.emission
+        if not isinstance(chain, LatentClasses):
+            return False
+        members = (
+            [emission[c] for c in range(self.traits.classes)]
+            if isinstance(emission, ByClass)
+            else []
+        )
+        weights = self.parameters[0].free
+        is_even = (
+            weights.all() if weights.ndim == 1 else weights[1:].all(0).sum() == weights.any(0).sum()
+        )
+        return is_even and all(
+            len(set(map(jax.tree.structure, parts))) < 2 for parts in (chain.chains, members)
+        )
 
     @cached_property
     def own_point(self) -> np.ndarray:
@@ -167,7 +191,8 @@ class Layout:
         one = xp.ones_like(spread[..., :1])
         sizes = xp.concatenate([one, spread, term_spread], -1)
         mean = xp.concatenate([0 * one, 0 * spread, term_mean], -1)[..., under]
-        centre = xp.where(self.free & self.free[self._intercepts], mean, 0)
+        is_own = self.free & ~self.is_shared
+        centre = xp.where(is_own & is_own[self._intercepts], mean, 0)
         unit = sizes[..., over] / xp.hypot(sizes[..., under], mean - centre)
         floor = lower + xp.log(sizes)[..., over * (over == under)]
         parts = unit, centre, floor, xp.broadcast_to(upper, unit.shape)
@@ -199,9 +224,14 @@ class Layout:
     def _intercepts(self) -> np.ndarray:
         """The place of each slope's intercept. A logit's lead its last axis."""
         places = self.split(np.arange(self.size, dtype=np.int32))
+        named = {p.name: own for p, own in zip(self.parameters, places, strict=True)}
         for p, own in zip(self.parameters, places, strict=True):
-            if p.is_intercept:
+            if p.is_intercept and f"{p.name}_coefficients" not in named:
                 declared = own
+            elif TERM in p.axes and (
+                name := p.name.removesuffix("_coefficients")
+            ) in named.keys() - {p.name}:
+                own[...] = named[name][..., None]
             elif TERM in p.axes:
                 own[...] = own[..., :1] if isinstance(p, Logit) else declared[..., None]
         return self.joined(places)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxhmm._tracing import Alike, namespace
 from jaxhmm.chains import initial_of, one_order_higher, with_state_doubled
@@ -11,6 +12,8 @@ from jaxhmm.parameters import STATE, Parameter, Simplex, map_parameters, replace
 from jaxhmm.solvers._layout import Layout, Points, Scales
 
 _REVIVAL = 1e-3
+_VANISHED = -20
+"""A logarithm."""
 
 
 def _blended(table: Simplex, other: Alike, share: Alike) -> Simplex:
@@ -25,8 +28,21 @@ def _with_tables(layout: Layout, points: Points, change: Callable[[Simplex], Sim
 
 
 def revived(layout: Layout, points: Points, share: float = _REVIVAL) -> Points:
-    """With no free probability at 0, where EM would leave it."""
-    return _with_tables(layout, points, lambda table: _blended(table, 1.0, share))
+    """With no free probability or rate at 0, where EM would leave it."""
+    points = _with_tables(layout, points, lambda table: _blended(table, 1.0, share))
+    parts = layout.split(points)
+    for i, p in enumerate(layout.parameters):
+        if getattr(p, "may_vanish", False):
+            top = parts[i].max(tuple(range(-p.raw.ndim, 0)), keepdims=True).clip(_VANISHED, 0)
+            parts[i] = np.where(
+                p.free & (parts[i] < top + _VANISHED), top + np.log(share), parts[i]
+            )
+    return layout.joined(parts)
+
+
+def has_vanished(layout: Layout, points: Points) -> Bool[np.ndarray, "*stack"]:
+    """Whether a probability or a rate was estimated at 0."""
+    return (layout.free & layout.may_vanish & (layout.natural(points) < np.exp(_VANISHED))).any(-1)
 
 
 def other_histories(
@@ -35,7 +51,11 @@ def other_histories(
     """With few units the maximum puts all initial mass on one history, and each is a basin."""
     point = revived(layout, point)
     start = initial_of(layout.model(point).chain)
-    if not isinstance(start, Simplex) or not start.count or start.value.min() > _REVIVAL:
+    if (
+        not isinstance(start, Simplex)
+        or not start.count
+        or start.value[start.free].min() > _REVIVAL
+    ):
         return point[None]
     histories = rng.permutation(np.flatnonzero(start.free))[:limit]
     certain = (np.arange(start.raw.size) == histories[:, None]).reshape(-1, *start.shape)

@@ -9,20 +9,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm._tracing import Alike, namespace
-from jaxhmm.emissions import compiled_log_densities
+from jaxhmm.chains import LatentClasses, with_classes_in
+from jaxhmm.emissions import with_members_in
 from jaxhmm.models import relabelled
-from jaxhmm.parameters import SCALE_FLOOR
-from jaxhmm.solvers._layout import Columns, Layout, Marks, Points
-from jaxhmm.solvers._solver import CONVERGED, FAILED, STALLED, Best, Run, Solver, falls_short
+from jaxhmm.parameters import replace
+from jaxhmm.solvers._layout import Columns, Layout, Points
+from jaxhmm.solvers._solver import CONVERGED, FAILED, STALLED, Run, Solver, falls_short
+from jaxhmm.solvers._soundness import Verdicts, Visits, judged
 from jaxhmm.solvers._summary import DataSummary
-
-Visits = Float[Alike, "*stack move"]
-Verdicts = Bool[Alike, "*stack run"]
 
 SAME_MAXIMUM = 0.01
 """Two scores this close count as one maximum."""
-NEAR_BOUND = 0.1
-_POINT_MASS_SHARE, _POINT_MASS_COUNT = 0.1, 10
 
 
 class Scores(NamedTuple):
@@ -47,53 +44,6 @@ class Outcome(NamedTuple):
         return np.take_along_axis(scores, np.expand_dims(self.winner, -1), -1)[..., 0]
 
 
-def at_floor(layout: Layout, summary: DataSummary, points: Points) -> Marks:
-    """Entries at the floor of a scale, or at a limit where the density is a spike."""
-    scales = summary.scales(layout)
-    at_limit = layout.collapses_at_limit & (points >= scales.upper - NEAR_BOUND)
-    return layout.free & ((points <= scales.lower + NEAR_BOUND) | at_limit)
-
-
-def spikes(layout: Layout, summary: DataSummary, points: Points) -> Marks:
-    """A family may have no floor. Its state has collapsed if it peaks as with a scale near one."""
-    xp = namespace(points)
-    if layout.traits.regular or not len(summary.sample.y):
-        return xp.zeros(points.shape, bool)
-    if points.ndim > 1:
-        if xp is np:
-            return np.array([spikes(layout, summary, point) for point in points])
-        return jax.lax.map(lambda point: spikes(layout, summary, point), points)
-    densities = compiled_log_densities(layout.model(points).emission, summary.sample.tile(layout))
-    ceiling = -np.log(10 * SCALE_FLOOR) - xp.log(summary.responses.spread).sum()
-    peaked = xp.asarray(densities).max((0, 2)) > xp.maximum(ceiling, 0)
-    return layout.free & layout.in_emission & (layout.state >= 0) & peaked[layout.state]
-
-
-def occupancy(layout: Layout, visits: Visits) -> Float[Alike, "*stack state"]:
-    """The expected occasions in each state."""
-    stack, k = visits.shape[:-1], layout.states
-    total = visits[..., layout.histories :].reshape(*stack, -1, k).sum(-2)
-    for before in range(layout.order):
-        starts = visits[..., : layout.histories].reshape(*stack, k**before, k, -1)
-        total = total + starts.sum((-3, -1))
-    return total
-
-
-def judged(layout: Layout, summary: DataSummary, best: Best) -> tuple[Verdicts, Verdicts]:
-    """For each run, whether it has collapsed, and whether it is sound.
-
-    A state that collapses on a large share of equal values has found something real, and counts.
-    """
-    xp = namespace(best)
-    entries = at_floor(layout, summary, best.point) | spikes(layout, summary, best.point)
-    faults = entries
-    if best.visits is not None:
-        held = occupancy(layout, best.visits)
-        least = xp.maximum(_POINT_MASS_SHARE * held.sum(-1, keepdims=True), _POINT_MASS_COUNT)
-        faults = entries & (layout.state >= 0) & (held < least)[..., layout.state]
-    return entries.any(-1), ~faults.any(-1) & (best.value > -np.inf)
-
-
 def outcome(layout: Layout, summary: DataSummary, runs: Run) -> Outcome:
     """Sound fits come before collapsed ones, whose likelihood is set by the floor."""
     xp, best = namespace(runs), runs.best
@@ -106,8 +56,13 @@ def outcome(layout: Layout, summary: DataSummary, runs: Run) -> Outcome:
 
 
 def in_order(layout: Layout, means: Columns, found: Outcome) -> Outcome:
-    """With the states sorted by their levels at the `means` of the regression terms."""
+    """With the states sorted by their levels, and the classes by their weights, at the `means` of the regression terms."""
     xp, model, visits = namespace(found), layout.model(found.point), found.visits
+    if layout.classes_alike and isinstance(chain := model.chain, LatentClasses):
+        weights = chain.class_weights_at(dict(zip(layout.terms, means, strict=True)))
+        order = xp.argsort(-xp.asarray(weights), stable=True)
+        emission = with_members_in(model.emission, order)
+        model = replace(model, chain=with_classes_in(chain, order), emission=emission)
     levels = model.emission.state_levels({t: means[j : j + 1] for j, t in enumerate(layout.terms)})
     if levels.shape != (layout.states,):
         return found

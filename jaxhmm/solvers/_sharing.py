@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm._tracing import Alike, namespace, vary_together
+from jaxhmm.chains import LatentClasses
 from jaxhmm.solvers._layout import Layout
 from jaxhmm.solvers._summary import DataSummary
 
@@ -45,7 +46,7 @@ class Sharing(NamedTuple):
     table: Float[Alike, "start *history state"]
     """What the chain should resemble."""
     noise: Float[Alike, "start entry"]
-    """For the slopes, in standard form."""
+    """For the slopes, and to tell classes apart, in standard form."""
     origin: Int[Alike, " start"]
     """A place in `ORIGINS`."""
 
@@ -115,7 +116,8 @@ def sharings(
     leaving = xp.where(is_random.reshape(stay.shape), -xp.log(chance.table), 1)
     table = stay * (np.eye(states) if layout.order else 1 / states)
     table = table + (1 - stay) * leaving / leaving.sum(-1, keepdims=True)
-    noise = 0.3 * _bell(chance.slopes) * is_random[:, None]
+    is_noisy = is_random | (isinstance(layout.template.chain, LatentClasses) & (numbers > 0))
+    noise = 0.3 * _bell(chance.slopes) * is_noisy[:, None]
     return Sharing(labels, blur, table, noise, pick(planned, len(planned) + kind))
 
 

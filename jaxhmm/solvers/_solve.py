@@ -16,7 +16,7 @@ from jaxhmm._arguments import check_tolerance, check_whole
 from jaxhmm._tracing import constant, is_traced, numpy_rules, transformable, vary_together
 from jaxhmm.data import Block, Data, Schema, blocks_of, schema_of
 from jaxhmm.inference import Plan, check_size, for_platform
-from jaxhmm.models import HMM, checked
+from jaxhmm.models import HMM, checked, inner_size
 from jaxhmm.parameters import parameters
 from jaxhmm.solvers._implicit import tangents_at
 from jaxhmm.solvers._layout import Layout
@@ -82,7 +82,7 @@ def solve(
     if memory is not None:
         check_whole("memory", memory, 1)
         plan = plan._replace(memory=memory)
-    check_size(model.states, model.order, recursion)
+    check_size(*inner_size(model), recursion)
     limits = jnp.asarray(max_iterations), jnp.asarray(tolerance)
     return _solve(model, checked(model, data), limits, method_for(optimizer, accelerate), plan)
 

@@ -14,9 +14,9 @@ from jaxtyping import Bool, Float, Int, PyTree
 from jaxhmm._arguments import require
 from jaxhmm._tracing import Alike, choose, vary_together
 from jaxhmm.data import Block, Schema
-from jaxhmm.emissions import MOST_NEWTON_PARAMETERS
 from jaxhmm.inference import Plan
-from jaxhmm.models import ROUNDING, maximized
+from jaxhmm.models import ROUNDING, emission_is_closed_form, maximized
+from jaxhmm.parameters import MOST_NEWTON_PARAMETERS
 from jaxhmm.solvers import _sums
 from jaxhmm.solvers._em import EM
 from jaxhmm.solvers._layout import Layout
@@ -105,7 +105,8 @@ class Solver(NamedTuple):
     def checker(self) -> "Solver | None":
         """Plain EM, if it can be had. An optimizer's plateau must also stop its step."""
         layout = self.layout
-        if not layout.traits.closed_form and layout.in_emission.sum() > MOST_NEWTON_PARAMETERS:
+        is_numerical = not emission_is_closed_form(layout.template)
+        if is_numerical and layout.in_emission.sum() > MOST_NEWTON_PARAMETERS:
             return None
         return self if self.is_em else self._replace(method=EM(False))
 

@@ -8,9 +8,9 @@ from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxhmm._tracing import choose, vary_together
-from jaxhmm.chains import chain_resembling
-from jaxhmm.data import Tile
-from jaxhmm.emissions import Emission, weighted_moments
+from jaxhmm.chains import LatentClasses, chain_resembling
+from jaxhmm.data import ELAPSED, Tile
+from jaxhmm.emissions import Emission, emission_m_step, emission_statistics, weighted_moments
 from jaxhmm.parameters import finite_log, replace
 from jaxhmm.solvers._layout import Layout
 from jaxhmm.solvers._method import Point, Scalar
@@ -48,10 +48,18 @@ def start_for(layout: Layout, summary: DataSummary, form: Point, sharing: Sharin
     emission = model.emission.initial_guess(sample.y, weights)
     if emission is None:
         emission = _fitted(model.emission, sample.tile(layout), weights)
-    chain = chain_resembling(model.chain, sharing.table)
+    interval = summary.terms.mean[layout.terms.index(ELAPSED)] if ELAPSED in layout.terms else 1
+    chain = chain_resembling(model.chain, sharing.table, jnp.where(interval > 0, interval, 1))
     point = layout.point(replace(model, chain=chain, emission=emission))
-    if (slopes := layout.is_slope & layout.in_emission & layout.free).any():
-        point += layout.from_standard(summary.scales(layout), sharing.noise * slopes)
+    shaken = layout.is_slope & layout.in_emission
+    if isinstance(model.chain, LatentClasses):  # Classes that begin alike would stay so.
+        shaken = np.where(
+            layout.in_emission, shaken | (layout.traits.classes > 1), 2 * ~layout.is_slope
+        )
+    if (shaken := shaken * layout.free).any():
+        point += layout.from_standard(
+            summary.scales(layout), sharing.noise * shaken.astype(form.dtype)
+        )
     return jnp.where(layout.free, point, form).astype(form.dtype)
 
 
@@ -81,7 +89,9 @@ def _fitted(emission: Emission, tile: Tile, weights: Float[Array, "row state"]) 
 
     def newton(_: Array, carry: tuple[list[Array], Scalar]) -> tuple[list[Array], Scalar]:
         leaves, step = carry
-        moved = family(leaves).m_step(family(leaves).expected_statistics(tile, weights), step)
+        moved = emission_m_step(
+            family(leaves), emission_statistics(family(leaves), tile, weights), step
+        )
         trial = jax.tree.leaves(eqx.filter(moved, eqx.is_inexact_array))
         trial = [new.astype(old.dtype) for new, old in zip(trial, leaves, strict=True)]
         rose = value(trial) >= value(leaves)

@@ -14,7 +14,15 @@ from jaxtyping import Bool, Float, Int, Real
 
 from jaxhmm._tracing import Alike, namespace
 from jaxhmm.data import Block, Schema, Tile
-from jaxhmm.models import coded_responses, column_spread, regression_terms, state_mask
+from jaxhmm.models import (
+    coded_responses,
+    column_spread,
+    contexts,
+    regression_terms,
+    state_mask,
+    unfilled_tile,
+    with_past,
+)
 from jaxhmm.solvers._layout import Columns, Layout, Scales
 
 Number = Real[Alike, "*stack"]
@@ -95,7 +103,9 @@ class Sample(NamedTuple):
     def tile(self, layout: Layout) -> Tile:
         """As one unit."""
         x = {name: self.x[:, j, None] for j, name in enumerate(layout.terms)}
-        return Tile(self.y[..., None], x, namespace(self).zeros(1, int))
+        xp, y = namespace(self), self.y[..., None]
+        x |= {name: 0 * xp.isnan(y[:1, 0]) for name in contexts(layout.traits, layout.states)}
+        return with_past(layout.traits, Tile(y, x, xp.zeros(1, int)))
 
 
 class DataSummary(NamedTuple):
@@ -138,8 +148,14 @@ class DataSummary(NamedTuple):
         return sound.all(-1) & (layout.count <= xp.maximum(total.sum(-1), _MOST_UNSUPPORTED))
 
     def checked(self, layout: Layout) -> "DataSummary":
+        if not self.occasions and (lags := max(layout.traits.lags.values(), default=0)):
+            raise ValueError(
+                f"no row of {layout.responses[0]!r} follows {lags} that are observed, as its lags need"
+            )
         if not self.occasions:
-            raise ValueError("all observations are missing")
+            raise ValueError(
+                f"all observations are missing, in {', '.join(map(repr, layout.responses))}"
+            )
         count, values = layout.count, self.responses.total.sum()
         if count > max(values, _MOST_UNSUPPORTED):
             raise ValueError(
@@ -168,6 +184,11 @@ def summarise(
     weights = rows(lambda b: b.observed() * b.weights[:, None].astype(dtype))
     live = (weights > 0)[:, None]
     y = coded_responses(model, schema, xp.where(live, rows(lambda b: b.y).astype(dtype), np.nan))
+    if layout.traits.lags:
+        tiles = {
+            id(b): with_past(layout.traits, unfilled_tile(model, schema, b, xp)) for b in blocks
+        }
+        y = xp.where(xp.isnan(rows(lambda b: xp.moveaxis(tiles[id(b)].y, -1, 0))), np.nan, y)
     terms = xp.zeros((0, len(y)), dtype)
     if layout.terms:
         x = xp.where(live, rows(lambda b: b.x).astype(dtype), 0)
@@ -183,7 +204,7 @@ def summarise(
         xp.asarray(sum(len(block.y) for block in blocks)),
         Moments.of(y.T, weights),
         Moments.of(terms, weights),
-        Sample(y, terms.T, seen, allowed).thinned(),
+        Sample(y, xp.nan_to_num(terms.T), seen, allowed).thinned(),
     )
 
 

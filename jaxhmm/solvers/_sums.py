@@ -51,7 +51,7 @@ def hessian(layout: Layout, schema: Schema, plan: Plan, point: Point, block: Blo
     def of_tile(plan: Plan, tile: Block) -> Matrix:
         slope = jax.grad(lambda x: tile_log_likelihood(layout.model(x), schema, tile, plan))
         along = jax.linearize(slope, point)[1]
-        entries = tile.y[..., 0].size * layout.histories * layout.states
+        entries = tile.y[..., 0].size * layout.moves
         at_once = layout.size if layout.size * entries <= _HESSIAN_ENTRIES else None
         directions = vary_together(jnp.eye(layout.size, dtype=point.dtype), point)
         return lax.map(along, directions, batch_size=at_once)
@@ -70,6 +70,7 @@ def score_products(
 
     def of_tile(plan: Plan, tile: Block) -> Matrix:
         scores = jax.vmap(partial(score, plan))(tile)
-        return jnp.einsum("u,ui,uj->ij", tile.weights, scores, scores, precision="highest")
+        weights = tile.weights ** (2 if schema.survey else 1)
+        return jnp.einsum("u,ui,uj->ij", weights, scores, scores, precision="highest")
 
     return sum_over_tiles(of_tile, layout.template, block, plan)

@@ -17,7 +17,7 @@ from jaxhmm.results import Fit, Fits, source_of, without_data
 from jaxhmm.storage._codec import FamilyError, decode, encode
 from jaxhmm.storage._migration import with_new_keys, with_roles
 
-_VERSION = 2
+_VERSION = 3
 _MANIFEST = "manifest.json"
 
 Saved = HMM | Fit | Fits
@@ -81,7 +81,7 @@ def load_with_notes(path: _Path, families: Iterable[type] = ()) -> tuple[Saved, 
             for name in archive.namelist()
             if name.endswith(".npy")
         }
-        if version == 1:
+        if version < _VERSION:
             obj = with_roles(decode(with_new_keys(manifest["content"]), arrays, classes))
         else:
             obj = decode(manifest["content"], arrays, classes)

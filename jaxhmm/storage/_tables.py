@@ -15,6 +15,7 @@ from jaxhmm.data import (
     is_panel,
     labels_of,
     longest,
+    rows_of,
     schema_of,
 )
 from jaxhmm.execution import Placement, Source
@@ -23,7 +24,8 @@ Parts = dict[str, Any]
 
 
 def _data_parts(source: Source) -> Parts:
-    (data,) = source.parts()
+    data = source.data
+    assert data is not None
     y, x, allowed, lengths, weights, offsets, _ = zip(*blocks_of(data), strict=True)
     return {
         "responses": by_occasion(data, y),
@@ -37,12 +39,13 @@ def _data_parts(source: Source) -> Parts:
         "columns": schema_of(data),
         "panel": is_panel(data),
         "padded_length": longest(data),
+        "notes": rows_of(data).notes,
     }
 
 
 def _data(parts: Parts) -> Source:
     arrays = ("responses", "covariates", "allowed_states", "lengths", "weights", "offsets")
-    others = ("columns", "padded_length", "panel", "units", "times")
+    others = ("columns", "padded_length", "panel", "units", "times", "notes")
     blocks = from_rows(*(parts[name] for name in arrays))
     return Source(Data(blocks, *(parts[name] for name in others)), Placement())
 

@@ -7,16 +7,28 @@ import dataclasses
 
 from jaxhmm.chains import (
     Chain,
+    Dwell,
+    LatentClasses,
     LogitInitial,
     LogitTransitions,
     MixtureTransitions,
+    RateTransitions,
+    SemiMarkovChain,
     TableTransitions,
     TransitionsByTime,
 )
 from jaxhmm.data import Column, Schema
-from jaxhmm.emissions import FAMILIES, Independent
+from jaxhmm.emissions import FAMILIES, ByClass, Independent, Regressed, ZeroMass
 from jaxhmm.models import HMM
-from jaxhmm.parameters import Covariance, Logit, PositiveParameter, RealParameter, Simplex
+from jaxhmm.parameters import (
+    AngleParameter,
+    Covariance,
+    Logit,
+    PositiveParameter,
+    RealParameter,
+    Simplex,
+    UnitParameter,
+)
 from jaxhmm.results import Fit, Fits
 from jaxhmm.solvers import DataSummary, Moments, Outcome, Scores
 
@@ -40,6 +52,7 @@ def _parameter(cls: type, **fields: str) -> tuple[type, dict[str, str]]:
         in_response_units="in_response_units",
         response="column",
         intercept="is_intercept",
+        shared="shared",
         **fields,
     )
 
@@ -49,6 +62,13 @@ def _family(cls: type) -> tuple[type, dict[str, str]]:
     renamed = {"_slopes": "coefficients"}
     return cls, {renamed.get(f.name, f.name.lstrip("_")): f.name for f in dataclasses.fields(cls)}
 
+
+_BOUNDS = {
+    "limit": "limit",
+    "may_vanish": "may_vanish",
+    "collapses": "collapses_at_limit",
+    "floor": "floor",
+}
 
 RECORDS = {
     "fit": _record(
@@ -93,8 +113,12 @@ RECORDS = {
         named="named",
         time_step="time_step",
         first_time="first_time",
+        spacing="spacing",
+        waves="waves",
+        survey="survey",
+        state_labels="state_labels",
     ),
-    "column": _record(Column, name="name", levels="levels", lag="lag"),
+    "column": _record(Column, name="name", levels="levels", lag="lag", implied="implied"),
     # Chains.
     "chain": _record(Chain, initial="_start", transition="_moves"),
     "initial_logit": _record(LogitInitial, coefficients="_logit"),
@@ -102,14 +126,21 @@ RECORDS = {
     "transition_by_time": _record(TransitionsByTime, probabilities="probabilities"),
     "transition_mtd": _record(MixtureTransitions, lag_weights="_weights", lag_transition="_table"),
     "transition_logit": _record(LogitTransitions, coefficients="_logit"),
+    "transition_rates": _record(RateTransitions, rates="_rates", coefficients="_slopes"),
+    "semi_markov": _record(SemiMarkovChain, jumps="_jumps", dwell="dwell"),
+    "dwell": _record(Dwell, mean="_mean", size="_size", longest="longest"),
+    "classes": _record(LatentClasses, weights="_weights", chains="_chains"),
     # Emissions.
     **{name: _family(family) for name, family in FAMILIES.items()},
     "independent": _record(Independent, columns="columns", emissions="_items"),
+    "regressed": _record(Regressed, emission="_base", coefficients="_slopes", places="_places"),
+    "zero_mass": _record(ZeroMass, emission="_base", zero_mass="_zero_mass"),
+    "by_class": _record(ByClass, emissions="_members"),
     # Parameters.
+    "angle": _parameter(AngleParameter),
     "real": _parameter(RealParameter),
-    "positive": _parameter(
-        PositiveParameter, limit="limit", may_vanish="may_vanish", collapses="collapses_at_limit"
-    ),
+    "positive": _parameter(PositiveParameter, **_BOUNDS),
+    "probability": _parameter(UnitParameter, **_BOUNDS),
     "simplex": _parameter(Simplex, joint="joint", pseudocount="pseudocount"),
     "logit": _parameter(Logit, outcome_axes="outcome_axes"),
     "covariance": _parameter(Covariance, diagonal="diagonal"),

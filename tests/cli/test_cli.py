@@ -2,9 +2,6 @@
 
 import dataclasses
 import io
-import json
-import shlex
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxhmm
-from jaxhmm.cli import _commands, _config, _paper, main
+from jaxhmm.cli import _commands, _config, _paper
 from jaxhmm.cli._options import Form
 from jaxhmm.execution import Progress
 from tests.data.test_files_forms import as_text, make_table
@@ -21,29 +18,10 @@ from tests.saved import cases
 PRICES = "--response 'Adj Close' --log-returns --states 2 --starts 1"
 
 
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    """Runs a command line in a folder with prices.csv, and returns stdout and stderr's lines."""
-    monkeypatch.chdir(tmp_path)
-    make_table("prices").to_csv("prices.csv", index=False)
-
-    def run(line, status=0):
-        assert main(shlex.split(line)) == status
-        out, err = capsys.readouterr()
-        return json.loads(out) if out and "--json" in line else out, err.splitlines()
-
-    return run
-
-
-@pytest.fixture
-def no_plots(monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-
-
 def returns(table):
     """The data of a download, built by hand."""
     unit = "Firm" if "Firm" in table else None
-    table = table.sort_values("Date")
+    table = table.sort_values("Date").dropna(subset="Adj Close")
     logs = np.log(table["Adj Close"])
     table["Adj Close"] = 100 * (logs.groupby(table[unit]) if unit else logs).diff()
     table = table[table["Date"] > table["Date"].min()]

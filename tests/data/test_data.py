@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+import jaxhmm
 from jaxhmm import Data
 from jaxhmm.data import log_returns, sp500_closes, sp500_returns
 
@@ -37,9 +38,10 @@ def test_rows_are_sorted_labelled_and_a_skipped_wave_is_missing():
     assert list(data.weights) == [1, 2]
 
 
-def test_dates_only_order_the_rows():
+def test_years_written_as_dates_skip_a_wave_too():
     frame = long_table().assign(year=lambda f: pd.to_datetime(f["year"].astype(str), format="%Y"))
-    assert list(panel(frame).lengths) == [3, 2]
+    assert list(panel(frame).lengths) == [4, 2]
+    assert list(panel(frame, step="rows").lengths) == [3, 2]
 
 
 def test_the_grid_follows_the_spacing_of_the_waves():
@@ -84,8 +86,13 @@ def test_blank_text_is_missing_and_declared_categories_are_kept():
 
 def test_gaps_in_a_changing_covariate_are_filled_only_when_asked():
     with pytest.raises(ValueError, match="'age' is missing for unit 'a' at time 2003"):
-        panel(covariates=["age"])
+        jaxhmm.fit(panel(covariates=["age"]), 2, transition_covariates=["age"])
     assert list(panel(covariates=["age"], fill_gaps=True).to_frame()["age"][:4]) == [20, 21, 21, 23]
+
+
+def test_times_far_apart_on_their_grid_are_warned_of_when_a_model_steps_over_them():
+    with pytest.warns(jaxhmm.FitWarning, match="each row is taken as one step"):
+        jaxhmm.fit(panel(long_table().assign(year=[1, 2, 3, 4, 10**9 + 1])), 1)
 
 
 def test_lags_condition_on_the_first_rows():
@@ -97,21 +104,15 @@ def test_lags_condition_on_the_first_rows():
     ("change", "options", "message"),
     [
         ({"year": [2002, 1, 2002, 2, 3]}, {}, "duplicate rows for unit 'b' at time 2002"),
-        (
-            {"age": [1, 2, None, 4, 5]},
-            {"covariates": "age", "fill_gaps": True},
-            "'age' is missing for unit 'b'",
-        ),
         ({"w": [1, 1, 2, 1, 1]}, {"weight": "w"}, "changes within its unit"),
         ({"y": [1, 2, np.inf, 4, 5]}, {}, "'y' is infinite for unit 'b' at time 2002"),
         ({"who": ["a", None, "b", "b", "c"]}, {}, "'who' is missing in row 1"),
-        ({"year": [1, 2, 3, 4, 10**9 + 1]}, {}, "convert it to dates or ranks"),
+        ({"year": [1, 2, 3, 4, 10**9 + 1]}, {"time_step": 1}, "but the limit"),
         ({"year": list("vwxyz")}, {}, "order is unclear"),
         ({"year": pd.Categorical(["w10", "w9", "w8", "w1", "w2"])}, {}, "order is unclear"),
         ({"year": [1, 2, "late", 4, 5]}, {}, "such as 'late'"),
         ({"year": ["1", "2", "", "4", "5"]}, {}, "order is unclear"),
         ({}, {"lags": -1}, "lags must be a whole number"),
-        ({}, {"lags": 1}, "cannot serve as a lag"),
         ({}, {"response": "moode"}, "did you mean 'mood'"),
     ],
 )

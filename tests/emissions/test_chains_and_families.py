@@ -3,11 +3,12 @@ import numpy as np
 import pytest
 from jax import Array, random
 from scipy import stats
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 import jaxhmm
 from jaxhmm import HMM, Chain
-from tests import kit
+from jaxhmm.emissions import FAMILIES, unwrapped
+from tests import kit, paths
 from tests.kit import Case
 
 A = np.array
@@ -204,6 +205,231 @@ CASES = {
 }
 
 
+AR, SYMBOLS = A([[0.5], [0.5]]), A([[[0.9, 0.1], [0.75, 0.25]], [[0.2, 0.8], [0.05, 0.95]]])
+RATES, RATE_SLOPES = A([[0, 0.4], [0.6, 0]]), A([[0, 0.5], [-0.4, 0]])
+OTHER = [0.3, 0.7], [[0.2, 0.8], [0.75, 0.25]]
+STAYS = A([0.6, 0.4]), 1 - np.eye(2)
+NORMAL = jaxhmm.Normal([0, 3], [1, 0.8])
+
+
+def first(every):
+    return paths.markov(every, FIRST.initial, FIRST.transition)
+
+
+def normal(every, y):
+    return paths.independent(every, stats.norm.logpdf(y[:, None], [0, 3], [1, 0.8]))
+
+
+def with_zeros(y, mass, density):
+    return np.log(np.where(y == 0, mass, 0) + (1 - mass) * density)
+
+
+def structured(chain, emission, count, scores, options, **more):
+    return Case(
+        HMM(chain, emission).share(*options.get("shared", ())),
+        count,
+        None,
+        None,
+        options,
+        scores,
+        **more,
+    )
+
+
+SLOWER = {
+    "weibull": family(
+        jaxhmm.Weibull([1.5, 5], [1, 6]),
+        4,
+        items(lambda y, x: stats.weibull_min.logpdf(y, column(1.5, 5), scale=column(1, 6))),
+        "weibull",
+    ),
+    "lognormal": family(
+        jaxhmm.LogNormal([0, 2], [0.6, 0.4]),
+        4,
+        items(lambda y, x: stats.lognorm.logpdf(y, column(0.6, 0.4), scale=np.exp(column(0, 2)))),
+        "lognormal",
+    ),
+    "beta": family(
+        jaxhmm.Beta([0.2, 0.75], [10, 12]),
+        4,
+        items(lambda y, x: stats.beta.logpdf(y, column(2, 9), column(8, 3))),
+        "beta",
+    ),
+    "binomial": family(
+        jaxhmm.Binomial([0.2, 0.7], 9),
+        2,
+        items(lambda y, x: stats.binom.logpmf(y, 9, column(0.2, 0.7))),
+        "binomial",
+        emission_options={"trials": 9},
+    ),
+    "von mises": family(
+        jaxhmm.VonMises([-2.8, 0.3], [3, 5]),
+        4,
+        items(lambda y, x: stats.vonmises.logpdf(y, column(3, 5), column(-2.8, 0.3))),
+        "von_mises",
+    ),
+    "wrapped cauchy": family(
+        jaxhmm.WrappedCauchy([-2.8, 0.3], [0.7, 0.8]),
+        4,
+        items(
+            lambda y, x: stats.wrapcauchy.logpdf(
+                (y - column(-2.8, 0.3)) % (2 * np.pi), column(0.7, 0.8)
+            )
+        ),
+        "wrapped_cauchy",
+    ),
+    "gamma with zeros": family(
+        jaxhmm.ZeroMass(jaxhmm.Gamma([2, 9], [0.5, 1]), [0.3, 0.05]),
+        6,
+        items(
+            lambda y, x: with_zeros(
+                y, column(0.3, 0.05), stats.gamma.pdf(y, column(2, 9), scale=column(0.5, 1))
+            )
+        ),
+        "gamma",
+        emission_options={"zero_mass": True},
+    ),
+    "zero-inflated poisson": family(
+        jaxhmm.ZeroMass(jaxhmm.Poisson([2, 12]), [0.3, 0.1]),
+        4,
+        items(lambda y, x: with_zeros(y, column(0.3, 0.1), stats.poisson.pmf(y, column(2, 12)))),
+        "poisson",
+        emission_options={"zero_mass": True},
+    ),
+    "regressed multivariate normal": family(
+        jaxhmm.Regressed(
+            jaxhmm.MultivariateNormal(MEANS, FULL[[0, 0]]),
+            {"mean": ["x"]},
+            {"mean": np.full((2, 2, 1), 0.5)},
+        ),
+        14,
+        lambda y, x: multivariate(FULL[[0, 0]])(y - 0.5 * x[..., None], x),
+        "multivariate_normal",
+        emission_covariates=["x"],
+    ),
+    "second order, shared and regressed t": structured(
+        SECOND,
+        jaxhmm.Regressed(
+            jaxhmm.StudentT([0, 5], [1, 0.7], 5),
+            {"mean": ["x"], "scale": ["x"]},
+            {"mean": [[1], [-0.5]], "scale": [[0.3], [0.3]]},
+        ),
+        15,
+        lambda every, y, x: (
+            paths.markov(every, JOINT, TABLE)
+            + paths.independent(
+                every,
+                stats.t.logpdf(
+                    y[:, None],
+                    5,
+                    [0, 5] + x[:, None] * [1, -0.5],
+                    np.exp(0.3 * x[:, None]) * [1, 0.7],
+                ),
+            )
+        ),
+        {
+            "emission": "student_t",
+            "emission_covariates": {"mean": ["x"], "scale": ["x"]},
+            "shared": ["df", "scale_coefficients"],
+        },
+    ),
+    "autoregression, varying transitions, stationary": structured(
+        Chain("stationary", jaxhmm.LogitTransitions(MOVES[1], ["x"])),
+        jaxhmm.Autoregressive([0, 4], AR, [1, 0.7]),
+        9,
+        lambda every, y, x: (
+            paths.markov(every, long_run(logit(MOVES[1], x[0])), logit(MOVES[1], x))
+            + paths.hamilton(every, y, [0, 4], AR, [1, 0.7])
+        ),
+        {
+            "emission": "autoregressive",
+            "shared": ["ar"],
+            "initial": "stationary",
+            "transition_covariates": ["x"],
+        },
+    ),
+    "double chain": structured(
+        Chain("stationary", LAG),
+        jaxhmm.DoubleChain(SYMBOLS),
+        6,
+        lambda every, y, x: (
+            paths.markov(every, long_run(LAG), LAG) + paths.double_chain(every, y, SYMBOLS)
+        ),
+        {"emission": "categorical", "emission_options": {"lags": 1}, "initial": "stationary"},
+    ),
+    "continuous time": structured(
+        Chain([0.6, 0.4], jaxhmm.RateTransitions(RATES)),
+        NORMAL,
+        7,
+        lambda every, y, x: paths.continuous(every, [0.6, 0.4], RATES, x) + normal(every, y),
+        {"transition": "continuous"},
+        draw_x=lambda rng, shape: rng.exponential(size=shape),
+        name="time_elapsed",
+    ),
+    "covariates on rates": structured(
+        Chain([0.6, 0.4], jaxhmm.RateTransitions(RATES, RATE_SLOPES[..., None], ["x"])),
+        NORMAL,
+        9,
+        lambda every, y, x: (
+            normal(every, y)
+            + paths.continuous(
+                every, [0.6, 0.4], RATES * np.exp(x[:, None, None] * RATE_SLOPES), np.ones(len(x))
+            )
+        ),
+        {"transition": "continuous", "transition_covariates": ["x"]},
+    ),
+    "semi-markov with a shared scale": structured(
+        jaxhmm.SemiMarkovChain(*STAYS, jaxhmm.Dwell([1, 2], [2, 3], 8)),
+        jaxhmm.Normal([0, 3], 0.8),
+        8,
+        lambda every, y, x: (
+            paths.semi_markov(every, *STAYS, [stats.nbinom(2, 2 / 3), stats.nbinom(3, 3 / 5)])
+            + paths.independent(every, stats.norm.logpdf(y[:, None], [0, 3], 0.8))
+        ),
+        {"dwell": "negative_binomial", "shared": ["scale"]},
+    ),
+    "classes with covariates": structured(
+        jaxhmm.LatentClasses(None, [FIRST, Chain(*OTHER)], [[0, 0], [-0.6, 1]], ["x"]),
+        NORMAL,
+        12,
+        lambda every, y, x: (
+            normal(every, y)
+            + np.logaddexp(
+                np.log(expit(0.6 - x[0])) + first(every),
+                np.log(expit(x[0] - 0.6)) + paths.markov(every, *OTHER),
+            )
+        ),
+        {"classes": 2, "class_covariates": ["x"]},
+    ),
+}
+BATCHED = [name for name, case in SLOWER.items() if case.scores and "classes" not in name]
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_kit(name):
     kit.check(CASES[name])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_results(name, tmp_path):
+    y, x, lengths, weights = kit.simulated(case := CASES[name])
+    fit = jaxhmm.fit(jaxhmm.Data.panel(y, lengths, weights, {"x": x}), start=case.model)
+    kit.check_results(case, fit, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SLOWER)
+def test_kit_and_results(name, tmp_path):
+    kit.check_results(SLOWER[name], kit.check(SLOWER[name]), tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BATCHED)
+def test_batches(name):
+    kit.check_batches(SLOWER[name])
+
+
+def test_every_family_has_a_case():
+    tested = {type(unwrapped(case.model.emission)) for case in (CASES | SLOWER).values()}
+    assert set(FAMILIES.values()) <= tested

@@ -1,5 +1,6 @@
-"""The M-step of a family that has no closed form: one Newton step."""
+"""The M-step of a family or a chain that has no closed form: one Newton step."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
@@ -12,8 +13,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
 from jaxhmm._tracing import vary_together
-from jaxhmm.data import Tile
-from jaxhmm.parameters import RealParameter, newton_direction, parameters
+from jaxhmm.parameters._catalogue import log_prior_of, parameters
+from jaxhmm.parameters._newton import newton_direction
+from jaxhmm.parameters._parameter import TERM, RealParameter
 
 T = TypeVar("T")
 
@@ -24,21 +26,25 @@ Statistics = tuple[Float[Array, " n"], Float[Array, "n n"]]
 """The gradient and the information."""
 
 
-def statistics(
-    emission: PyTree, tile: Tile, weights: Float[Array, "time state lanes"], *, smooth: bool
+def newton_statistics(
+    part: T, logs: Callable[[T], PyTree], weights: PyTree, *, smooth: bool = True
 ) -> Statistics:
-    arrays, rest = eqx.partition(emission, eqx.is_inexact_array)
+    """Of the sum of some `logs`, each times its weight."""
+    arrays, rest = eqx.partition(part, eqx.is_inexact_array)
     flat, unravel = ravel_pytree(arrays)
     if flat.size > MOST_NEWTON_PARAMETERS:
         raise ValueError(
-            f"{type(emission).__name__} has {flat.size:,} parameters, too many for a numerical "
+            f"{type(part).__name__} has {flat.size:,} parameters, too many for a numerical "
             'M-step; use optimizer="lbfgs" or an Optax optimizer'
         )
     flat = vary_together(flat, weights)
 
-    def expected(flat: Array) -> tuple[Array, Array]:
-        values = jnp.where(weights > 0, eqx.combine(unravel(flat), rest).log_densities(tile), 0)
-        return (weights * values).sum(), values
+    def expected(flat: Array) -> tuple[Array, PyTree]:
+        found = logs(eqx.combine(unravel(flat), rest))
+        values = jax.tree.map(lambda w, x: jnp.where(w > 0, x, 0), weights, found)
+        return sum(
+            jax.tree.leaves(jax.tree.map(lambda w, x: (w * x).sum(), weights, values))
+        ), values
 
     def slope(flat: Array) -> tuple[tuple[Array, Array], Array]:
         gradient, values = jax.grad(expected, has_aux=True)(flat)
@@ -57,12 +63,24 @@ def statistics(
     return gradient, jnp.diag(jnp.where(straight, squares, 0)) - hessian
 
 
-def newton_step(emission: T, statistics: Statistics, step: ArrayLike) -> T:
-    (gradient, information), own = statistics, parameters(emission)
-    arrays, rest = eqx.partition(emission, eqx.is_inexact_array)
+def newton_step(part: T, statistics: Statistics, step: ArrayLike) -> T:
+    (gradient, information), own = statistics, parameters(part)
+    arrays, rest = eqx.partition(part, eqx.is_inexact_array)
     flat, unravel = ravel_pytree(arrays)
+    if any(getattr(p, "pseudocount", 0) for p in own):
+
+        def prior(flat: Array) -> Array:
+            return jnp.asarray(log_prior_of(eqx.combine(unravel(flat), rest)))
+
+        gradient, information = (
+            gradient + jax.grad(prior)(flat),
+            information - jax.hessian(prior)(flat),
+        )
     free = np.concatenate([p.free.ravel() for p in own])
-    is_real = np.concatenate([np.full(p.raw.size, isinstance(p, RealParameter)) for p in own])
+    # To clip an intercept would undo what it owes to its slopes.
+    regresses = any(TERM in p.axes for p in own)
+    unclipped = [type(p) is RealParameter or (regresses and p.is_intercept) for p in own]
+    is_real = np.repeat(unclipped, [p.raw.size for p in own])
     most = np.where(is_real, np.inf, LARGEST_LOG_MOVE).astype(flat.dtype)
     move = jnp.clip(step * newton_direction(information, gradient, free), -most, most)
     return eqx.combine(unravel((flat + move).astype(flat.dtype)), rest)

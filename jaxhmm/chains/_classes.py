@@ -1,0 +1,220 @@
+"""Latent classes of units, each with its own chain. Inside, each state is split by class."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
+
+from jaxhmm._arguments import as_names
+from jaxhmm._tracing import namespace
+from jaxhmm.chains._base import AnyChain, Inner, Tables
+from jaxhmm.chains._estimation import (
+    chain_is_closed_form,
+    chain_m_step,
+    chain_statistics,
+)
+from jaxhmm.chains._logit import LogitInitial
+from jaxhmm.chains._transitions import Transitions
+from jaxhmm.data import Tile
+from jaxhmm.inference import check_size, raised
+from jaxhmm.parameters import (
+    INDEX,
+    Logit,
+    Simplex,
+    Values,
+    as_values,
+    renamed,
+    reordered,
+    replace,
+    unprefixed,
+)
+
+
+class LatentClasses(AnyChain):
+    """Each unit follows one of `chains` throughout. They must be of one kind, size and order.
+
+    `weights` is `(C,)`, the share of each class. With `covariates`, which are read in a unit's first
+    row, give `coefficients` instead: `(C, 1 + p)`, with the intercept first, and 0 for class 0.
+    `initial`, `transition` and what follows from them gain a first axis of classes.
+    """
+
+    _weights: Simplex | Logit
+    _chains: tuple[AnyChain, ...]
+
+    def __init__(
+        self,
+        weights: Any,
+        chains: Sequence[AnyChain],
+        coefficients: Any = None,
+        covariates: Sequence[str] = (),
+    ) -> None:
+        if len(chains) < 2 or any(
+            not isinstance(c, AnyChain) or isinstance(c, LatentClasses) for c in chains
+        ):
+            raise ValueError("LatentClasses needs a chain for each of two or more classes")
+        if (
+            len(
+                {
+                    (type(c), type(c._parts[1]), c.states, c.order, len(c._inner.states))
+                    for c in chains
+                }
+            )
+            > 1
+        ):
+            raise ValueError("the chains of the classes must be of one kind, size and order")
+        if (weights is None) == (coefficients is None):
+            raise ValueError("give either the classes' weights or their coefficients")
+        value = as_values(coefficients if weights is None else weights, "class_weights")
+        if value.shape[: value.ndim - (weights is None)] != (len(chains),):
+            raise ValueError(
+                f"there are {len(chains)} chains, but values of shape {value.shape} for their classes"
+            )
+        if weights is None:
+            first, terms = np.arange(len(chains)) == 0, tuple(as_names(covariates))
+            self._weights = Logit.build(value, "class_coefficients", (INDEX,), terms, first)
+        else:
+            self._weights = Simplex.of(value, "class_weights", (INDEX,))
+        self._chains = tuple(renamed(chain, f"class{c}.") for c, chain in enumerate(chains))
+        check_size(len(self._inner.states), self._inner.order)
+
+    @property
+    def chains(self) -> tuple[Any, ...]:
+        return tuple(unprefixed(chain, f"class{c}.") for c, chain in enumerate(self._chains))
+
+    @property
+    def class_weights(self) -> Float[Values, "*stack classes"]:
+        """With covariates, as when they are all 0."""
+        own = self._weights
+        return namespace(own).exp(own.log_at_zero) if isinstance(own, Logit) else own.value
+
+    @property
+    def class_coefficients(self) -> Values:
+        if not isinstance(self._weights, Logit):
+            raise AttributeError("these classes have no covariates")
+        return self._weights.value
+
+    def class_weights_at(self, covariates: Mapping[str, Any] | None) -> Float[Values, " classes"]:
+        if not isinstance(own := self._weights, Logit):
+            return own.value
+        for term in (term for term in own.covariates if term not in (covariates or ())):
+            raise ValueError(f"the classes need a value of covariate {term!r}")
+        xp = namespace(own, covariates)
+        design = xp.asarray([1, *((covariates or {})[term] for term in own.covariates)])
+        return xp.exp(own.log_probabilities(design[None, :, None])[0, :, 0])
+
+    @property
+    def initial(self) -> Values:
+        return self._stacked([chain.initial for chain in self.chains])
+
+    @property
+    def transition(self) -> Values:
+        return self._stacked([chain.transition for chain in self.chains])
+
+    def transition_at(
+        self, covariates: dict[str, float] | None = None, interval: float = 1
+    ) -> Values:
+        return self._stacked([chain.transition_at(covariates, interval) for chain in self.chains])
+
+    def stationary(self, covariates: dict[str, float] | None = None) -> Values:
+        return self._stacked([chain.stationary(covariates) for chain in self.chains])
+
+    def durations(self, covariates: dict[str, float] | None = None) -> Values:
+        return self._stacked([chain.durations(covariates) for chain in self.chains])
+
+    def _stacked(self, values: list[Values]) -> Values:
+        return namespace(values).stack(values, self._weights.raw.ndim - len(self._weights.axes))
+
+    @property
+    def _parts(self) -> tuple[Simplex | LogitInitial | None, Transitions]:
+        return self._chains[0]._parts
+
+    @property
+    def _inner(self) -> Inner:
+        (order, states, _), count = self._chains[0]._inner, len(self._chains)
+        return Inner(max(order, 1), np.tile(states, count), np.arange(count).repeat(len(states)))
+
+    @property
+    def _closed_form(self) -> bool:
+        return isinstance(self._weights, Simplex) and all(map(chain_is_closed_form, self._chains))
+
+    def _design(self, tile: Tile) -> Float[Values, "1 term lanes"]:
+        return tile.first_row().design(self._weights.labels[1:])
+
+    def _log_factors(self, tile: Tile) -> PyTree:
+        own = self._weights
+        logs = (
+            own.log_probabilities(self._design(tile))[0]
+            if isinstance(own, Logit)
+            else own.log[:, None]
+        )
+        return jnp.asarray(logs), [chain._log_factors(tile) for chain in self._chains]
+
+    def _tables(self, factors: PyTree) -> Tables:
+        """A history that mixes classes cannot occur. It moves anywhere, so that its row sums to 1."""
+        order, total = self._inner.order, len(self._inner.states)
+        parts = [
+            raised(*c._tables(own), order) for c, own in zip(self._chains, factors[1], strict=True)
+        ]
+        starts = jnp.broadcast_arrays(
+            *(first + factors[0][c] for c, (first, _) in enumerate(parts))
+        )
+        tables = jnp.broadcast_arrays(*(moves for _, moves in parts))
+        initial = jnp.full_like(starts[0], -jnp.inf, shape=(total,) * order + starts[0].shape[-1:])
+        shape = (*tables[0].shape[: -order - 2], *[total] * (order + 1), tables[0].shape[-1])
+        moves, size = jnp.full_like(tables[0], -np.log(total), shape=shape), total // len(parts)
+        for c, (start, table) in enumerate(zip(starts, tables, strict=True)):
+            own, every = [slice(c * size, (c + 1) * size)] * order, slice(None)
+            initial = initial.at[*own].set(start)
+            moves = moves.at[..., *own, every, every].set(-jnp.inf)
+            moves = moves.at[..., *own, own[0], every].set(table)
+        return initial, moves
+
+    def _visits(self, counts: PyTree) -> Tables:
+        parts = [chain._visits(own) for chain, own in zip(self._chains, counts[1], strict=True)]
+        return jax.tree.map(lambda first, *others: sum(others, first), *parts)
+
+    def _statistics(self, tile: Tile, counts: PyTree) -> PyTree:
+        own = self._weights
+        return (
+            own.statistics(self._design(tile), counts[0])
+            if isinstance(own, Logit)
+            else counts[0].sum(-1),
+            [chain_statistics(c, tile, n) for c, n in zip(self._chains, counts[1], strict=True)],
+        )
+
+    def _maximized(self, statistics: PyTree, step: ArrayLike) -> Self:
+        own, (first, others) = self._weights, statistics
+        return replace(
+            self,
+            _weights=own.maximized(first, step) if isinstance(own, Logit) else own.maximized(first),
+            _chains=tuple(
+                chain_m_step(c, s, step) for c, s in zip(self._chains, others, strict=True)
+            ),
+        )
+
+    def _resembling(self, table: Values, interval: ArrayLike) -> Self:
+        """From stayers to movers."""
+        own, count = self._weights, len(self._chains)
+        flat = namespace(table).ones(count, table.dtype)
+        blends = (table + (1 / self.states - table) * c / count for c in range(count))
+        return replace(
+            self,
+            _weights=own.with_intercepts(flat) if isinstance(own, Logit) else own.maximized(flat),
+            _chains=tuple(
+                c._resembling(t, interval) for c, t in zip(self._chains, blends, strict=True)
+            ),
+        )
+
+    def _from_stationary(self) -> Self:
+        return replace(self, _chains=tuple(chain._from_stationary() for chain in self._chains))
+
+
+def with_classes_in(chain: LatentClasses, order: Values) -> LatentClasses:
+    """Old class `order[c]` as class c, for classes that hold the same entries."""
+    raw = namespace(chain, order).take(chain._weights.raw, order, 0)
+    weights = replace(chain._weights, raw=raw - raw[0] * isinstance(chain._weights, Logit))
+    return replace(chain, _weights=weights, _chains=reordered(chain._chains, order))

@@ -1,0 +1,51 @@
+"""The same data, with what a fitted model expects of them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm._arguments import require
+from jaxhmm._tracing import is_traced, namespace
+from jaxhmm.data._blocks import Block
+from jaxhmm.data._data import Data, blocks_of, schema_of, with_blocks
+from jaxhmm.data._known import widened
+from jaxhmm.data._schema import ELAPSED, Column
+
+
+def with_elapsed(data: Data) -> Data:
+    """For continuous time. A blank row takes blank covariates from the end of its interval."""
+    schema = schema_of(data)
+    lacks = ELAPSED not in [column.name for column in schema.covariates]
+
+    def adapted(block: Block) -> Block:
+        xp, x = namespace(block.x), block.x
+        if not is_traced(block) and np.isnan(x).any():
+            later = pd.DataFrame(
+                np.where(block.observed()[..., None], x, np.nan)
+                .swapaxes(0, 1)
+                .reshape(x.shape[1], -1)
+            )
+            filled = later.bfill().to_numpy().reshape(x.shape[1], len(x), -1).swapaxes(0, 1)
+            x = np.where(np.isnan(block.y).all(-1, keepdims=True), filled, x)
+        step = xp.full((*x.shape[:2], int(lacks)), schema.time_step or 1, x.dtype)
+        return block._replace(x=xp.concatenate([x, step], -1))
+
+    columns = (*schema.covariates, *[Column(ELAPSED, implied=True)] * lacks)
+    return with_blocks(
+        data, list(map(adapted, blocks_of(data))), replace(schema, covariates=columns)
+    )
+
+
+def with_state_labels(data: Data, labels: tuple) -> Data:
+    """With its known states numbered by these labels."""
+    schema = schema_of(data)
+    own = schema.state_labels or ()
+    for label in own:
+        require(label, labels, "state label")
+    places = [own.index(label) if label in own else len(own) for label in (*labels, None)]
+    blocks = [
+        b._replace(allowed=widened(np.asarray(b.allowed), len(own) + 1)[..., places])
+        for b in blocks_of(data)
+    ]
+    return with_blocks(data, blocks, replace(schema, state_labels=labels))

@@ -1,0 +1,182 @@
+"""Later data, with each unit's earlier rows put in front of them."""
+
+import contextlib
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm._warnings import warn
+from jaxhmm.data._calendar import SPARSE, calendar
+from jaxhmm.data._data import Data, assembled, is_panel, labels_of, rows_of
+from jaxhmm.data._known import widened
+from jaxhmm.data._rows import Rows
+from jaxhmm.data._schema import ELAPSED, Column, place
+from jaxhmm.data._time_codes import as_code
+from jaxhmm.data._times import time_of
+
+_LONG_WAIT = 7
+"""Of irregular times, a wait of so many usual steps, and twice the longest, is a gap."""
+
+
+class Links(NamedTuple):
+    """For each unit of later data."""
+
+    source: np.ndarray
+    """Its position in the earlier data, or -1 if it carries on from none."""
+    skipped: np.ndarray
+    """The occasions between the two."""
+    elapsed: np.ndarray
+    """The time between the two, or NaN."""
+
+
+def links(earlier: Data, later: Data, regardless: bool) -> Links:
+    """A unit carries on if its times follow its earlier ones, or `regardless` of them."""
+    source = _same_units(earlier, later, regardless)
+    follows, skipped, elapsed = np.zeros(len(source), bool), 0 * source, np.nan * source
+    before, after = labels_of(earlier)[1], labels_of(later)[1]
+    if before is not None and after is not None and (source >= 0).any():
+        with contextlib.suppress(TypeError, ValueError):  # Times that cannot be compared.
+            follows, skipped, elapsed = _by_times(rows_of(earlier), rows_of(later), source)
+    return Links(np.where(follows | regardless, source, -1), skipped, elapsed)
+
+
+def _same_units(earlier: Data, later: Data, regardless: bool) -> np.ndarray:
+    if not is_panel(earlier):
+        return np.full(later.n_units, 0 if regardless or not is_panel(later) else -1)
+    if labels_of(earlier)[0] is not None and labels_of(later)[0] is not None and is_panel(later):
+        source = earlier.units.get_indexer(later.units)
+        as_text = earlier.units.astype(str)  # A file's ids are text.
+        return source if source.max() >= 0 else as_text.get_indexer(later.units.astype(str))
+    if earlier.n_units == later.n_units:
+        return np.arange(later.n_units)
+    if regardless:
+        raise ValueError(
+            f'begin="continue" cannot tell which of the {earlier.n_units:,} fitted units these are; '
+            "label the units of both, as Data.from_frame does"
+        )
+    return np.full(later.n_units, -1)
+
+
+def _by_times(old: Rows, new: Rows, source: np.ndarray) -> tuple[np.ndarray, ...]:
+    times = old.times.append(new.times)
+    times = pd.Index(told if (told := time_of(times)) is not None else times).rename(old.times.name)
+    if isinstance(old.times, pd.CategoricalIndex) != isinstance(times, pd.CategoricalIndex):
+        raise TypeError("labels of different orders")
+    if times.inferred_type == "string":
+        raise TypeError("text has no order in time")
+    code = None if old.schema.time_step else as_code(times)
+    clock = times if code is None else code.dates
+    last, first = (old.starts + old.lengths - 1)[source], len(old.y) + new.starts
+    follows = (source >= 0) & np.asarray(clock[first] > clock[last])
+    skipped, elapsed = 0 * source, np.nan * source
+    if not follows.any() or isinstance(times, pd.CategoricalIndex):
+        return follows, skipped, elapsed
+    wait = clock[first] - clock[last]
+    unit = pd.Timedelta(1, "D") if code else 1
+    elapsed = np.where(follows, wait / unit, np.nan)
+
+    step = old.schema.time_step or (code and old.schema.spacing != SPARSE and old.schema.spacing)
+    pairs = np.c_[last, first][follows].ravel()
+    if step:  # The two ends lie on the fit's own grid.
+        owner = np.arange(len(pairs)) // 2
+        skipped[follows] = calendar(times[pairs], owner, step, partial(place, None)).lengths - 2
+        return follows, skipped, elapsed
+    moves = np.asarray((clock[1:] - clock[:-1]) / unit)[
+        np.diff(np.r_[old.owner, -1 - new.owner]) == 0
+    ]
+    if len(moves) and (usual := moves.mean()) > 0:
+        is_even = np.allclose(moves, usual) and (code is None or usual > 1)
+        least = usual if is_even else max(2 * moves.max(), _LONG_WAIT * np.median(moves))
+        skipped = np.where(elapsed > least, np.round(elapsed / usual) - 1, 0).astype(int)
+    return follows, skipped, elapsed
+
+
+def joined(
+    earlier: Data, later: Data, found: Links, responses: dict[int, int], in_steps: set[str] | None
+) -> tuple[Data, np.ndarray]:
+    """In the coding of the later data, and the number of rows put in front of each unit.
+
+    `responses` gives the earlier column of each later one. `in_steps` names the covariates that
+    the chain needs at every step; None is for a chain in continuous time, which takes no steps.
+    """
+    old, new, carries = rows_of(earlier), rows_of(later), found.source >= 0
+    own = np.where(carries, old.lengths[found.source], 0)
+    lead = own + (0 if in_steps is None else found.skipped * carries)
+    old, new = _in_one_coding(old, new, responses)
+    owner = np.repeat(np.arange(len(lead)), lead + new.lengths)
+    rows = new._replace(owner=owner)
+    position, is_new = rows.positions, rows.positions >= lead[owner]
+    kept = old.starts[found.source][owner] + np.minimum(position, own[owner] - 1)
+    places = np.where(is_new, len(old.y) + new.starts[owner] + position - lead[owner], kept)
+    is_gap = (~is_new & (position >= own[owner]))[:, None]
+
+    x, allowed = np.concatenate([old.x, new.x])[places], None
+    if masks := [part.allowed.shape[1] for part in (old, new) if part.allowed is not None]:
+        blanks = [
+            np.ones((len(p.y), 1), bool) if p.allowed is None else p.allowed for p in (old, new)
+        ]
+        allowed = np.concatenate([widened(m, max(masks)) for m in blanks])[places] | is_gap
+    for j, column in enumerate(new.schema.covariates):
+        first = (rows.starts + lead)[carries]
+        if column.implied and column.name == ELAPSED:
+            x[first, j] = np.nan_to_num(found.elapsed[carries], nan=1)
+        if (
+            column.name in (in_steps or ())
+            and ((x[first, j] != x[first - 1, j]) & is_gap[first - 1, 0]).any()
+        ):
+            warn(
+                f"covariate {column.name!r} is carried forward over the occasions between the fit's data and these"
+            )
+    y = np.where(is_gap, np.nan, np.concatenate([old.y, new.y])[places])
+    shift = (old.offsets[found.source] + lead - new.offsets)[carries].max()
+    offsets = np.where(carries, old.offsets[found.source], np.maximum(new.offsets + shift, 0))
+    times = old.times.to_flat_index().append(new.times.to_flat_index())[places]
+    rows = rows._replace(y=y, x=x, allowed=allowed, times=times, offsets=offsets)
+    if in_steps is None and ELAPSED not in [column.name for column in new.schema.covariates]:
+        elapsed = np.where(is_new, new.schema.time_step or 1.0, _elapsed(rows_of(earlier))[kept])
+        elapsed[(rows.starts + lead)[carries]] = np.nan_to_num(found.elapsed[carries], nan=1)
+        rows = rows.with_covariates([Column(ELAPSED, implied=True)], [elapsed])
+    return assembled(rows, is_panel(later)), lead
+
+
+def _elapsed(rows: Rows) -> np.ndarray:
+    names = [column.name for column in rows.schema.covariates]
+    if ELAPSED in names:
+        return rows.x[:, names.index(ELAPSED)]
+    return np.full(len(rows.y), rows.schema.time_step or 1.0)
+
+
+def _in_one_coding(old: Rows, new: Rows, responses: dict[int, int]) -> tuple[Rows, Rows]:
+    """The earlier rows with the later columns, whose levels grow to hold the earlier ones."""
+
+    def recoded(
+        values: np.ndarray, sources: tuple[Column, ...], targets: tuple[Column, ...], pairs: dict
+    ) -> tuple[np.ndarray, tuple[Column, ...]]:
+        result, columns = np.full((len(values), len(targets)), np.nan), list(targets)
+        for j, i in pairs.items():
+            result[:, j], source, target = values[:, i], sources[i], targets[j]
+            if source.levels != target.levels:
+                codes, distinct = pd.factorize(values[:, i])
+                labels = [source.levels[int(v)] if source.levels else v for v in distinct.tolist()]
+                if target.levels is not None:
+                    levels = tuple(dict.fromkeys([*target.levels, *labels]))
+                    columns[j], labels = (
+                        replace(target, levels=levels),
+                        list(map(levels.index, labels)),
+                    )
+                elif any(isinstance(label, str) for label in labels):
+                    labels = distinct.tolist()  # Bare numbers stand for text by its position.
+                result[:, j] = np.append(labels, np.nan)[codes]
+        return result, tuple(columns)
+
+    names = [column.name for column in old.schema.covariates]
+    same = {j: names.index(c.name) for j, c in enumerate(new.schema.covariates) if c.name in names}
+    y, y_columns = recoded(old.y, old.schema.responses, new.schema.responses, responses)
+    x, x_columns = recoded(old.x, old.schema.covariates, new.schema.covariates, same)
+    for j in (j for j, column in enumerate(x_columns) if column.name == ELAPSED):
+        x[:, j] = _elapsed(old)
+    schema = replace(new.schema, responses=y_columns, covariates=x_columns)
+    return old._replace(y=y, x=x), new._replace(schema=schema)

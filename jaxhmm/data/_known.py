@@ -1,0 +1,55 @@
+"""From what users know of the states to a mask of those that are allowed."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm._arguments import as_floats
+from jaxhmm.data._labels import natural_key
+
+Labels = tuple | None
+
+
+def allowed_states(known: Any) -> tuple[np.ndarray, Labels]:
+    """From state numbers, labels, or sets of either written as "0|2" or as lists.
+
+    NaN, -1 or a blank is unknown. Labels are numbered in their natural order, or a Categorical's.
+    """
+    if np.asarray(known).dtype.kind in "biuf":
+        return _from_numbers(known), None
+    shape = np.shape(known)
+    cells = pd.Series(np.asarray(known, object).ravel())
+    listed, labels = _listed(cells, r"[|,; ]+"), None
+    if (pd.to_numeric(listed, errors="coerce").isna() & listed.notna()).any():
+        listed = _listed(cells, r"\s*\|\s*")
+        declared = getattr(getattr(known, "dtype", None), "categories", None)
+        labels = tuple(sorted(set(listed.dropna()), key=natural_key))
+        labels = (
+            tuple(declared) if declared is not None and set(labels) <= set(declared) else labels
+        )
+        listed = listed.map({label: state for state, label in enumerate(labels)})
+    masks = pd.DataFrame(_from_numbers(pd.to_numeric(listed)), listed.index)
+    return masks.groupby(level=0).any().to_numpy().reshape(*shape, -1), labels
+
+
+def _listed(cells: pd.Series, separator: str) -> pd.Series:
+    choices = [re.split(separator, v.strip()) if isinstance(v, str) else v for v in cells]
+    listed = pd.Series(choices, dtype=object).explode()
+    return listed.mask(listed.isna() | listed.isin([""]))
+
+
+def _from_numbers(known: Any) -> np.ndarray:
+    known = as_floats(known, "known_states")[..., None]
+    unknown = np.isnan(known) | (known == -1)
+    if ((known < 0) | (known % 1 != 0) | (known > 4096))[~unknown].any():
+        raise ValueError("known_states must be state numbers from 0, with NaN or -1 for unknown")
+    # One column more than is named, so that a row of all true can only mean "unknown".
+    return unknown | (known == np.arange(np.max(known, initial=0, where=~unknown) + 2))
+
+
+def widened(allowed: np.ndarray, states: int) -> np.ndarray:
+    """The same knowledge, over at least so many states."""
+    unnamed = allowed.all(-1, keepdims=True).repeat(max(states - allowed.shape[-1], 0), -1)
+    return np.concatenate([allowed, unnamed], -1)

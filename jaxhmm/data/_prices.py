@@ -1,0 +1,34 @@
+"""From prices to percentage log-returns."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm._warnings import warn
+from jaxhmm.data._rows import Rows
+
+
+def as_returns(rows: Rows, skips_blanks: bool, where: Callable[[int, object], str]) -> Rows:
+    """Each unit's first row is lost.
+
+    On a grid, a return needs the price of the very step before. Between trading days a blank price
+    is a holiday, which `skips_blanks` passes over as if it had no row.
+    """
+    for j, column in enumerate(rows.schema.responses):
+        if column.levels is not None:
+            raise ValueError(f"a log-return needs prices, but column {column.name!r} holds text")
+        for row in np.flatnonzero(rows.y[:, j] <= 0)[:1]:
+            raise ValueError(
+                f"log-returns need positive prices, but {column.name!r} is {rows.y[row, j]:g} "
+                f"for {where(rows.owner[row], rows.times[row])}"
+            )
+    units = len(rows.units)
+    if skips_blanks and not (blank := np.isnan(rows.y).all(1)).all():
+        rows = rows.taken(~blank)
+    logs = np.log(rows.y.astype(float))
+    before = pd.DataFrame(logs).groupby(rows.owner).ffill().to_numpy() if skips_blanks else logs
+    rows = rows._replace(y=100 * (logs - np.roll(before, 1, 0))).taken(rows.positions > 0)
+    if len(rows.units) and (lost := units - len(rows.units)):
+        warn(f"units with only one price, so no return, are left out: {lost:,} of them")
+    return rows

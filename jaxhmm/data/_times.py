@@ -1,0 +1,149 @@
+"""From the columns or the index that tell the time to values whose sorted order is time's."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm._warnings import warn
+from jaxhmm.data.files.date_column import DATE_NAME
+from jaxhmm.data.files.names import fold
+from jaxhmm.data.files.zones import wall_clock
+
+_COUNTER = re.compile(r"t|time|wave|period|occasion|round|(year|quarter|month|week|day|hour)s?")
+_PARTS = ("year", "month", "day", "hour", "minute", "second")
+_CLOCK = r"\d\d?:\d\d(:\d\d(\.\d+)?)?"
+
+
+def names_a_time(name: object) -> bool:
+    return bool(_COUNTER.fullmatch(fold(str(name))) or DATE_NAME.fullmatch(fold(str(name))))
+
+
+def holds_dates(values: pd.Series | pd.Index) -> bool:
+    if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
+        return True
+    first = values.array[0] if values.dtype.kind == "O" and len(values) else None
+    return first is not None and bool(re.match(r"\d{4}-\d\d(-\d\d|$)", str(first)))
+
+
+def ordered_times(times: pd.Series) -> pd.Series:
+    if isinstance(times.dtype, pd.CategoricalDtype) and not times.cat.ordered:
+        times = times.astype(object)
+    kind = pd.api.types.infer_dtype(times)
+    if kind not in ("string", "mixed", "mixed-integer"):
+        return times.infer_objects()
+    for parse in (pd.to_numeric, as_dates):
+        try:
+            if (parsed := parse(times)).notna().all():
+                return parsed
+        except (TypeError, ValueError):
+            continue
+    example = times.iloc[pd.to_numeric(times.astype(str), errors="coerce").isna().argmax()]
+    raise ValueError(
+        f"time column {times.name!r} holds text such as {example!r}, whose order is unclear; "
+        "convert it to numbers, dates or an ordered categorical"
+    )
+
+
+def as_dates(times: pd.Series) -> pd.Series:
+    """From ISO text, or objects that print as it. The offset from UTC may change between rows."""
+    text = times.astype(str)
+    offsets = text.str.extract(r":\d\d(?:\.\d+)?(Z|[+-]\d\d:?\d\d)$")[0]
+    if offsets.nunique() < 2:
+        return pd.to_datetime(text, format="ISO8601")
+    local = pd.to_datetime(
+        text.str.replace(r"(Z|[+-]\d\d:?\d\d)$", "", regex=True), format="ISO8601"
+    )
+    return wall_clock(local, pd.to_datetime(text, format="ISO8601", utc=True).dt.tz_localize(None))
+
+
+def combined(parts: pd.DataFrame) -> pd.Series:
+    """One time from several columns, the coarsest first, such as a date and a time of day."""
+    if parts.shape[1] == 1:
+        return ordered_times(parts.iloc[:, 0])
+    name, names = " ".join(map(str, parts)), [fold(str(column)) for column in parts]
+    first, last = parts.iloc[:, 0], parts.iloc[:, -1]
+    try:
+        if set(names) == set(_PARTS[: len(names)]):
+            return pd.to_datetime(pd.DataFrame({"day": 1, **parts.set_axis(names, axis=1)})).rename(
+                name
+            )
+        if names in (["year", "quarter"], ["year", "week"]):  # As YYYYQ or YYYYWW.
+            return (first * (10 if names[1] == "quarter" else 100) + last).rename(name)
+        if len(names) == 2 and holds_dates(first) and (clock := _time_of_day(last)) is not None:
+            return (as_dates(first) + clock).rename(name)
+    except (TypeError, ValueError) as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(f"columns {list(parts)} do not make a time: {cause}") from None
+    keys = pd.MultiIndex.from_arrays([ordered_times(column) for _, column in parts.items()])
+    codes, distinct = keys.factorize(sort=True)
+    labels = pd.Categorical.from_codes(codes, [" ".join(map(str, key)) for key in distinct], True)
+    return pd.Series(labels, parts.index, name=name)
+
+
+def _time_of_day(values: pd.Series) -> pd.Series | None:
+    if values.dtype.kind == "m":
+        return values
+    if values.dtype.kind in "iuf":
+        return pd.to_timedelta(values, "h") if fold(str(values.name)) == "hour" else None
+    text = values.astype(str).str.strip()
+    if not text.str.fullmatch(_CLOCK + r"(?i: ?[ap]m)?").all():
+        return None
+    codes, distinct = pd.factorize(text)
+    moments = pd.to_datetime("2000-01-01 " + distinct, format="mixed")
+    return pd.Series((moments - moments.normalize())[codes], values.index)
+
+
+def panel_levels(index: pd.Index) -> tuple[list[int], int] | None:
+    """The levels of an index that name the unit, and the one of time, if it is a panel's."""
+    levels = range(index.nlevels)
+    timed = [
+        i for i in levels if names_a_time(index.names[i]) or holds_dates(index.get_level_values(i))
+    ]
+    if index.nlevels == 1 or len(timed) > 1:
+        return None
+    (time,) = timed or [levels[-1]]
+    return [i for i in levels if i != time], time
+
+
+def time_of(index: pd.Index) -> pd.Series | None:
+    """The times that an index holds. Unnamed numbers only label the rows."""
+    frame = index.to_frame(False, list(range(index.nlevels)) if index.nlevels > 1 else 0)
+    frame = frame.set_axis(["" if name is None else name for name in index.names], axis=1)
+    is_time = [names_a_time(name) or holds_dates(values) for name, values in frame.items()]
+    if not all(is_time) or frame.isna().any(axis=None):
+        return None
+    try:
+        return combined(frame).rename(index.name)
+    except ValueError:
+        return None
+
+
+def check_row_order(
+    candidates: pd.DataFrame, units: np.ndarray, remedy: str, subject: str = ""
+) -> None:
+    """Say if a column that looks like the time disagrees with taking the rows as they stand."""
+    order = np.argsort(units, kind="stable")
+    follows = np.diff(units[order]) == 0
+    for name, values in candidates.items():
+        if not (is_counter := _is_counter(name, values)) and not holds_dates(values):
+            continue
+        try:
+            times = ordered_times(values).iloc[order]
+            moves = np.diff(times if is_counter else pd.factorize(times, sort=True)[0])[follows]
+        except (TypeError, ValueError):
+            continue
+        if len(moves) and (moves < 0).all():
+            fault = "runs backwards"
+        elif len(moves) and is_counter and moves.min() > 0 and moves.max() > moves.min():
+            fault = "skips some values"
+        else:
+            continue
+        return warn(
+            f"{subject or f'column {name!r}'} looks like the time and {fault}, but the rows are taken as they stand; {remedy}"
+        )
+
+
+def _is_counter(name: Any, values: pd.Series) -> bool:
+    return values.dtype.kind in "iu" and not values.hasnans and names_a_time(name)

@@ -1,0 +1,31 @@
+"""A panel without the occasions at which no unit was seen, for tables that go by wave."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxhmm.data._data import Data, assembled, is_panel, labels_of, rows_of
+from jaxhmm.data._schema import place
+
+
+def seen_waves(data: Data) -> tuple[int, ...] | None:
+    """None if no occasion between two others is empty."""
+    rows = rows_of(data)
+    occasions = rows.offsets[rows.owner] + rows.positions
+    seen = np.bincount(occasions, ~np.isnan(rows.y).all(1)) > 0
+    kept = seen | (np.cumsum(seen) == 0) | (np.cumsum(seen[::-1])[::-1] == 0)
+    return None if kept.all() or not is_panel(data) else tuple(np.flatnonzero(kept).tolist())
+
+
+def at_waves(data: Data, waves: tuple[int, ...]) -> Data:
+    rows = rows_of(data)
+    occasions = rows.offsets[rows.owner] + rows.positions
+    kept = np.isin(occasions, waves) | (occasions > waves[-1])
+    for row in np.flatnonzero(~kept & ~np.isnan(rows.y).all(1))[:1]:
+        when = place(data.units if is_panel(data) else None, rows.owner[row], rows.times[row])
+        raise ValueError(f"the model has no table for {when}, when no fitted unit was seen")
+    rows = rows._replace(offsets=np.searchsorted(waves, rows.offsets)).taken(kept)
+    rows = rows._replace(schema=replace(rows.schema, waves=waves))
+    note = f"The tables go by the {len(waves)} waves at which some unit was seen."
+    result = assembled(rows.noted(note), is_panel(data))
+    return replace(result, _units=None) if labels_of(data)[0] is None else result

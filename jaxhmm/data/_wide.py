@@ -1,0 +1,127 @@
+"""Tables with a row for each unit and a column for each wave."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm._arguments import as_names, require
+from jaxhmm._warnings import warn
+
+_NUMBERED = re.compile(r"(.*?)[ _.-]?(\d+)(\D*)", re.S)
+_WAVE_WORD = re.compile(r"(.*[ _.-])?(wave|w|t|time|year|round|visit|month|week|day)", re.I | re.S)
+
+
+def _parts(name: object) -> tuple[str, int] | None:
+    """The stem and the number of a name such as y3 or r3shlt."""
+    match = _NUMBERED.fullmatch(str(name))
+    return match and (match[1] + match[3], int(match[2]))  # type: ignore[return-value]
+
+
+def columns_of_stem(stem: str, columns: Iterable[Any]) -> list[Any]:
+    """Those such as y1, y_2 or y_wave3, in the order of their numbers."""
+    pattern = re.compile(re.escape(stem) + r"[ _.-]?(?:wave|w|t)?[ _.-]?(\d+)", re.I)
+    found = [(int(match[1]), c) for c in columns if (match := pattern.fullmatch(str(c)))]
+    return [column for _, column in sorted(found, key=lambda pair: pair[0])]
+
+
+def stem_of(columns: Sequence[Any]) -> str | None:
+    """What the names of numbered columns share."""
+    stems = {parts and parts[0] for parts in map(_parts, columns)}
+    return stems.pop() if len(stems) == 1 else None
+
+
+def names_a_unit(name: object) -> bool:
+    return bool(re.fullmatch(r"(.*[ _])?id|pid|person|subject", str(name), re.I))
+
+
+def check_not_wide(columns: Iterable[Any], responses: list, has_one_row_each: bool | None) -> None:
+    """`has_one_row_each` is None if no unit was named."""
+    stem = stem_of(responses) if len(responses) > 2 or has_one_row_each else None
+    has_id = any(map(names_a_unit, columns))
+    are_waves = bool(stem) and bool(has_id or _WAVE_WORD.fullmatch(str(stem)))
+    if (has_one_row_each and stem is not None) or (has_one_row_each is None and are_waves):
+        warn(
+            f"the table looks wide, with a column for each wave ({responses[0]!r} and so on), but "
+            "they are read as responses at one occasion; use Data.from_wide (--wide)"
+        )
+
+
+def lengthened(
+    frame: pd.DataFrame, response: Any, unit: Any, covariates: Any, weight: Any, times: Any
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The long table, and the roles of its columns as `from_frame` takes them."""
+    if not isinstance(frame, pd.DataFrame):
+        raise ValueError(f"from_wide takes a table, not {type(frame).__name__}")
+    if unit is None:
+        labels = frame.index.to_flat_index()
+        unit = frame.index.name or _unused("unit", frame.columns)
+        frame = frame.assign(**{unit: labels if labels.is_unique else np.arange(len(frame))})
+    frame = frame.reset_index(
+        [n for n in frame.index.names if n in as_names(unit) and n not in frame]
+    )
+    responses = _by_wave(frame, response, True)
+    varying = responses | _by_wave(frame, covariates, False)
+    first = next(iter(responses.values()))
+    for name, columns in varying.items():
+        if len(columns) != len(first) and (len(columns) > 1 or name in responses):
+            raise ValueError(
+                f"{name!r} has {len(columns)} columns, but there are {len(first)} waves"
+            )
+    times = pd.Index(_numbers(first) if times is None else times)
+    if len(times) != len(first) or not times.is_unique:
+        raise ValueError(f"times must hold a different label for each of the {len(first)} waves")
+    if times.inferred_type == "string":
+        times = pd.CategoricalIndex(times, times, ordered=True)
+    fixed = {name: [name] for name in (*as_names(unit), *as_names(weight))}
+    long = {
+        name: _stacked(frame, columns, len(first)) for name, columns in (varying | fixed).items()
+    }
+    for label in frame[as_names(unit)][frame.duplicated(as_names(unit))].to_numpy()[:1]:
+        raise ValueError(f"a wide table has one row for each unit, but {label[0]!r} has several")
+    long[time := _unused("wave", long)] = pd.Series(times.repeat(len(frame)))
+    others = [name for name in varying if name not in responses]
+    roles = {"response": list(responses), "unit": unit, "time": time, "covariates": others}
+    return pd.DataFrame(long), roles | {"weight": weight}
+
+
+def _by_wave(frame: pd.DataFrame, given: Any, is_response: bool) -> dict[Any, list]:
+    if isinstance(given, Mapping):
+        found = {name: as_names(columns) for name, columns in given.items()}
+    elif is_response and not any(isinstance(n, str) and n not in frame for n in as_names(given)):
+        found = {(stem_of(as_names(given)) or "y").strip(" _.-") or "y": as_names(given)}
+    else:
+        found = {name: [name] for name in as_names(given)}
+    for name, columns in found.items():
+        if len(columns) == 1 and columns[0] not in frame:
+            found[name] = columns_of_stem(str(columns[0]), frame) or columns
+        for column in found[name]:
+            require(column, frame.columns, "column")
+    if is_response and not (found and all(found.values())):
+        raise ValueError("the data are empty: name the response's column for each wave")
+    return found
+
+
+def _numbers(columns: list) -> Sequence[int]:
+    """Those in the names if they rise, so that y1, y2, y4 skips a wave."""
+    numbers = [parts[1] for parts in map(_parts, columns) if parts]
+    is_sound = stem_of(columns) is not None and (np.diff(numbers) > 0).all()
+    return numbers if is_sound else range(1, len(columns) + 1)
+
+
+def _stacked(frame: pd.DataFrame, columns: list, waves: int) -> pd.Series:
+    """Wave after wave. Categories keep their order, also if a wave lacks some."""
+    parts = [frame[column] for column in columns] * (waves // len(columns))
+    kinds = [part.dtype for part in parts if isinstance(part.dtype, pd.CategoricalDtype)]
+    if not kinds or any(p.notna().any() and p.dtype not in kinds for p in parts):
+        return pd.concat([part.astype(object) for part in parts], ignore_index=True).infer_objects()
+    fullest = sorted(kinds, key=lambda kind: -len(kind.categories))
+    levels = list(dict.fromkeys(level for kind in fullest for level in kind.categories))
+    values = np.concatenate([part.to_numpy(object) for part in parts])
+    return pd.Series(pd.Categorical(values, levels, kinds[0].ordered))
+
+
+def _unused(name: str, taken: Iterable[Any]) -> str:
+    return name if name not in taken else _unused(f"{name}_", taken)

@@ -1,0 +1,57 @@
+"""The von Mises distribution, for directions."""
+
+from typing import Annotated, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+from jax.scipy.special import i0e
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxhmm.emissions._base import Covariates, Law, Rows, Shares, Traits
+from jaxhmm.emissions._circle import Circular, mean_direction, wrapped
+from jaxhmm.emissions._columnwise import Columnwise, Items, grid, lanes
+from jaxhmm.parameters import Angle, Declared, Positive, Values
+
+
+class VonMises(Columnwise):
+    """`mean`, in radians, and `concentration` are `(k,)`, or `(k, d)`."""
+
+    mean: Angle
+    concentration: Annotated[Positive, Declared(limit=1e8, collapses_at_limit=True)]
+
+    def _log_items(self, y: Items, covariates: Covariates) -> Items:
+        kappa = lanes(self.concentration)
+        return -2 * kappa * jnp.sin((y - lanes(self.mean)) / 2) ** 2 - jnp.log(
+            2 * np.pi * i0e(kappa)
+        )
+
+    def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
+        return wrapped(grid(self.mean) + _about_zero(key, jnp.asarray(grid(self.concentration))))
+
+    def marginal(self, column: int, covariates: Covariates) -> Law:
+        mean, kappa = self._of_response(column, "mean", "concentration")
+        length = scipy.special.i1e(kappa) / scipy.special.i0e(kappa)
+        return Circular(mean, length, scipy.stats.vonmises(kappa).cdf)
+
+    def state_levels(self, covariates: Covariates) -> Values:
+        return grid(self.mean)[:, 0]
+
+    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+        mean, length = mean_direction(y, weights)
+        return self.with_values(mean=mean, concentration=length * (2 - length**2) / (1 - length**2))
+
+    def describe(self) -> Traits:
+        return super().describe()._replace(supports=self._restricted("angle"))
+
+
+def _about_zero(key: PRNGKeyArray, kappa: Array) -> Array:
+    """Best and Fisher's (1979) rejection from a wrapped Cauchy. Each try succeeds 65% of the time."""
+    first, second = jax.random.uniform(key, (2, 40, *kappa.shape), kappa.dtype)
+    tau = 1 + jnp.sqrt(1 + 4 * kappa**2)
+    rho = 2 * kappa / (tau + jnp.sqrt(2 * tau))
+    tries = 2 * jnp.arctan((1 - rho) / (1 + rho) * jnp.tan(np.pi * (first - 0.5)))
+    c = kappa * ((1 - rho) ** 2 / (2 * rho) + 2 * jnp.sin(tries / 2) ** 2)
+    return jnp.take_along_axis(tries, (second <= c * jnp.exp(1 - c)).argmax(0)[None], 0)[0]

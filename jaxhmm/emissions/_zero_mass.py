@@ -1,0 +1,136 @@
+"""A family of amounts or counts, with extra probability at exactly 0."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray, PyTree
+
+from jaxhmm._tracing import namespace
+from jaxhmm.data import Tile
+from jaxhmm.emissions._base import (
+    ByState,
+    Covariates,
+    Emission,
+    Law,
+    Rows,
+    Shares,
+    Traits,
+    Wrapper,
+    emission_m_step,
+    emission_statistics,
+)
+from jaxhmm.inference import totals
+from jaxhmm.parameters import Probability, Values, as_values, replace
+
+
+class ZeroMass(Wrapper):
+    """With probability `zero_mass`, `(k,)`, the response is 0. Otherwise it follows `emission`.
+
+    So a family of counts becomes zero-inflated: it still gives zeros of its own.
+    """
+
+    zero_mass: Probability
+
+    def __init__(self, emission: Emission, zero_mass: Any = 0.1) -> None:
+        traits = emission.describe()
+        is_signed = traits.regular and traits.supports.get(0, "angle") == "angle"
+        if is_signed or traits.responses not in (1, None):
+            raise ValueError(
+                f"zero_mass needs a family of amounts or counts for one response, not {type(emission).__name__}"
+            )
+        self._base, value = emission, as_values(zero_mass, "zero_mass")
+        if traits.states and value.shape not in ((), (traits.states,)):
+            raise ValueError(f"zero_mass must have shape ({traits.states},), not {value.shape}")
+        self.declare_values(zero_mass=value + np.zeros(traits.states or value.shape, value.dtype))
+
+    @property
+    def _is_count(self) -> bool:
+        return self._base.describe().supports.get(0) == "count"
+
+    def _for_base(self, y: Array) -> Array:
+        return y if self._is_count else jnp.where(y == 0, jnp.nan, y)
+
+    def _log_parts(self, tile: Tile) -> tuple[ByState, ByState]:
+        """The family's share of each row, and the whole."""
+        mass = self.declared_parameter("zero_mass")
+        base = self._base.log_densities(tile._replace(y=self._for_base(tile.y)))
+        base += jnp.asarray(mass.log_complement)[:, None]
+        extra = jnp.asarray(mass.log)[:, None]
+        at_zero = jnp.logaddexp(extra, jnp.where(tile.y == 0, base, 0)) if self._is_count else extra
+        return base, jnp.where(tile.y == 0, at_zero, base)
+
+    def log_densities(self, tile: Tile) -> ByState:
+        return jnp.where(jnp.isnan(tile.y), 0, self._log_parts(tile)[1])
+
+    def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
+        base, whole = self._log_parts(tile)
+        weights, is_zero = jnp.where(jnp.isnan(tile.y), 0, weights), (tile.y == 0) & (weights > 0)
+        extra = jnp.where(
+            is_zero,
+            jnp.exp(jnp.asarray(self.declared_parameter("zero_mass").log)[:, None] - whole),
+            0,
+        )
+        own = jnp.where(is_zero, jnp.exp(base - whole) if self._is_count else 0, 1)
+        view = tile._replace(y=self._for_base(tile.y))
+        return totals(weights, weights * extra), emission_statistics(
+            self._base, view, weights * own
+        )
+
+    def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
+        (total, zeros), others = statistics
+        moved = replace(self, _base=emission_m_step(self._base, others, step))
+        return moved.with_values(total > 0, zero_mass=zeros / jnp.where(total > 0, total, 1))
+
+    def initial_guess(self, y: Rows, weights: Shares) -> Self | None:
+        if (base := self._base.initial_guess(jnp.where(y == 0, jnp.nan, y), weights)) is None:
+            return None
+        zeros = ((weights * (y == 0)).sum(0) + 0.5) / (weights.sum(0) + 1)
+        return replace(self, _base=base).with_values(zero_mass=zeros / (1 + self._is_count))
+
+    def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
+        first, second = jax.random.split(key)
+        is_zero = jax.random.bernoulli(first, self.zero_mass)[:, None]
+        return jnp.where(is_zero, 0, self._base.sample(second, covariates))
+
+    def marginal(self, column: int, covariates: Covariates) -> Law:
+        return _WithZeros(self.zero_mass, self._base.marginal(column, covariates))
+
+    def state_levels(self, covariates: Covariates) -> Values:
+        levels = self._base.state_levels(covariates)
+        return namespace(levels).asarray(1 - self.zero_mass) * levels
+
+    def describe(self) -> Traits:
+        base = self._base.describe()
+        supports = {j: s if s == "count" else f"{s} or zero" for j, s in base.supports.items()}
+        return base._replace(
+            states=self.declared_parameter("zero_mass").shape[0], responses=1, supports=supports
+        )
+
+
+@dataclass(frozen=True)
+class _WithZeros:
+    mass: Values
+    law: Law
+
+    def mean(self) -> np.ndarray:
+        return (1 - self.mass) * self.law.mean()
+
+    def var(self) -> np.ndarray:
+        return (1 - self.mass) * (self.law.var() + self.mass * self.law.mean() ** 2)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        return self.mass * (y >= 0) + (1 - self.mass) * self.law.cdf(y)
+
+    def sf(self, y: np.ndarray) -> np.ndarray:
+        return self.mass * (y < 0) + (1 - self.mass) * self.law.sf(y)
+
+    def ppf(self, level: np.ndarray) -> np.ndarray:
+        above = level > self.mass
+        return np.where(
+            above, self.law.ppf((level - self.mass) / np.where(above, 1 - self.mass, 1)), 0
+        )

@@ -1,0 +1,51 @@
+"""A semi-Markov fit, carried on with longer and longer exact stays until their limit has no effect."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxhmm._warnings import warn
+from jaxhmm.chains import MOST_AGED_STATES, Dwell, initial_of
+from jaxhmm.models import HMM, inner_size
+from jaxhmm.parameters import replace
+from jaxhmm.results import Fit, Fits
+
+Result = TypeVar("Result", Fit, Fits)
+_RARE, _ROUNDING = 1e-9, 1e-8
+
+
+def _is_dwell(node: object) -> bool:
+    return isinstance(node, Dwell)
+
+
+def dwells_of(model: HMM) -> list[Dwell]:
+    return list(filter(_is_dwell, jax.tree.leaves(model.chain, is_leaf=_is_dwell)))
+
+
+def with_exact_stays(
+    result: Result, refit: Callable[[HMM, bool], Result], rows: int, tolerance: float
+) -> Result:
+    """`refit` climbs from a model, or if told not to, only evaluates it."""
+    while dwells := dwells_of(model := result.model):
+        longest, is_stationary = dwells[0].longest, initial_of(model.chain) is None
+        if longest >= rows and not is_stationary:
+            break
+        most = MOST_AGED_STATES * longest // inner_size(model)[0]
+        wanted = min(max(2 * longest, *(d.reach(_RARE) for d in dwells)), 4 * longest, most)
+        if (wanted := wanted if is_stationary else min(wanted, rows)) <= longest:
+            warn(
+                f"stays are exact up to {longest:,} rows, the limit; longer ones end at a steady rate"
+            )
+            break
+        longer = jax.tree.map(
+            lambda node, n=wanted: replace(node, longest=n) if _is_dwell(node) else node,
+            model,
+            is_leaf=_is_dwell,
+        )
+        change = abs(refit(longer, False).log_likelihood - result.log_likelihood)
+        if not np.any(change > max(tolerance, _ROUNDING)):
+            break
+        result = refit(longer, True)
+    return result

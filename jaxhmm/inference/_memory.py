@@ -1,0 +1,54 @@
+"""Emissions that depend on earlier states, and chains raised to the order that they need."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxhmm.inference._logspace import peak
+from jaxhmm.inference._plan import Plan
+from jaxhmm.inference._problem import Problem, prepare
+
+
+def folded(problem: Problem) -> Problem:
+    """The same likelihood of every path, with the emissions moved into the chain's tables.
+
+    What stays behind is each row's largest entry, so that it costs the transitions no digits.
+    """
+    initial, moves, emissions, length = problem
+    if emissions.ndim == 2:
+        return problem
+    order, (rows, *_, states), axes = (
+        problem.order,
+        emissions.shape,
+        tuple(range(1, emissions.ndim)),
+    )
+    emissions = jnp.where(jnp.expand_dims(jnp.arange(rows) < length, axes), emissions, 0)
+    shift = peak(emissions, axes)
+    emissions = jnp.expand_dims(emissions - shift, range(1, order + 3 - emissions.ndim))
+    for t in range(order):
+        initial = initial + jnp.expand_dims(emissions[t][(0,) * (order - t)], range(t + 1, order))
+    moves = (moves if problem.time_varying else moves[None]) + emissions
+    return Problem(initial, moves, jnp.broadcast_to(shift.reshape(rows, 1), (rows, states)), length)
+
+
+def raised(
+    initial: Float[Array, "*history #lanes"], moves: Float[Array, "..."], order: int
+) -> tuple[Array, Array]:
+    """The same chain, written at a higher order. Both end in an axis of lanes."""
+    own, states = initial.ndim - 1, moves.shape[-2]
+    if order <= own:
+        return initial, moves
+    is_varying = moves.ndim == own + 3
+    for t in range(own, order):
+        table = moves[min(t, len(moves) - 1)] if is_varying else moves
+        initial = initial[..., None, :] + jnp.where(jnp.isnan(table), -jnp.log(states), table)
+    shape = (*moves.shape[:is_varying], *[states] * (order + 1), moves.shape[-1])
+    return initial, jnp.broadcast_to(
+        jnp.expand_dims(moves, range(is_varying, is_varying + order - own)), shape
+    )
+
+
+def fold(initial: Array, moves: Array, emissions: Array, length: Array) -> tuple[Array, ...]:
+    """`folded`, from arrays to arrays with as many rows."""
+    problem, rows = folded(prepare(initial, moves, emissions, length, Plan())), len(emissions)
+    return problem.log_initial, problem.log_transition[:rows], problem.log_emissions[:rows]

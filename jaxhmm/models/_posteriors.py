@@ -1,0 +1,82 @@
+"""What the data say of the user's states, for a tile of units on the last axis."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, PyTree
+
+from jaxhmm import inference
+from jaxhmm._arguments import require
+from jaxhmm.chains import chain_visits, inner_of
+from jaxhmm.data import Block, Schema
+from jaxhmm.inference import Filtered, Plan, Posterior, filter_windows, over_lanes, prepare
+from jaxhmm.models import _tables
+from jaxhmm.models._model import Model
+
+Reading = Callable[[Model, Schema, Block, Plan], PyTree]
+
+
+def smoothed(model: Model, schema: Schema, tile: Block, plan: Plan) -> Posterior:
+    (_, factors), lanes = _tables.read(model, schema, tile), tile.y.shape[0]
+    factors = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), factors)
+    inner, counts = _tables.expected_counts(
+        model, factors, tile.lengths, jnp.ones_like(tile.weights), plan
+    )
+    marginals = _tables.by_state(model, inner.marginals)
+    return Posterior(inner.log_likelihood, marginals, *chain_visits(model.chain, counts.chain))
+
+
+def _inner_marginals(model: Model, schema: Schema, tile: Block, plan: Plan) -> Array:
+    return _tables.call(inference.smooth, _tables.log_tables(model, schema, tile), plan).marginals
+
+
+def marginals(
+    model: Model, schema: Schema, tile: Block, plan: Plan
+) -> Float[Array, "time state lanes"]:
+    return _tables.by_state(model, _inner_marginals(model, schema, tile, plan))
+
+
+def class_marginals(
+    model: Model, schema: Schema, tile: Block, plan: Plan
+) -> Float[Array, "time classes lanes"]:
+    laws, count = (
+        _inner_marginals(model, schema, tile, plan),
+        np.max(inner_of(model.chain).classes) + 1,
+    )
+    return laws.reshape(len(laws), count, -1, laws.shape[-1]).sum(2)
+
+
+def filtered(model: Model, schema: Schema, tile: Block, plan: Plan) -> Filtered:
+    total, *laws = _tables.call(inference.filter, _tables.log_tables(model, schema, tile), plan)
+    return Filtered(total, *(_tables.by_state(model, law) for law in laws))
+
+
+def predicted(
+    model: Model, schema: Schema, tile: Block, plan: Plan
+) -> Float[Array, "time context state lanes"]:
+    """Given the rows before."""
+
+    def unit(*tables: Array) -> Array:
+        laws = filter_windows(prepare(*tables, plan), tables[2].ndim - 1)[0].predicted  # type: ignore[call-arg]
+        return _tables.by_context(model, laws[: len(tables[2])])
+
+    return over_lanes(unit, *_tables.log_tables(model, schema, tile))
+
+
+def _best_path(model: Model, schema: Schema, tile: Block, plan: Plan) -> Int[Array, "time lanes"]:
+    path = _tables.call(inference.viterbi, _tables.log_tables(model, schema, tile), plan)
+    return _tables.user_path(model, path)
+
+
+def _best_states(model: Model, schema: Schema, tile: Block, plan: Plan) -> Int[Array, "time lanes"]:
+    laws = marginals(model, schema, tile, plan)
+    return jnp.where(laws.any(1), laws.argmax(1), -1)
+
+
+def decoder(method: str) -> Reading:
+    methods = {"viterbi": _best_path, "local": _best_states}
+    require(method, methods, "decoding method")
+    return methods[method]

@@ -1,0 +1,146 @@
+"""From a model and some units to the arguments of the recursions, and from their results back.
+
+The recursions may run on more states, or at a higher order, than the user's chain has. Everything
+here has units on the last axis.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, PyTree
+
+from jaxhmm import inference
+from jaxhmm._tracing import Values, numpy_rules, vary_together
+from jaxhmm.chains import inner_of, inner_tables, log_factors
+from jaxhmm.data import Block, Schema, Tile
+from jaxhmm.inference import Plan, fold, over_lanes, raised
+from jaxhmm.models._model import Model, inner_size
+from jaxhmm.models._past import contexts
+from jaxhmm.models._reading import state_mask, tile_of
+from jaxhmm.parameters import parameters
+
+_BUSY_LANES = 256
+"""So many sequences keep an accelerator busy without being cut into blocks."""
+
+
+class Factors(NamedTuple):
+    """The logarithms of which the probability of a path and its data is a sum; or their counts."""
+
+    chain: PyTree
+    densities: Float[Array, "*context time state lanes"]
+
+
+def in_each_context(model: Model, function: Callable, tile: Tile, *mapped: Array) -> PyTree:
+    """A function of a tile, with a first axis for the contexts if the emission has any."""
+    if not (found := contexts(model.emission.describe(), model.states)):
+        return function(tile, *mapped)
+
+    def within(context: dict[str, Array], *mapped: Array) -> PyTree:
+        return function(tile._replace(covariates={**tile.covariates, **context}), *mapped)
+
+    return jax.vmap(within)(
+        {n: x.astype(tile.y.dtype)[:, None, None] for n, x in found.items()}, *mapped
+    )
+
+
+def log_densities(model: Model, tile: Tile, allowed: Values | None) -> Array:
+    densities = in_each_context(model, model.emission.log_densities, tile)
+    if densities.shape[-2] != model.states:
+        raise ValueError(
+            f"the chain has {model.states} states, but the emission {densities.shape[-2]}"
+        )
+    if allowed is None:
+        return densities
+    return jnp.where(jnp.moveaxis(state_mask(allowed, model.states), 0, -1), densities, -jnp.inf)
+
+
+@numpy_rules()
+def read(model: Model, schema: Schema, block: Block) -> tuple[Tile, Factors]:
+    dtype = jnp.result_type(block.y, *(p.raw for p in parameters(model)))
+    tile = tile_of(model, schema, block._replace(y=block.y.astype(dtype)))
+    return tile, Factors(log_factors(model.chain, tile), log_densities(model, tile, block.allowed))
+
+
+def _cells(model: Model) -> Int[np.ndarray, "*window"]:
+    """For each window of inner states that the emission reads, its context and state as one number."""
+    traits, inner = model.emission.describe(), inner_of(model.chain)
+    cells = np.zeros((), int)
+    for _ in range(traits.earlier_states + 1):
+        cells = cells[..., None] * model.states + inner.states
+    return cells + (traits.classes > 1) * inner.classes * model.states**cells.ndim
+
+
+def inner_densities(model: Model, densities: Array) -> Float[Array, "time *window lanes"]:
+    if densities.ndim == 4:
+        densities = densities.swapaxes(0, 1).reshape(densities.shape[1], -1, densities.shape[-1])
+    if np.array_equal((cells := _cells(model)).ravel(), np.arange(densities.shape[1])):
+        return densities.reshape(len(densities), *cells.shape, densities.shape[-1])
+    return densities[:, cells]
+
+
+def by_context(
+    model: Model, laws: Float[Array, " time *window"]
+) -> Float[Array, "time context state"]:
+    cells = _cells(model).ravel()
+    zeros = jnp.zeros_like(laws, shape=(len(laws), cells.max() + 1))
+    return zeros.at[:, cells].add(laws.reshape(len(laws), -1)).reshape(len(laws), -1, model.states)
+
+
+def by_state(
+    model: Model, laws: Float[Array, "time inner *lanes"]
+) -> Float[Array, "time state *lanes"]:
+    if len(states := inner_of(model.chain).states) == model.states:
+        return laws
+    return jnp.zeros_like(laws[:, : model.states]).at[:, states].add(laws)
+
+
+def user_path(model: Model, path: Int[Array, "..."]) -> Int[Array, "..."]:
+    if len(states := inner_of(model.chain).states) == model.states:
+        return path
+    return jnp.where(path < 0, -1, jnp.asarray(states, path.dtype)[path])
+
+
+@numpy_rules()
+def tables_of(model: Model, factors: Factors) -> tuple[Array, Array, Array]:
+    chain = raised(*inner_tables(model.chain, factors.chain), inner_size(model)[1])
+    return *chain, inner_densities(model, factors.densities)
+
+
+def log_tables(model: Model, schema: Schema, block: Block) -> tuple[Array, ...]:
+    return *tables_of(model, read(model, schema, block)[1]), jnp.asarray(block.lengths)
+
+
+def folded(tables: tuple[Array, ...], lengths: Array) -> tuple[Array, ...]:
+    """With emissions that depend on one state, so that every table has a posterior count."""
+    return tables if tables[2].ndim == 3 else over_lanes(fold, *tables, lengths)
+
+
+def call(function: Callable, tables: tuple[Array, ...], plan: Plan) -> PyTree:
+    """A function of `jaxhmm.inference` in every lane."""
+    lanes = tables[2].shape[-1] * plan.copies
+    if plan.recursion == "auto" and not jax.export.is_symbolic_dim(lanes) and lanes >= _BUSY_LANES:
+        plan = plan._replace(recursion="factored")
+    return over_lanes(lambda *a: function(*a[:3], length=a[3], recursion=plan), *tables)
+
+
+def expected_counts(
+    model: Model, factors: Factors, lengths: Values, weights: Values, plan: Plan
+) -> tuple[inference.Posterior, Factors]:
+    """The posterior on the inner states, and the weighted count of each factor."""
+    lengths = jnp.asarray(lengths)
+    tables, to_factors = jax.vjp(
+        lambda own: folded(tables_of(model, own), lengths), vary_together(factors, weights)
+    )
+    posterior = call(inference.smooth, (*tables, lengths), plan)
+
+    def like(table: Array, counts: Array) -> Array:
+        counts = counts * weights.astype(counts.dtype)
+        summed = counts if counts.shape == table.shape else counts.sum(-1, keepdims=True)
+        return summed.astype(table.dtype)
+
+    counts = posterior.initial, posterior.transition_counts, posterior.marginals
+    return posterior, to_factors(tuple(map(like, tables, counts)))[0]

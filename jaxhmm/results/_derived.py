@@ -1,0 +1,120 @@
+"""Intervals for what follows from the parameters, such as long-run shares and mean stays."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import scipy
+from jax import Array
+
+from jaxhmm._arguments import require
+from jaxhmm._tracing import numpy_rules
+from jaxhmm.chains import LatentClasses
+from jaxhmm.execution import Placement
+from jaxhmm.models import HMM, as_terms, columns_of
+from jaxhmm.solvers import Layout
+
+_QUANTITIES: dict[str, Callable[..., Array]] = {
+    "stationary": lambda chain, terms, interval: chain.stationary(terms),
+    "durations": lambda chain, terms, interval: chain.durations(terms),
+    "transition": lambda chain, terms, interval: chain.transition_at(terms, interval),
+    "class_weights": lambda chain, terms, interval: chain.class_weights_at(terms),
+}
+
+
+def by_state(values: Any, name: str) -> pd.Series:
+    names = ["class", "state"][-values.ndim :]
+    index = pd.MultiIndex.from_product(list(map(range, values.shape)), names=names)
+    return pd.Series(
+        np.ravel(values),
+        index if values.ndim > 1 else pd.RangeIndex(len(values), name="state"),
+        name=name,
+    )
+
+
+class Request(NamedTuple):
+    layout: Layout
+    name: str
+    function: Callable[[Array], Array]
+    """From a point to the values, with a first axis for the rows of `grid`."""
+    grid: pd.DataFrame
+
+    @classmethod
+    def of(
+        cls, layout: Layout, quantity: Any, covariates: Any, means: np.ndarray, interval: float
+    ) -> "Request":
+        if not callable(quantity):
+            require(quantity, _QUANTITIES, "quantity")
+        if quantity == "class_weights" and not isinstance(layout.template.chain, LatentClasses):
+            raise ValueError("this model has no latent classes; fit it with classes=")
+        grid, usual = _grid(layout, covariates), dict(zip(layout.terms, means, strict=True))
+        rows = [
+            usual | (as_terms(layout.template, row) or {})
+            for row in grid.to_dict("records") or [{}]
+        ]
+        terms = {term: np.array([row[term] for row in rows], float) for term in layout.terms}
+
+        def at(model: HMM, terms: dict[str, Array]) -> Array:
+            if not callable(quantity):
+                return _QUANTITIES[quantity](model.chain, terms, interval)
+            return jnp.asarray(quantity(model, terms) if len(grid.columns) else quantity(model))
+
+        @numpy_rules()
+        def function(point: Array) -> Array:
+            return jax.vmap(lambda row: at(layout.model(point), row), axis_size=len(rows))(terms)
+
+        return cls(layout, "value" if callable(quantity) else quantity, function, grid)
+
+    def by_delta_method(
+        self, errors_along: Callable[[np.ndarray], np.ndarray], level: float
+    ) -> pd.DataFrame:
+        """On the logit or log scale, so that the intervals stay in range."""
+        with Placement().active():
+            both = jax.jit(lambda point: (self.function(point), jax.jacfwd(self.function)(point)))
+            values, slopes = jax.device_get(both(self.layout.own_point))
+        slopes = np.where(np.isfinite(values)[..., None], slopes, 0)
+        errors = errors_along(slopes.reshape(values.size, -1)).reshape(values.shape)
+        reach = np.multiply.outer([-1, 1], scipy.special.ndtri((1 + level) / 2) * errors)
+        with np.errstate(all="ignore"):
+            odds = scipy.special.logit(values) + reach / (values * (1 - values))
+            ends = {"value": values + reach, "durations": values * np.exp(reach / values)}
+        ends = np.where(errors == 0, values, ends.get(self.name, scipy.special.expit(odds)))  # type: ignore[assignment]
+        return self._frame(values, errors, *ends)
+
+    def by_percentiles(self, points: np.ndarray, level: float) -> pd.DataFrame:
+        with Placement().active():
+            stack = np.vstack([self.layout.own_point, points])
+            values = np.asarray(jax.jit(jax.vmap(self.function))(stack))
+        with np.errstate(invalid="ignore"):
+            ends = np.quantile(values[1:], [(1 - level) / 2, (1 + level) / 2], 0, method="nearest")
+            return self._frame(values[0], values[1:].std(0, ddof=1), *ends)
+
+    def _frame(self, *columns: np.ndarray) -> pd.DataFrame:
+        shape = columns[0].shape[1:]
+        names = [self.name + f"[{','.join(map(str, i))}]" * bool(i) for i in np.ndindex(shape)]
+        heads = "estimate", "standard_error", "lower", "upper"
+        frame = pd.DataFrame(
+            {"parameter": names * len(columns[0])}
+            | {h: x.ravel() for h, x in zip(heads, columns, strict=True)}
+        )
+        if not len(self.grid.columns):
+            return frame
+        varied = [name for name in self.grid if self.grid[name].nunique() > 1] or list(self.grid)
+        return frame.set_axis(self.grid.set_index(varied).index.repeat(len(names)))
+
+
+def _grid(layout: Layout, covariates: Any) -> pd.DataFrame:
+    """A row for each combination of the values, unless they come as a frame."""
+    if isinstance(covariates, Mapping) and covariates:
+        values = [np.atleast_1d(x) for x in covariates.values()]
+        covariates = pd.MultiIndex.from_product(values, names=list(covariates)).to_frame()
+    grid, schema = pd.DataFrame(covariates).reset_index(drop=True), columns_of(layout.template)
+    used = [
+        c.name for c in (schema.covariates if schema else ()) if set(c.terms) & set(layout.terms)
+    ]
+    for name in grid:
+        require(name, dict.fromkeys([*used, *layout.terms]), "covariate of the model")
+    return grid

@@ -1,0 +1,117 @@
+"""How the chain enters data other than those that were fitted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhmm._arguments import require
+from jaxhmm._warnings import warn
+from jaxhmm.chains import chain_terms, from_stationary, initial_of
+from jaxhmm.data import (
+    Data,
+    blocks_of,
+    by_occasion,
+    joined,
+    labels_of,
+    links,
+    only_counts,
+    schema_of,
+    with_blocks,
+)
+from jaxhmm.models import (
+    HMM,
+    as_read_by,
+    is_timed,
+    response_columns,
+)
+from jaxhmm.parameters import parameters, replace
+
+BEGINNINGS = ("auto", "initial", "stationary", "continue")
+_COMPARED_ROWS = 8
+
+
+class Entry(NamedTuple):
+    data: Data
+    whole: Data
+    """With the fitted rows in front of each unit that carries on from them."""
+    lead: np.ndarray
+    """How many rows that is, for each unit."""
+
+    @classmethod
+    def direct(cls, data: Data) -> "Entry":
+        return cls(data, data, np.zeros(data.n_units, int))
+
+    @property
+    def history(self) -> Data:
+        blocks = blocks_of(self.whole)
+        return with_blocks(
+            self.whole, [b._replace(lengths=self.lead[b.units].astype(np.int32)) for b in blocks]
+        )
+
+    def own_rows(self, chosen: np.ndarray | bool = True) -> np.ndarray | slice:
+        """Among the rows of the chosen units of `whole`, those of `data`."""
+        if not self.lead.any():
+            return slice(None)
+        counts = np.column_stack([self.lead, self.data.lengths]) * np.reshape(chosen, (-1, 1))
+        return np.tile([False, True], len(counts)).repeat(counts.ravel())
+
+
+def entering(model: HMM, begin: str) -> HMM:
+    """The model, or a stack of them, with the initial law that was asked for."""
+    require(begin, BEGINNINGS, "begin")
+    return replace(model, chain=from_stationary(model.chain)) if begin == "stationary" else model
+
+
+def entry(model: HMM, fitted: Data | None, data: Data, begin: str, by_one_series: bool) -> Entry:
+    """`by_one_series` says whether the initial law was estimated from a single one."""
+    data = as_read_by(model, data)
+    if begin == "continue" and fitted is None:
+        raise ValueError(
+            'begin="continue" needs the fitted data, which came in parts or were not saved'
+        )
+    if begin in ("initial", "stationary") or (begin == "auto" and data is fitted):
+        return Entry.direct(data)
+    found = None if fitted is None else links(fitted, data, begin == "continue")
+    carries = np.zeros(data.n_units, bool) if found is None else found.source >= 0
+    is_doubtful = begin == "auto" and by_one_series and _has_estimated_start(model)
+    if is_doubtful and not (carries | _begin_alike(model, fitted, data)).all():
+        warn(
+            "the initial law was estimated from one series, and says little about data that begin "
+            'elsewhere; pass begin="continue" if these follow the fitted data, begin="stationary" '
+            'if they are another series, or begin="initial" to keep that law (--begin)'
+        )
+    if fitted is None or found is None or not carries.any():
+        return Entry.direct(data)
+    pairs = zip(*(response_columns(model, schema_of(d)) for d in (data, fitted)), strict=True)
+    moving = set(chain_terms(model.chain)[1])
+    names = {column.name for column in schema_of(data).covariates if moving & set(column.terms)}
+    return Entry(
+        data, *joined(fitted, data, found, dict(pairs), None if is_timed(model) else names)
+    )
+
+
+def _has_estimated_start(model: HMM) -> bool:
+    return any(p.count for p in parameters(initial_of(model.chain)))
+
+
+def _begin_alike(model: HMM, fitted: Data | None, data: Data) -> np.ndarray:
+    """For each unit, whether it begins as the fitted one does: at its time, or else with its values."""
+    if fitted is None:
+        return np.zeros(data.n_units, bool)
+    source = links(fitted, data, True).source
+    old, new = (np.cumsum(d.lengths) - d.lengths for d in (fitted, data))
+    before, after = labels_of(fitted)[1], labels_of(data)[1]
+    if before is not None and after is not None and not only_counts(after):
+        return np.asarray(before[old[source]], object) == np.asarray(after[new], object)
+    rows = np.minimum(
+        np.arange(_COMPARED_ROWS), np.minimum(fitted.lengths[source], data.lengths)[:, None] - 1
+    )
+    a, b = (
+        by_occasion(d, [block.y for block in blocks_of(d)])[
+            :, response_columns(model, schema_of(d))
+        ]
+        for d in (fitted, data)
+    )
+    return np.isclose(a[old[source, None] + rows], b[new[:, None] + rows], equal_nan=True).all(
+        (1, 2)
+    )
