@@ -1,10 +1,14 @@
 from . import data as data
 from . import inference as inference
+from . import numpyro as numpyro
 from . import plots as plots
+from . import sklearn as sklearn
 from .chains import Chain as Chain
 from .chains import LogitInitial as LogitInitial
 from .chains import LogitTransitions as LogitTransitions
 from .chains import MixtureTransitions as MixtureTransitions
+from .converters import from_dynamax as from_dynamax
+from .converters import from_hmmlearn as from_hmmlearn
 from .data import Data as Data
 from .data import read_table as read_table
 from .emissions import Categorical as Categorical
@@ -42,3 +46,5 @@ from .solvers import solve as solve
 from .solvers import starts as starts
 from .storage import load as load
 from .storage import save as save
+
+__version__: str
