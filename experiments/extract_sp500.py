@@ -7,10 +7,10 @@ from arch.data import sp500
 TARGET = Path(__file__).parents[1] / "jaxhmm" / "data" / "sp500.csv"
 
 
-def main() -> None:
+def main(target: Path = TARGET) -> None:
     closes = sp500.load().loc["2008-01-02":"2011-12-29", "Close"]
-    closes.rename("close").rename_axis("date").to_csv(TARGET)
-    print(f"wrote {len(closes):,} closes to {TARGET}")
+    closes.rename("close").rename_axis("date").to_csv(target)
+    print(f"wrote {len(closes):,} closes to {target}")
 
 
 if __name__ == "__main__":

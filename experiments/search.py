@@ -5,6 +5,7 @@ python -m experiments.search
 
 import time
 import warnings
+from collections.abc import Sequence
 from itertools import product
 
 import jax
@@ -13,7 +14,7 @@ import pandas as pd
 
 import jaxhmm
 
-SEEDS = range(20)
+CELLS = [(states, order) for order in (1, 2) for states in (2, 3, 4)]
 SLOW_CELLS = [(3, 0), (4, 0), (4, 2)]
 
 
@@ -41,19 +42,24 @@ def with_and_without_acceleration(y: pd.Series, states: int, order: int) -> list
     return [jaxhmm.fit(y, states, order, accelerate=on, **options) for on in (True, False)]
 
 
-def main() -> None:
+def main(
+    seeds: int = 20,
+    cells: Sequence[tuple[int, int]] = CELLS,
+    slow_cells: Sequence[tuple[int, int]] = SLOW_CELLS,
+) -> None:
+    """A cell is a number of states and an order."""
     y = jaxhmm.data.sp500_returns()
-    for states, order in SLOW_CELLS:
+    for states, order in slow_cells:
         fits = with_and_without_acceleration(y, states, order)
         found = [f"{fit.iterations} E-steps to {fit.log_likelihood:.3f}" for fit in fits]
         print(f"h={order}, k={states}: accelerated {found[0]}; plain {found[1]}")
     warnings.simplefilter("ignore", jaxhmm.FitWarning)
     rows = []
-    for (name, (y, family)), order, states in product(trial_set().items(), (1, 2), (2, 3, 4)):
+    for (name, (y, family)), (states, order) in product(trial_set().items(), cells):
         start = time.perf_counter()
-        fits = [jaxhmm.fit(y, states, order, emission=family, seed=seed) for seed in SEEDS]
+        fits = [jaxhmm.fit(y, states, order, emission=family, seed=i) for i in range(seeds)]
         gaps = max(fit.log_likelihood for fit in fits) - np.array([f.log_likelihood for f in fits])
-        each = (time.perf_counter() - start) / len(SEEDS)
+        each = (time.perf_counter() - start) / seeds
         rows.append((name, order, states, np.mean(gaps < 0.01), gaps.max(), each))
         print(*rows[-1], max(fit.log_likelihood for fit in fits), flush=True)
     table = pd.DataFrame(rows, columns=["series", "h", "k", "share", "largest gap", "seconds"])

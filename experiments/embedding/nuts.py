@@ -1,4 +1,4 @@
-"""NUTS in NumPyro. The likelihood sums the states out, so every unknown is continuous.
+"""NUTS in NumPyro. `HMMDistribution` sums the states out, so every unknown is continuous.
 
 python -m experiments.embedding.nuts
 """
@@ -12,6 +12,7 @@ import pandas as pd
 from numpyro.infer import MCMC, NUTS
 
 import jaxhmm
+from jaxhmm.numpyro import HMMDistribution
 
 TRUTH = {
     "initial": np.array([[0.3, 0.2], [0.2, 0.3]]),
@@ -25,7 +26,7 @@ def hmm(initial: jax.Array, transition: jax.Array, mean: jax.Array, scale: jax.A
     return jaxhmm.HMM(jaxhmm.Chain(initial.reshape(2, 2), transition), jaxhmm.Normal(mean, scale))
 
 
-def model(data: jaxhmm.Data) -> None:
+def model(y: jax.Array) -> None:
     initial = numpyro.sample("initial", dist.Dirichlet(np.ones(4)))
     transition = numpyro.sample("transition", dist.Dirichlet(np.ones((2, 2, 2))))
     # Ordered means give the states one labelling.
@@ -34,23 +35,26 @@ def model(data: jaxhmm.Data) -> None:
         "mean", dist.TransformedDistribution(dist.Normal(np.zeros(2), 2), ordered)
     )
     scale = numpyro.sample("scale", dist.LogNormal(np.zeros(2), 1))
-    numpyro.factor("y", hmm(initial, transition, mean, scale).log_likelihood(data))
+    sequence = HMMDistribution(hmm(initial, transition, mean, scale), steps=y.shape[1])
+    with numpyro.plate("units", len(y)):
+        numpyro.sample("y", sequence, obs=y)
 
 
 @eqx.filter_jit
-def sample(key: jax.Array, data: jaxhmm.Data, draws: int) -> tuple[dict, jax.Array]:
+def sample(key: jax.Array, y: jax.Array, draws: int) -> tuple[dict, jax.Array]:
     sampler = MCMC(NUTS(model), num_warmup=draws // 2, num_samples=draws, progress_bar=False)
-    sampler.run(key, data)
+    sampler.run(key, y)
     return sampler.get_samples(), sampler.get_extra_fields()["diverging"].sum()
 
 
 def compare(units: int = 200, length: int = 10, draws: int = 1000) -> tuple[pd.DataFrame, int]:
     """The posterior beside the truth and the maximum likelihood fit; the divergent draws."""
     data_key, key = jax.random.split(jax.random.key(0))
-    data = jaxhmm.Data.panel(hmm(**TRUTH).simulate(data_key, length, units).observations)
-    samples, divergences = sample(key, data, draws)
+    y = hmm(**TRUTH).simulate(data_key, length, units).observations
+    samples, divergences = sample(key, y, draws)
     values = np.hstack([samples[name].reshape(draws, -1) for name in TRUTH])
-    estimates = jaxhmm.fit(data, start=hmm(**TRUTH)).estimates().set_index("parameter")
+    fit = jaxhmm.fit(jaxhmm.Data.panel(y), start=hmm(**TRUTH))
+    estimates = fit.estimates().set_index("parameter")
     table = estimates[["estimate", "standard_error"]].assign(
         truth=np.concatenate([value.ravel() for value in TRUTH.values()]),
         posterior_mean=values.mean(0),

@@ -1,0 +1,44 @@
+"""The benchmark at a small size. It checks for itself that the peers' results agree with ours."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments.benchmark import __main__ as benchmark
+from experiments.benchmark import races, tables, timing
+from experiments.benchmark.problems import WORKLOADS, Workload
+
+pytestmark = [
+    pytest.mark.usefixtures("default_promotion"),
+    pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning"),
+]
+
+SMALL = Workload(2, 30, 2)
+
+
+@pytest.mark.slow
+def test_it_races_the_peers_and_writes_its_tables(tmp_path, monkeypatch, capsys):
+    jobs = {job.__name__: partial(job, SMALL) for job in (races.em, races.viterbi, races.gradient)}
+    jobs["reading"] = partial(races.reading, SMALL.size)
+    monkeypatch.setattr(races, "RACES", {k: races.Race(v, SMALL.size, 1) for k, v in jobs.items()})
+    monkeypatch.setattr(tables, "WORKLOADS", dict.fromkeys(WORKLOADS, SMALL))
+    monkeypatch.setattr(timing, "_LEAST_SECONDS", -np.inf)
+    monkeypatch.setattr(benchmark, "RESULTS", tmp_path)
+    monkeypatch.setattr(benchmark, "in_new_process", lambda function, *rest: function(*rest))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    benchmark.main(["speed", "precision"])
+
+    speed = pd.read_csv(tmp_path / "benchmark_speed.csv", index_col="job")
+    assert list(speed.index) == list(jobs) and (speed["first call, s"] > 0).all()
+    assert list(speed["faster peer"][1:]) == ["hmmlearn", "dynamax", "pandas"]
+    assert (tmp_path / "speed.png").read_bytes().startswith(b"\x89PNG")
+    gaps = pd.read_csv(tmp_path / "benchmark_precision.csv", index_col="workload")
+    assert len(gaps) == 3 and ((gaps > 0) & (gaps < 1e-3)).all(axis=None)
+    assert "| gradient |" in capsys.readouterr().out
+
+
+def test_an_unknown_part_is_refused():
+    with pytest.raises(SystemExit, match=r"unknown parts \['sped'\]; choose from speed"):
+        benchmark.main(["sped"])
