@@ -9,6 +9,7 @@ import jaxhmm
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+MARKS = {"other-tools.md": pytest.mark.slow}
 
 
 def snippets(name):
@@ -17,7 +18,9 @@ def snippets(name):
 
 @pytest.mark.usefixtures("default_promotion")
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("name", list(filter(snippets, PAGES)))
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=MARKS.get(name, ())) for name in filter(snippets, PAGES)]
+)
 def test_snippets_run_without_warnings(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
