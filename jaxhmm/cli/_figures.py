@@ -12,6 +12,7 @@ from jaxhmm.plots import UNSIZED, require_matplotlib
 from jaxhmm.results import Fit
 
 Drawing = Callable[[Any], object]
+_RETURNS = "log-return of {} (%)"
 
 
 def write(folder: Path, drawings: Mapping[str, Drawing]) -> bool:
@@ -37,14 +38,11 @@ def single(plot: Callable, *arguments: Any, **options: Any) -> Drawing:
 
 
 def regimes(fit: Fit, returns: bool, method: str = "viterbi") -> Drawing:
-    """The series shaded by regime, with the state probabilities below."""
+    """The series shaded by regime above the state probabilities, or a panel's carpet."""
 
     def draw(figure: Any) -> None:
-        above, below = _axes(figure, (9, 4.8), nrows=2, sharex=True, height_ratios=[2, 1])
-        _label(plots.regimes(fit, method=method, ax=above), returns).set_xlabel("")
-        plots.probabilities(fit, ax=below)
-        below.get_legend().remove()
-        below.set_title("", loc="left")
+        plots.regimes_sheet(figure, fit, fit.data, method)
+        _label(figure.axes[0], returns and fit.data.n_units == 1)
 
     return draw
 
@@ -54,16 +52,17 @@ def forecast(fit: Fit, returns: bool, **options: Any) -> Drawing:
 
 
 def of_fit(fit: Fit, returns: bool) -> dict[str, Drawing]:
-    def residuals(figure: Any) -> None:
-        left, right = _axes(figure, (9, 3.8), ncols=2)
-        plots.residuals(fit, ax=left)
-        plots.residuals(fit, kind="autocorrelation", ax=right)
+    def densities(figure: Any) -> None:
+        plots.densities_sheet(figure, fit)
+        for ax in figure.axes if returns else ():
+            ax.set_xlabel(_RETURNS.format(ax.get_xlabel()))
 
     drawings = {
         "regimes": regimes(fit, returns),
         "transitions": single(plots.transitions, fit),
         "convergence": single(plots.convergence, fit),
-        "residuals": residuals,
+        "densities": densities,
+        "residuals": lambda figure: plots.residuals_sheet(figure, fit),
     }
     if is_panel(fit.data):
         drawings["shares"] = single(plots.shares, fit)
@@ -72,10 +71,5 @@ def of_fit(fit: Fit, returns: bool) -> dict[str, Drawing]:
 
 def _label(ax: Any, returns: bool) -> Any:
     if returns:
-        ax.set_ylabel(f"log-return of {ax.get_ylabel()} (%)")
+        ax.set_ylabel(_RETURNS.format(ax.get_ylabel()))
     return ax
-
-
-def _axes(figure: Any, size: tuple[float, float], **grid: Any) -> Any:
-    figure.set_size_inches(size)
-    return figure.subplots(**grid)

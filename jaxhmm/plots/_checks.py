@@ -40,19 +40,28 @@ def residuals(
     """
     require(kind, ("quantiles", "autocorrelation"), "kind")
     data = data_or_own(fit, data)
-    values = _style.column(fit.residuals(data), response).replace([-np.inf, np.inf], np.nan)
-    ax = _style.axes(ax, (5, 4))
+    values = _style.column(fit.residuals(data), response)
+    return draw_residuals(values, data.lengths, kind, ax=ax)
+
+
+def draw_residuals(
+    values: pd.Series, lengths: np.ndarray, kind: str, *, ax: Axes | None = None
+) -> Axes:
+    """Those of one response, for units of these lengths."""
+    ax, values = _style.axes(ax, (5, 4)), values.replace([-np.inf, np.inf], np.nan)
     if kind == "quantiles":
         _quantiles(ax, np.sort(values.dropna()))
     else:
-        _autocorrelation(ax, values.reset_index(drop=True), data.lengths)
-    ax.set_title(plain(f"Residuals of {values.name}"))
-    ax.legend(frameon=False, fontsize="small")
+        _autocorrelation(ax, values.to_numpy(), lengths)
+    ax.set_title(f"Residuals of {plain(values.name, 28)}")
+    if values.notna().any():
+        ax.legend(frameon=False, fontsize="small")
     return ax
 
 
 def _quantiles(ax: Axes, ordered: np.ndarray) -> None:
-    n = len(ordered)
+    if not (n := len(ordered)):
+        return
     normal = scipy.stats.norm.ppf((np.arange(n) + 0.5) / n)
     # Evenly along the axis, which thins the middle and keeps the tails.
     shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], _MOST_POINTS)))
@@ -63,19 +72,28 @@ def _quantiles(ax: Axes, ordered: np.ndarray) -> None:
     ax.set(xlabel="normal quantile", ylabel="residual")
 
 
-def _autocorrelation(ax: Axes, values: pd.Series, lengths: np.ndarray) -> None:
-    units = np.arange(len(lengths)).repeat(lengths)
-    lags = np.arange(1, min(_MOST_LAGS + 1, lengths.max()))
-    pairs = np.maximum([values.groupby(units).shift(lag).mul(values).count() for lag in lags], 1)
-    limit = 1.96 / np.sqrt(pairs)
+def autocorrelations(
+    values: np.ndarray, lengths: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Within units, at each lag from 1; and how many pairs each rests on. NaN is skipped."""
+    units, seen = np.arange(len(lengths)).repeat(lengths), np.isfinite(values)
+    spread = values[seen].std() if seen.any() else 0
+    scores = np.where(seen, (values - values[seen].mean()) / spread, 0) if spread else 0.0 * seen
+    lags = range(1, min(most + 1, lengths.max()))
+    found, pairs = np.zeros(len(lags)), np.zeros(len(lags), int)
+    for i, lag in enumerate(lags):
+        paired = (units[lag:] == units[:-lag]) & seen[lag:] & seen[:-lag]
+        found[i], pairs[i] = (scores[lag:] * scores[:-lag])[paired].sum(), paired.sum()
+    return found / np.maximum(pairs, 1), pairs
+
+
+def _autocorrelation(ax: Axes, values: np.ndarray, lengths: np.ndarray) -> None:
+    own, pairs = autocorrelations(values, lengths, _MOST_LAGS)
+    lags, limit = np.arange(1, len(pairs) + 1), 1.96 / np.sqrt(np.maximum(pairs, 1))
     ax.bar(lags, 2 * limit, 1, -limit, color="0.88", label="95% band")
-    for series, label, colour, shift in (
-        (values, "residuals", ACCENT, -0.18),
-        (values**2, "their squares", "#d55e00", 0.18),
-    ):
-        scores = (series - series.mean()) / series.std(ddof=0)
-        found = [scores.groupby(units).shift(lag).mul(scores).mean() for lag in lags]
-        ax.bar(lags + shift, found, 0.36, color=colour, label=label)
+    ax.bar(lags - 0.18, own, 0.36, color=ACCENT, label="residuals")
+    squares = autocorrelations(values**2, lengths, _MOST_LAGS)[0]
+    ax.bar(lags + 0.18, squares, 0.36, color="#d55e00", label="their squares")
     ax.axhline(0, color=INK, linewidth=0.7)
     ax.locator_params("x", integer=True)
     ax.use_sticky_edges = False

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from jaxhmm.chains import transitions_of
+from jaxhmm.chains import Chain, transitions_of
 from jaxhmm.fitting import Selection
 from jaxhmm.models import HMM
+from jaxhmm.parameters import TERM, parameters
 from jaxhmm.plots import _style
 from jaxhmm.plots._style import INK, Axes
 from jaxhmm.results import Fit
@@ -22,23 +24,55 @@ def transitions(
 ) -> Axes:
     """The law of the next state after each history, at any order.
 
-    Covariates are 0 unless given. Transitions that differ by time are averaged over time.
+    Covariates are 0 unless given. Transitions that differ by time are averaged over time. Latent
+    classes come one under the other.
     """
     chain = (fit.model if isinstance(fit, Fit) else fit).chain
-    table = np.asarray(chain.transition if covariates is None else chain.transition_at(covariates))
-    title = "Transition probabilities"
-    if table.ndim > chain.order + 1:
-        table, title = table[chain.order :].mean(0), f"{title}, mean over time"
-    elif not transitions_of(chain).homogeneous:
-        title += " at the given covariates" if covariates else " with covariates at 0"
-    table, states = table.reshape(-1, chain.states), [str(i) for i in range(chain.states)]
-    histories = [" → ".join(path) for path in itertools.product(states, repeat=chain.order)]
+    members = chains_in(chain)
+    tables = [transition_table(member, covariates) for member in members]
+    if members[0] is not chain:
+        tables = [table.rename(index=f"class {c}: {{}}".format) for c, table in enumerate(tables)]
+    table, first, title = pd.concat(tables), members[0], "Transition probabilities"
+    if getattr(first, "rates", None) is not None:
+        title += " over one unit of time"
+    elif getattr(first, "dwell", None) is not None:
+        title += " at the end of a stay"
+    if is_by_time(first):
+        title += ", mean over time"
+    elif is_driven(first):
+        title += "\nat the given covariates" if covariates else "\nwith covariates at 0"
     ax = _style.axes(ax, (5.5, float(np.clip(1.5 + 0.3 * len(table), 3.2, 8))))
-    legible = len(table) <= _MOST_ROWS and chain.states <= _MOST_COLUMNS
-    _heat_map(ax, table, np.char.mod("%.3f", table) if legible else None, histories, states)
-    history = ("", "previous state", "previous states, oldest first")[min(chain.order, 2)]
+    legible, shades = len(table) <= _MOST_ROWS and first.states <= _MOST_COLUMNS, table.to_numpy()
+    texts = np.char.mod("%.3f", shades) if legible else None
+    _heat_map(ax, shades, texts, table.index, table.columns)
+    for boundary in range(len(tables[0]), len(table), len(tables[0])):
+        ax.axhline(boundary - 0.5, color="white", linewidth=5)
+    history = ("", "previous state", "previous states, oldest first")[min(first.order, 2)]
     ax.set(xlabel="next state", ylabel=history, title=title)
     return ax
+
+
+def chains_in(chain: Chain) -> tuple[Chain, ...]:
+    """The chain of each latent class, or else the chain itself."""
+    return tuple(getattr(chain, "chains", None) or [chain])
+
+
+def is_by_time(chain: Chain) -> bool:
+    return np.ndim(chain.transition) > chain.order + 1
+
+
+def is_driven(chain: Chain) -> bool:
+    """Whether covariates act on its transitions."""
+    return any(TERM in p.axes for p in parameters(transitions_of(chain)))
+
+
+def transition_table(chain: Chain, covariates: dict[str, float] | None = None) -> pd.DataFrame:
+    """A row for each history. Tables by time are averaged."""
+    table = np.asarray(chain.transition if covariates is None else chain.transition_at(covariates))
+    table = table[chain.order :].mean(0) if table.ndim > chain.order + 1 else table
+    states = [str(i) for i in range(chain.states)]
+    histories = [" → ".join(path) for path in itertools.product(states, repeat=chain.order)]
+    return pd.DataFrame(table.reshape(-1, chain.states), histories, states)
 
 
 def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:

@@ -31,10 +31,10 @@ def regimes(
     """The series, shaded by decoded state."""
     data = data_or_own(fit, data)
     states = _of_unit(fit.decode(data, method), data, unit).to_numpy()
-    values = _style.column(_of_unit(_responses(fit, data), data, unit), response)
+    values = _style.column(_of_unit(responses_of(fit, data), data, unit), response)
     ax = _style.axes(ax)
     x = _style.time_axis(ax, values.index)
-    edges, changes = _edges(x), np.flatnonzero(np.diff(states, prepend=-2, append=-2))
+    edges, changes = _style.edges(x), np.flatnonzero(np.diff(states, prepend=-2, append=-2))
     spans = np.column_stack([edges[changes[:-1]], np.diff(edges[changes])])
     for state, colour in enumerate(_style.state_colours(fit.model.states)):
         ax.broken_barh(
@@ -85,7 +85,7 @@ def forecast(
     Text categories get their probabilities instead.
     """
     data = data_or_own(fit, data)
-    responses = _of_unit(_responses(fit, data), data, unit)
+    responses = _of_unit(responses_of(fit, data), data, unit)
     past = _style.column(responses, response).tail(history)
     j, position = responses.columns.get_loc(past.name), _position(data, unit)
     law = predictive_law(fit.forecast(steps, covariates, data=data, plug_in=plug_in), j)
@@ -109,7 +109,8 @@ def forecast(
     return ax
 
 
-def _responses(fit: Fit, data: Data) -> pd.DataFrame:
+def responses_of(fit: Fit, data: Data) -> pd.DataFrame:
+    """The columns that the model reads, in its own order."""
     return data.to_frame().iloc[:, response_columns(fit.model, schema_of(data))]
 
 
@@ -130,17 +131,11 @@ def _title(data: Data, unit: Any) -> str:
     return f"{data.units.name} {data.units[_position(data, unit)]}" if is_panel(data) else ""
 
 
-def _edges(x: np.ndarray) -> np.ndarray:
-    """Half-way between the occasions, and as far beyond the ends."""
-    gaps = np.diff(x) if len(x) > 1 else np.ones(1)
-    return np.concatenate([x[:1] - gaps[0] / 2, (x[1:] + x[:-1]) / 2, x[-1:] + gaps[-1] / 2])
-
-
 def _draw_series(ax: Axes, x: np.ndarray, values: pd.Series) -> None:
     ax.set_ylabel(plain(values.name))
     if isinstance(values.dtype, pd.CategoricalDtype):
         labels = values.cat.categories
-        ax.set_yticks(range(len(labels)), [plain(label) for label in labels])
+        ax.set_yticks(range(len(labels)), [plain(label, 24) for label in labels])
         ax.set_ylim(-0.5, len(labels) - 0.5)
         ax.plot(x, values.cat.codes.where(values.notna()), "o", color=INK, markersize=3)
     else:
@@ -149,7 +144,7 @@ def _draw_series(ax: Axes, x: np.ndarray, values: pd.Series) -> None:
 
 def _fan(ax: Axes, x: np.ndarray, quantiles: np.ndarray) -> None:
     if len(x) == 1:  # A single step has no width of its own.
-        x, quantiles = _edges(x), quantiles.repeat(2, 1)
+        x, quantiles = _style.edges(x), quantiles.repeat(2, 1)
     for i, shade in enumerate(["#cfe4f1", "#9cc8e1", "#62a8d0"]):
         label = f"{1 - 2 * _LEVELS[i]:.0%}"
         ax.fill_between(x, quantiles[i], quantiles[-1 - i], color=shade, linewidth=0, label=label)
@@ -157,7 +152,7 @@ def _fan(ax: Axes, x: np.ndarray, quantiles: np.ndarray) -> None:
 
 
 def _stack(ax: Axes, table: pd.DataFrame, label: str, title: str) -> Axes:
-    edges = _edges(_style.time_axis(ax, table.index))
+    edges = _style.edges(_style.time_axis(ax, table.index))
     ax.stackplot(
         edges, np.vstack([table, table.tail(1)]).T, step="post", linewidth=0, alpha=0.8,
         colors=_style.state_colours(table.shape[1]), labels=[f"state {i}" for i in table],

@@ -1,5 +1,6 @@
 """What the plots share. matplotlib is optional, so it is imported only to draw."""
 
+import re
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,8 @@ INK, ACCENT = "#222222", "#0072b2"
 # Cool to warm, as states are numbered in ascending order. Okabe and Ito's colour-blind-safe set.
 _PALETTE = (ACCENT, "#56b4e9", "#009e73", "#f0e442", "#e69f00", "#d55e00", "#cc79a7")
 _CHOICES = ((0,), (0, 5), (0, 4, 6), (0, 2, 4, 6), (0, 2, 4, 5, 6), (0, 1, 2, 4, 5, 6), range(7))
+_MOST_IN_LEGEND = 16
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
 def require_matplotlib() -> None:
@@ -48,16 +51,26 @@ def state_colours(states: int) -> list[Any]:
     return list(colormaps["turbo"](np.linspace(0.05, 0.95, states)))
 
 
-def legend_above(ax: Axes) -> None:
+def legend_above(ax: Axes, columns: int = 6) -> None:
+    """Of very many entries, some that are evenly spread."""
+    handles, labels = ax.get_legend_handles_labels()
+    every = -(-len(labels) // _MOST_IN_LEGEND)
     ax.legend(
-        loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0,
-        fontsize="small", handlelength=1.2, columnspacing=1.2,
+        handles[::every], labels[::every], loc="lower right", bbox_to_anchor=(1, 1), ncols=columns,
+        frameon=False, borderaxespad=0, fontsize="small", handlelength=1.2, columnspacing=1.2,
     )  # fmt: skip
 
 
-def plain(label: Any) -> str:
-    """A user's label, safe from being read as mathtext."""
-    return str(label).replace("$", r"\$")
+def plain(label: Any, most: int = 60) -> str:
+    """A user's label on one line, short enough to leave room, and not to be read as mathtext."""
+    text = _UNPRINTABLE.sub(" ", str(label))
+    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+
+
+def edges(x: np.ndarray) -> np.ndarray:
+    """Half-way between the occasions, and as far beyond the ends."""
+    gaps = np.diff(x) if len(x) > 1 else np.ones(1)
+    return np.concatenate([x[:1] - gaps[0] / 2, (x[1:] + x[:-1]) / 2, x[-1:] + gaps[-1] / 2])
 
 
 def column(frame: pd.DataFrame, name: str | None) -> pd.Series:

@@ -86,7 +86,7 @@ def test_every_form_of_a_file_gives_one_log_likelihood(cli, kind, unit):
 def test_out_holds_everything_and_the_model_is_reused(cli):
     make_table("panel").replace("NA", "=[b]$\\x{$").to_csv("panel.csv", index=False)
     text, _ = cli(f"fit panel.csv {PRICES} --unit Firm --out out")
-    pictures = ["regimes", "transitions", "convergence", "residuals", "shares"]
+    pictures = ["regimes", "transitions", "convergence", "densities", "residuals", "shares"]
     assert {path.name for path in Path("out").iterdir()} == {
         "model.jaxhmm", "estimates.csv", "states.csv", *(f"{name}.png" for name in pictures)
     }  # fmt: skip
