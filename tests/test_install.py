@@ -17,6 +17,7 @@ def test_the_wheel_holds_the_data_the_stub_and_the_program(tmp_path):
         names = archive.namelist()
         scripts = archive.read(next(n for n in names if n.endswith("entry_points.txt")))
     wanted = ["__init__.pyi", "py.typed", "data/sp500.csv", "data/sp500-credit.txt"]
+    wanted.append("reports/report.css")
     assert {f"jaxhmm/{name}" for name in wanted} <= set(names)
     assert b"jaxhmm = jaxhmm.cli:main" in scripts
 

@@ -1,0 +1,86 @@
+"""The data as they were read."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.data import Column, Data, is_panel, labels_of, schema_of, slices_of
+from jaxhmm.reports._excerpt import data_of
+from jaxhmm.reports._html import Content, facts, paragraph, table, tag
+from jaxhmm.reports._words import listed, moment, number, percent
+from jaxhmm.results import Fit, Fits
+
+_MOST_NOTES, _MOST_COLUMNS = 50, 200
+
+
+def section(result: Fit | Fits, notes: Sequence[str]) -> Content:
+    if notes:
+        yield paragraph("Notes from reading the data:")
+        more = [f"And {len(notes) - _MOST_NOTES:,} more."] * (len(notes) > _MOST_NOTES)
+        yield tag("ul", *(tag("li", note) for note in [*notes[:_MOST_NOTES], *more]))
+    data = data_of(result)
+    schema, rows, summary = schema_of(data), data.lengths.sum(), _summary(data)
+    missing = rows - summary["count"]
+    found = {"Occasions (rows)": f"{rows:,}"} | _units(data) | _span(data)
+    lost = missing[: len(schema.responses)].sum()
+    share = percent(lost / rows / len(schema.responses))
+    yield facts(found | {"Missing responses": f"{lost:,} ({share})" if lost else "none"})
+
+    columns = [*schema.responses, *schema.covariates]
+    cells = {
+        "Role": ["response"] * len(schema.responses) + ["covariate"] * len(schema.covariates),
+        "Missing": [f"{count:,}" for count in missing],
+        "Values": [_values(c, *row) for c, row in zip(columns, summary.to_numpy(), strict=True)],
+    }
+    names = pd.Index([column.name for column in columns], name="Column")
+    yield table(pd.DataFrame(cells, names), _MOST_COLUMNS, words=["Values"])
+
+
+def _units(data: Data) -> dict[str, str]:
+    if not is_panel(data):
+        return {}
+    name, low, high = data.units.name, data.lengths.min(), data.lengths.max()
+    found = {
+        "Units" if name in (None, "unit") else f"Units, by {name}": f"{data.n_units:,}",
+        "Occasions per unit": f"{low:,}" if low == high else f"{low:,} to {high:,}",
+    }
+    weighted = (data.weights != 1).any()
+    return found | ({"Total weight": f"{data.weights.sum():,.10g}"} if weighted else {})
+
+
+def _span(data: Data) -> dict[str, str]:
+    times, step = labels_of(data)[1], schema_of(data).time_step
+    if times is None:
+        return {}
+    ordered = times.dtype.kind in "iufM" or getattr(times, "ordered", False)
+    ordered = ordered or times.inferred_type in ("date", "period")
+    first, last = (times.min(), times.max()) if ordered else (times[0], times[-1])
+    name = "Time" if times.name in (None, "time") else f"Time, by {times.name}"
+    return {name: f"{moment(first)} to {moment(last)}" + (f", in steps of {step}" if step else "")}
+
+
+def _summary(data: Data) -> pd.DataFrame:
+    """A row for each column, computed a slice at a time."""
+    parts = []
+    for block in slices_of(data):
+        sides = [pd.DataFrame(side[block.observed()], copy=False) for side in (block.y, block.x)]
+        found = [
+            pd.DataFrame({"count": f.count(), "sum": f.sum(), "min": f.min(), "max": f.max()})
+            for f in sides
+            if f.shape[1]
+        ]
+        parts.append(pd.concat(found, ignore_index=True))
+    totals = {"count": "sum", "sum": "sum", "min": "min", "max": "max"}
+    return pd.concat(parts).groupby(level=0).agg(totals)
+
+
+def _values(column: Column, count: float, total: float, low: float, high: float) -> str:
+    if not count:
+        return "none observed"
+    if column.levels is not None:
+        return listed(column.levels, 8)
+    ends = [
+        f"{x:,.0f}" if x % 1 == 0 and abs(x) < 1e15 else number(x, high - low) for x in (low, high)
+    ]
+    return f"{ends[0]} to {ends[1]}, mean {number(total / count, np.subtract(high, low) / 10)}"

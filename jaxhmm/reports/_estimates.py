@@ -1,0 +1,99 @@
+"""Estimates with their intervals and flags, or failing that the values alone."""
+
+from xml.etree.ElementTree import Element
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm.models import HMM, response_labels
+from jaxhmm.parameters import entry_names, parameters
+from jaxhmm.reports._html import Content, absent, aside, table, tag
+from jaxhmm.reports._words import number
+from jaxhmm.results import Fit, Fits, source_of
+
+COLUMNS = ("parameter", "estimate", "standard_error", "lower", "upper", "flag")
+METHODS = {
+    "hessian": "Standard errors come from the observed information.",
+    "sandwich": "Standard errors are robust (sandwich) ones, by unit.",
+    "bootstrap": "Standard errors and intervals come from a parametric bootstrap.",
+}
+_FLAGS = {
+    "fixed": "held at this value, not estimated",
+    "boundary": "at the edge of its range, such as a probability of 0 or 1, where the usual "
+    "interval does not apply",
+    "separated": "a covariate predicts the outcome almost perfectly, so the size of this "
+    "coefficient means little",
+    "unidentified": "the data do not determine it",
+}
+_MOST_ROWS, _MOST_NAMED = 500, 10_000
+
+
+def obtained(
+    result: Fit | Fits, errors: str | None, given: pd.DataFrame | None
+) -> pd.DataFrame | Element:
+    """The table, or what to say in its place."""
+    if given is not None:
+        return given
+    if errors is None:
+        return absent("standard errors and intervals, which were not asked for")
+    if source_of(result) is None:
+        return absent("intervals need the data, and the result was saved without them")
+    try:
+        return result.estimates(errors)
+    except Exception as error:  # The values can still be shown.
+        return absent(error)
+
+
+def section(fit: Fit, errors: str | None, given: pd.DataFrame | None) -> Content:
+    found = obtained(fit, errors, given)
+    if isinstance(found, Element):
+        yield found
+        yield values_table(fit.model, _MOST_ROWS)
+        return
+    yield intervals_table(found, _MOST_ROWS)
+    yield from legend(found, errors)
+
+
+def legend(estimates: pd.DataFrame, errors: str | None) -> Content:
+    example = "In brackets are the states, oldest first, then any response, category or covariate."
+    yield aside(f"{METHODS.get(errors or '', '')} {example}".strip())
+    for flag in estimates["flag"].unique():
+        if flag in _FLAGS:
+            yield tag("p", tag("mark", flag), f" {_FLAGS[flag]}.", class_="aside")
+
+
+def intervals_table(estimates: pd.DataFrame, most: int) -> Element:
+    shown = fair_part(estimates, most)[list(COLUMNS)].fillna({"flag": ""})
+    rows = [
+        [
+            number(value, error),
+            "" if np.isnan(lower) else f"{number(lower, error)} to {number(upper, error)}",
+            number(error),
+            tag("mark", str(flag)) if flag else "",
+        ]
+        for _, value, error, lower, upper, flag in shown.itertuples(index=False)
+    ]
+    index = pd.Index(shown["parameter"], name="Parameter")
+    frame = pd.DataFrame(rows, index, ["Estimate", "95% interval", "Std. error", "Flag"])
+    frame = frame if shown["flag"].astype(bool).any() else frame.drop(columns="Flag")
+    return table(frame, most, total=len(estimates))
+
+
+def values_table(model: HMM, most: int) -> Element:
+    parts, labels = [], response_labels(model)
+    for p in parameters(model):
+        if p.raw.size > _MOST_NAMED:
+            parts.append(pd.DataFrame({"parameter": [p.name], "Value": f"{p.raw.size:,} values"}))
+        else:
+            names, values = entry_names(p, labels).ravel(), np.ravel(p.value)
+            parts.append(pd.DataFrame({"parameter": names, "Value": list(map(number, values))}))
+    whole = pd.concat(parts)
+    shown = fair_part(whole, most).set_index("parameter").rename_axis("Parameter")
+    return table(shown, most, total=len(whole))
+
+
+def fair_part(estimates: pd.DataFrame, most: int) -> pd.DataFrame:
+    """The first entries of each parameter, so that one large table does not crowd out the rest."""
+    kinds = estimates["parameter"].str.partition("[")[0].to_numpy()
+    places = estimates.groupby(kinds).cumcount().to_numpy()
+    return estimates.iloc[np.sort(np.argsort(places, kind="stable")[:most])]

@@ -1,0 +1,122 @@
+"""The model in words, and how its fit went."""
+
+import re
+from collections import defaultdict
+
+from jaxhmm.chains import Chain, initial_of, transitions_of
+from jaxhmm.emissions import Emission, Independent
+from jaxhmm.models import HMM, columns_of, terms_of
+from jaxhmm.parameters import TERM, parameters
+from jaxhmm.plots import chains_in, is_by_time, is_driven
+from jaxhmm.reports._html import Content, aside, facts, paragraph
+from jaxhmm.reports._words import counted, fixed, listed
+from jaxhmm.results import Fit
+
+STATUSES = {"max_iterations": "stopped at the cap"}
+"""Those that do not speak for themselves."""
+_FAMILIES = {
+    "Volatility": "normal with mean 0",
+    "StudentT": "Student's t",
+    "NormalMixture": "a mixture of normals",
+    "Poisson": "Poisson",
+    "Weibull": "Weibull",
+    "VonMises": "von Mises",
+    "WrappedCauchy": "wrapped Cauchy",
+}
+
+
+def responses(model: HMM) -> list[str]:
+    """Their names, if it has any."""
+    if isinstance(model.emission, Independent):
+        return list(model.emission.columns)
+    schema = columns_of(model)
+    return [column.name for column in schema.responses] if schema else []
+
+
+def outline(model: HMM) -> str:
+    return f"{counted(model.states, 'state')}, order {model.order}"
+
+
+def in_words(model: HMM) -> Content:
+    yield paragraph(*_of_chain(model))
+    yield paragraph(*_of_emission(model))
+
+
+def figures(fit: Fit) -> dict[str, str]:
+    found = {
+        "Log-likelihood": fixed(fit.log_likelihood, 3),
+        "Free parameters": f"{fit.n_parameters:,}",
+        "Observed occasions": f"{fit.n_observations:,.10g}",
+        "AIC": fixed(fit.aic),
+        "BIC": fixed(fit.bic),
+    }
+    return found | ({"BIC by units": fixed(fit.bic_units)} if fit.n_units > 1 else {})
+
+
+def section(fit: Fit) -> Content:
+    yield from in_words(fit.model)
+    starts = f"{fit.starts['reached_best'].sum()} of {len(fit.starts)}"
+    yield facts(figures(fit) | {"Iterations": f"{fit.iterations:,}", "Starts at the best": starts})
+    yield aside("AIC and BIC compare models of the same data. Lower is better.")
+
+
+def _of_chain(model: HMM) -> list[str]:
+    chains = chains_in(model.chain)
+    chain = chains[0]
+    if model.states == 1:
+        return ["There is one state, so the model has no regimes."]
+    found = [f"At each occasion the process is in one of {model.states} hidden states."]
+    if chain is not model.chain:
+        classes = counted(len(chains), "latent class", "latent classes")
+        found.append(f"Each unit belongs to one of {classes}, and each class has its own chain.")
+    found.append(_memory(chain))
+    if is_by_time(chain):
+        found.append("The transitions differ from one occasion to the next.")
+    elif is_driven(chain):
+        found.append(f"The transitions depend on {_terms(model, transitions_of(chain))}.")
+    if initial_of(chain) is None:
+        found.append("The chain starts from its long-run law.")
+    elif terms := _terms(model, initial_of(chain)):
+        found.append(f"Where the chain starts depends on {terms}.")
+    return found
+
+
+def _memory(chain: Chain) -> str:
+    if getattr(chain, "rates", None) is not None:
+        return "The state can change at any moment between occasions, at rates in continuous time."
+    if getattr(chain, "dwell", None) is not None:
+        return "The length of a stay has a law of its own in each state (a semi-Markov chain)."
+    if chain.order == 0:
+        return "Each occasion's state is drawn afresh, whatever came before (order 0)."
+    before = "the one" if chain.order == 1 else f"the {chain.order}"
+    mixed = ", through a weighted mixture of the lags" * hasattr(chain, "lag_weights")
+    return f"Each state depends on {before} before it{mixed} (order {chain.order})."
+
+
+def _terms(model: HMM, part: object) -> str:
+    labels = {label for p in parameters(part) if TERM in p.axes for label in p.labels}
+    return listed([term for term in terms_of(model) if term in labels])
+
+
+def _of_emission(model: HMM) -> list[str]:
+    emission, names = model.emission, responses(model) or ["the response"]
+    groups: dict[str, list[str]] = defaultdict(list)
+    for name in names:
+        groups[_family(emission[name] if isinstance(emission, Independent) else emission)] += [name]
+    laws = [
+        f"{listed(own)} {'is' if len(own) == 1 else 'are'} {family}"
+        for family, own in groups.items()
+    ]
+    found = [f"Given the state, {'; '.join(laws)}."]
+    if isinstance(emission, Independent) and len(names) > 1:
+        found.append("Within a state the responses are independent of each other.")
+    if terms := list(dict.fromkeys(emission.describe().covariates)):
+        found.append(f"The emission also depends on {listed(terms)}.")
+    return found
+
+
+def _family(emission: Emission) -> str:
+    kind = type(emission)
+    if not kind.__module__.startswith("jaxhmm."):
+        return f"of the family {kind.__name__}"
+    return _FAMILIES.get(kind.__name__) or re.sub("(?<=.)(?=[A-Z])", " ", kind.__name__).lower()

@@ -1,0 +1,169 @@
+"""Checks on the pseudo-residuals, and what they show."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxhmm import plots
+from jaxhmm.reports import _pictures
+from jaxhmm.reports._excerpt import for_checks
+from jaxhmm.reports._html import Content, aside, paragraph, table, tag
+from jaxhmm.reports._words import fixed, listed
+from jaxhmm.results import Fit
+
+_SURE = 3.5
+"""Standard errors from 0."""
+_FEWEST, _LAGS, _MOST_DRAWN = 30, 10, 4
+
+
+class _Check(NamedTuple):
+    ideal: float
+    variance: float
+    """Of the statistic, times the number of residuals or of pairs."""
+    matters: float
+    """The least departure worth telling, however many rows there are."""
+    above: str
+    below: str
+
+
+_PATTERN = (
+    "are correlated over time, so the states leave some of the dynamics unexplained. More states, "
+    "a higher order or lags may help"
+)
+_CHECKS = {
+    "Mean": _Check(
+        0, 1, 0.1,
+        "lie above 0 on average, so the forecasts run low",
+        "lie below 0 on average, so the forecasts run high",
+    ),
+    "Std. dev.": _Check(
+        1, 0.5, 0.1,
+        "are too spread out, so the forecasts are too sure",
+        "are too narrow, so the forecasts are too wide",
+    ),
+    "Skewness": _Check(
+        0, 6, 0.3,
+        "are skewed to the right, so another family may fit better",
+        "are skewed to the left, so another family may fit better",
+    ),
+    "Excess kurtosis": _Check(
+        0, 24, 0.5,
+        "have heavy tails, so extreme values are commoner than the model allows",
+        "have light tails, so extreme values are rarer than the model expects",
+    ),
+    "Serial corr.": _Check(0, 1, 0.05, _PATTERN, _PATTERN),
+    "Serial corr. of squares": _Check(
+        0, 1, 0.05,
+        "have runs of large and of small values, so the spread changes more than the states allow",
+        "alternate between large and small values, in a way that the states do not explain",
+    ),
+}  # fmt: skip
+
+
+class Checked(NamedTuple):
+    """One series of residuals."""
+
+    size: int
+    infinite: int
+    values: np.ndarray
+    """For each of the checks."""
+    departures: np.ndarray
+    """In standard errors, and 0 for one that chance explains or that is too small to matter."""
+
+
+def checked(residuals: pd.Series, lengths: np.ndarray) -> Checked:
+    infinite = np.isinf(x := residuals.to_numpy(float))
+    x = np.where(infinite, np.nan, x)
+    seen = pd.Series(x).dropna()
+    values, sizes = [seen.mean(), seen.std(), seen.skew(), seen.kurt()], [len(seen)] * 4
+    for series in (x, x**2):
+        found, pairs = plots.autocorrelations(series, lengths, _LAGS)
+        lag = np.argmax(found**2 * pairs * (pairs >= _FEWEST)) if pairs.any() else None
+        values.append(np.nan if lag is None else found[lag])
+        sizes.append(0 if lag is None else pairs[lag])
+    ideal, variance, matters = np.array([check[:3] for check in _CHECKS.values()]).T
+    gaps = np.array(values) - ideal
+    scores = gaps * np.sqrt(sizes / variance)
+    clear = (abs(scores) > _SURE) & (abs(gaps) > matters) & (np.array(sizes) >= _FEWEST)
+    return Checked(len(seen), int(infinite.sum()), np.array(values), np.where(clear, scores, 0))
+
+
+def section(fit: Fit) -> Content:
+    part = for_checks(fit)
+    data, residuals = part.data, fit.residuals(part.data)
+    found = {name: checked(values, data.lengths) for name, values in residuals.items()}
+    weighted = np.ptp(data.weights) > 0
+    yield from summary(found, "Response", judged=not weighted)
+    yield from part.remark("this section uses")
+
+    names = [name for name in _worst_first(found) if found[name].size]
+    kinds = {"quantiles": "Normal quantile plot", "autocorrelation": "Autocorrelations"}
+    yield _pictures.gallery(
+        [
+            (
+                partial(plots.draw_residuals, residuals[name], data.lengths, kind),
+                f"{title} of the residuals of {name}",
+            )
+            for name in names[:_MOST_DRAWN]
+            for kind, title in kinds.items()
+            if kind == "quantiles" or data.lengths.max() > 1
+        ]
+    )
+    capped = f" Of {len(names):,} responses, the {_MOST_DRAWN} that head the table are drawn."
+    reading = "The points should follow the line, and the bars stay mostly within the grey band."
+    yield aside(reading + capped * (len(names) > _MOST_DRAWN))
+
+
+def summary(found: Mapping[Any, Checked], heading: str, *, judged: bool = True) -> Content:
+    """The verdict and the table, with those that depart most at the top."""
+    yield paragraph(
+        "Each residual says how surprising an observation was, given the earlier ones. If the "
+        "model is right, they are independent and standard normal."
+    )
+    if judged:
+        yield from _verdict(found)
+    else:
+        yield paragraph(
+            "The units have unequal weights, but here each counts once. That overstates the rare "
+            "ones, so no verdict is drawn."
+        )
+    rows: dict[Any, list[Any]] = {
+        name: [f"{found[name].size:,}"]
+        + [
+            tag("mark", fixed(value)) if departure and judged else fixed(value)
+            for value, departure in zip(found[name].values, found[name].departures, strict=True)
+        ]
+        for name in _worst_first(found)
+    }
+    index = pd.Index(list(rows), name=heading, tupleize_cols=False)
+    yield table(pd.DataFrame(list(rows.values()), index, ["Count", *_CHECKS]))
+    yield aside(
+        "The standard deviation should be near 1 and the other figures near 0. A serial "
+        f"correlation is the clearest of lags 1 to {_LAGS}. A figure is marked if it is over "
+        f"{_SURE} standard errors off, and large enough to matter."
+    )
+
+
+def _worst_first(found: Mapping[Any, Checked]) -> list[Any]:
+    return sorted(found, key=lambda name: -abs(found[name].departures).max())
+
+
+def _verdict(found: Mapping[Any, Checked]) -> Content:
+    faults: dict[str, list[Any]] = {}
+    for name, one in found.items():
+        for check, departure in zip(_CHECKS.values(), one.departures, strict=True):
+            if departure:
+                faults.setdefault(check.above if departure > 0 else check.below, []).append(name)
+        if one.infinite:
+            impossible = "include infinite ones, for values that the model all but rules out"
+            faults.setdefault(impossible, []).append(name)
+    if faults:
+        items = (tag("li", f"The residuals of {listed(n)} {fault}.") for fault, n in faults.items())
+        yield tag("ul", *items, class_="findings")
+    elif max(one.size for one in found.values()) < _FEWEST:
+        yield tag("p", tag("strong", "There are too few observations for these checks to tell."))
+    else:
+        yield tag("p", tag("strong", "These checks show no clear departure from the model."))
