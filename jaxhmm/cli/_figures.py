@@ -26,7 +26,11 @@ def write(folder: Path, drawings: Mapping[str, Drawing]) -> bool:
 
     for name, draw in drawings.items():
         figure, image = Figure(layout="constrained"), io.BytesIO()
-        draw(figure)
+        try:
+            draw(figure)
+        except (ValueError, NotImplementedError) as error:
+            say("note", f"{name}.png is not drawn: {error}")
+            continue
         figure.savefig(image, format="png", dpi=110)
         write_atomically(folder / f"{name}.png", image.getvalue())
     return True

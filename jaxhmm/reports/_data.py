@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data import Column, Data, is_panel, labels_of, schema_of, slices_of
+from jaxhmm.data import Column, Data, is_panel, labels_of, schema_of, slices_of, units_of
 from jaxhmm.reports._excerpt import data_of
 from jaxhmm.reports._html import Content, facts, paragraph, table, tag
 from jaxhmm.reports._words import listed, moment, number, percent
@@ -20,6 +20,13 @@ def section(result: Fit | Fits, notes: Sequence[str]) -> Content:
         more = [f"And {len(notes) - _MOST_NOTES:,} more."] * (len(notes) > _MOST_NOTES)
         yield tag("ul", *(tag("li", note) for note in [*notes[:_MOST_NOTES], *more]))
     data = data_of(result)
+    if isinstance(result, Fits):  # A series that could not be read has only a placeholder.
+        sound = result.status != "failed"
+        if not sound.any():
+            raise ValueError("a summary of the data, since every series failed")
+        if not sound.all():
+            data = units_of(data, sound)
+            yield paragraph("The series that failed are left out here.")
     schema, rows, summary = schema_of(data), data.lengths.sum(), _summary(data)
     missing = rows - summary["count"]
     found = {"Occasions (rows)": f"{rows:,}"} | _units(data) | _span(data)

@@ -21,18 +21,22 @@ _MOST_STATES, _MOST_RESPONSES, _MOST_DRAWN = 12, 100, 8
 
 def section(fit: Fit) -> Content:
     part = for_checks(fit)
-    data, categories = part.data, fit.model.emission.describe().categories
+    data, traits = part.data, fit.model.emission.describe()
+    categories, angles = traits.categories, {j for j, s in traits.supports.items() if s == "angle"}
     responses = plots.responses_of(fit, data)
     weights = fit.smooth(data).to_numpy()[:, :_MOST_STATES]
     weights = weights * data.weights.repeat(data.lengths)[:, None]
     rows = {
-        name: (_commonest if j in categories else _moments)(responses[name], weights)
+        name: _commonest(responses[name], weights)
+        if j in categories
+        else _moments(responses[name], weights, j in angles)
         for j, name in enumerate(responses.columns[:_MOST_RESPONSES])
     }
     frame = pd.DataFrame(rows).T.add_prefix("State ").rename_axis("Response")
     kinds = ["the mean ± the standard deviation"] * (len(categories) < responses.shape[1])
     kinds += ["the commonest category and its share"] * bool(categories)
-    yield paragraph(f"The data in each state: {', or '.join(kinds)}.")
+    circular = "For angles, these are the circular ones." * bool(angles)
+    yield paragraph(f"The data in each state: {', or '.join(kinds)}.", circular)
     yield table(frame, total=responses.shape[1])
     if fit.model.states > _MOST_STATES:
         yield aside(f"The table has the first {_MOST_STATES} of {fit.model.states} states.")
@@ -49,12 +53,15 @@ def section(fit: Fit) -> Content:
     yield aside(READING + capped * (len(names) > _MOST_DRAWN))
 
 
-def _moments(values: pd.Series, weights: np.ndarray) -> list[str]:
+def _moments(values: pd.Series, weights: np.ndarray, is_angle: bool) -> list[str]:
     seen = values.notna().to_numpy()
     y, weights = values.to_numpy(float)[seen, None], weights[seen]
-    with np.errstate(invalid="ignore"):
-        means = (weights * y).sum(0) / weights.sum(0)
-        spreads = np.sqrt((weights * (y - means) ** 2).sum(0) / weights.sum(0))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        means = (weights * (np.exp(1j * y) if is_angle else y)).sum(0) / weights.sum(0)
+        if is_angle:
+            means, spreads = np.angle(means), np.sqrt(-2 * np.log(np.minimum(abs(means), 1)))
+        else:
+            spreads = np.sqrt((weights * (y - means) ** 2).sum(0) / weights.sum(0))
     return [
         "" if np.isnan(mean) else f"{number(mean, spread)} ± {number(spread)}"
         for mean, spread in zip(means, spreads, strict=True)

@@ -3,6 +3,8 @@
 import re
 from collections import defaultdict
 
+import jax
+
 from jaxhmm.chains import Chain, initial_of, transitions_of
 from jaxhmm.emissions import Emission, Independent
 from jaxhmm.models import HMM, columns_of, terms_of
@@ -22,7 +24,15 @@ _FAMILIES = {
     "Weibull": "Weibull",
     "VonMises": "von Mises",
     "WrappedCauchy": "wrapped Cauchy",
+    "LogNormal": "log-normal",
+    "DoubleChain": "categorical, given its own past",
 }
+_WRAPPERS = {
+    "ZeroMass": ", with extra probability at 0",
+    "ByClass": ", with parameters by class",
+    "Regressed": "",
+}
+"""What each adds to the name of the family inside it."""
 
 
 def responses(model: HMM) -> list[str]:
@@ -69,6 +79,8 @@ def _of_chain(model: HMM) -> list[str]:
     if chain is not model.chain:
         classes = counted(len(chains), "latent class", "latent classes")
         found.append(f"Each unit belongs to one of {classes}, and each class has its own chain.")
+        if hasattr(model.chain, "class_coefficients"):
+            found.append("A unit's class depends on its covariates.")
     found.append(_memory(chain))
     if is_by_time(chain):
         found.append("The transitions differ from one occasion to the next.")
@@ -119,4 +131,8 @@ def _family(emission: Emission) -> str:
     kind = type(emission)
     if not kind.__module__.startswith("jaxhmm."):
         return f"of the family {kind.__name__}"
+    if kind.__name__ in _WRAPPERS:
+        parts = jax.tree.leaves(emission, lambda x: x is not emission and isinstance(x, Emission))
+        inner = next(part for part in parts if isinstance(part, Emission))
+        return _family(inner) + _WRAPPERS[kind.__name__]
     return _FAMILIES.get(kind.__name__) or re.sub("(?<=.)(?=[A-Z])", " ", kind.__name__).lower()

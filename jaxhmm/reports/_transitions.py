@@ -34,8 +34,7 @@ def section(fit: Fit) -> Content:
         yield aside(f"There are {counted(histories, 'history', 'histories')}, too many to show.")
     for c, member in enumerate(chains):
         if member is not chain:
-            weight = np.asarray(chain.class_weights)[c]  # type: ignore[attr-defined,unused-ignore]
-            yield tag("h3", f"Class {c}, of weight {percent(weight)}")
+            yield tag("h3", f"Class {c}")
         if legible:
             yield shaded(plots.transition_table(member, covariates))
         yield from as_far_as_possible(_long_run(member, covariates))
@@ -49,7 +48,8 @@ def reading(chain: Chain) -> str:
         return "Each row gives the probability of each next state, once a stay has ended."
     if chain.order == 0:
         return "The one row gives the probability of each state, at every occasion."
-    after = "one state" if chain.order == 1 else f"a history of {chain.order} states, oldest first"
+    history = f"a history of {chain.order} states, oldest first"
+    after = "the state on its left" if chain.order == 1 else history
     return f"Each row gives the probability of each next state after {after}."
 
 
@@ -89,9 +89,8 @@ def _long_run(chain: Chain, covariates: dict[str, float] | None) -> Content:
     if plots.is_by_time(chain):
         raise ValueError("long-run shares and mean stays, which transitions by time do not have")
     rates = getattr(chain, "rates", None)
-    if rates is not None and chain.states <= MOST_STATES:
-        held = ", with every covariate at 0" * (covariates is not None)
-        yield paragraph(f"The rates of the moves, per unit of time{held}:")
+    if rates is not None and covariates is None and chain.states <= MOST_STATES:
+        yield paragraph("The rates of the moves, per unit of time:")
         moves = pd.DataFrame(np.where(np.eye(chain.states), np.nan, np.asarray(rates)))
         yield table(moves.map(number).add_prefix("to ").rename_axis("From"))
     stay = f"Mean stay, in {'occasions' if rates is None else 'units of time'}"

@@ -43,5 +43,7 @@ def listed(items: Sequence[Any], most: int = 6) -> str:
 
 def moment(time: Any) -> str:
     """A date has no clock at midnight."""
+    if isinstance(time, float):
+        return f"{time:.10g}"
     is_date = isinstance(time, pd.Timestamp) and time == time.normalize()
     return str(time.date() if is_date else time)

@@ -229,6 +229,16 @@ def test_latent_classes_are_drawn_one_under_the_other(ax):
     assert ax.get_yticklabels()[2].get_text() == "class 1: 0"
 
 
+def test_a_figure_that_cannot_be_drawn_leaves_the_others(fit, tmp_path, capsys):
+    refused, sound = (
+        _figures.single(plots.carpet, fit, [0.0]),
+        _figures.single(plots.convergence, fit),
+    )
+    _figures.write(tmp_path, {"carpet": refused, "convergence": sound})
+    assert [path.name for path in tmp_path.iterdir()] == ["convergence.png"]
+    assert "carpet.png is not drawn: a carpet needs a panel" in capsys.readouterr().err
+
+
 @pytest.mark.slow
 def test_the_command_lines_figures_cover_every_response_and_unit():
     y = np.random.default_rng(0).normal(size=(3, 20, 13))

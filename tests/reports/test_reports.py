@@ -205,6 +205,13 @@ def test_the_residuals_verdict_names_the_fault(values, finding):
     assert finding in "".join(t for e in _residuals.summary(found, "") for t in e.itertext())
 
 
+def test_angles_are_averaged_round_the_circle():
+    angles = [3.0, -3.1, 2.5, -2.9]
+    (cell,) = _emissions._moments(pd.Series([*angles, np.nan]), np.ones((5, 1)), is_angle=True)
+    expected = stats.circmean(angles, np.pi, -np.pi), stats.circstd(angles)
+    assert tuple(map(figure, cell.split(" ± "))) == pytest.approx(expected, rel=5e-4)
+
+
 def test_an_excerpt_holds_whole_rows_under_their_own_labels():
     whole = cases.panel()
     for data, rows, words in [
@@ -233,6 +240,7 @@ def test_a_batch_shows_its_failures_first_and_the_spread_of_its_estimates(fit, f
     assert {tag for tag, _ in page.tags} <= OURS
     assert not any("Not shown" in text for text in page.text.values())
     assert "infinite values, in 1 of 4 series: <hr>" in page.text["warnings"]
+    assert "1,800" in page.text["data"] and page.row("data", "y")[1] == "0"
     assert page.rows["series"][1][:2] == ["<hr>", "failed"]
     spread = next(row for row in page.rows["estimates"] if row[0] == "mean[1]")
     median, lowest, _, _, highest = map(figure, spread[1:6])
