@@ -16,7 +16,7 @@ def snippets(name):
 
 
 @pytest.mark.usefixtures("default_promotion")
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("name", list(filter(snippets, PAGES)))
 def test_snippets_run_without_warnings(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -15,7 +15,10 @@ from jaxhmm.results import without_data
 from tests.reports.pages import MOODS, NOTE, RESPONSES, UNITS, Page, figure, regimes
 from tests.saved import cases
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+# What pyparsing says of matplotlib 3.9 is a UserWarning too.
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "error::RuntimeWarning", "ignore::DeprecationWarning"
+)
 
 STATES, Y = regimes(600)
 OURS = {
