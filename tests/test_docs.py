@@ -17,7 +17,7 @@ def snippets(name):
 
 
 @pytest.mark.usefixtures("default_promotion")
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=MARKS.get(name, ())) for name in filter(snippets, PAGES)]
 )
