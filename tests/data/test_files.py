@@ -1,6 +1,5 @@
 """The reader's options, and its messages for files that are ambiguous, wrong or too large."""
 
-import gzip
 import zipfile
 
 import numpy as np
@@ -48,7 +47,7 @@ def days(*texts):
         ('"t" , "x" \n"a, b" , "1"\n', {}, [1]),
         ("t  x\n1   2\n", {"delimiter": " "}, [2]),
         ("x,y\n1,Шилд\n".encode("cp1251"), {}, [1]),
-        ("x\n2024-01-02 09:30-05:00\n", {}, days("2024-01-02 14:30")),
+        ("x\n2024-01-02 09:30-05:00\n", {}, days("2024-01-02 09:30")),
         ("x\n1/13/99 12:05 AM\n1/13/00 1:05 PM\n", {}, days("1999-01-13 0:05", "2000-01-13 13:05")),
         ("x\n2024Q2\n2024-07\nAug 2024\n", {}, days("2024-04-01", "2024-07-01", "2024-08-01")),
     ],
@@ -104,7 +103,6 @@ def test_message_names_the_option_that_settles_it(save, content, message, option
         ("", {}, "empty"),
         ("t,x\n", {}, "no rows of data"),
         (bytes(range(256)), {}, "not a CSV"),
-        (gzip.compress(b"x\n1\n", mtime=0), {}, "unpack"),
         (b"PK\x03\x04 cut short", {}, "not an xlsx workbook"),
         (b"PAR1\x15\x00 cut short", {}, "damaged"),
         ("x\n1\n", {"encoding": "klingon"}, "unknown encoding"),
@@ -157,8 +155,8 @@ def test_sheets_and_formulas(tmp_path):
     with pytest.raises(ValueError, match=r"'Old', 'New'.*--sheet Old"):
         read_table(path)
     assert read_table(path, sheet="old").equals(read_table(path, sheet=2))
-    with pytest.raises(ValueError, match=r"row 4.*'=A2\+A3' is not a number"):
-        read_table(path, sheet="New")
+    with pytest.warns(UserWarning, match="never calculated, from row 4"):
+        assert read_table(path, sheet="New")["x"].isna().tolist() == [False, False, True]
 
     calculated = tmp_path / "calculated.xlsx"
     with zipfile.ZipFile(path) as source, zipfile.ZipFile(calculated, "w") as target:

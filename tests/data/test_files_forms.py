@@ -106,7 +106,7 @@ def test_layouts(tmp_path, table, layout):
 
 def test_workbook(tmp_path, table):
     path = tmp_path / "data.xlsx"
-    with pd.ExcelWriter(path) as book:
+    with pd.ExcelWriter(path, engine="openpyxl") as book:
         pd.DataFrame({"Notes": ["From the exchange"]}).to_excel(book, sheet_name="About")
         table.to_excel(book, sheet_name="Data", index=False, startrow=2, startcol=1)
         book.sheets["Data"]["A1"] = "Daily prices"

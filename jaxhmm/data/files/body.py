@@ -47,7 +47,9 @@ def without_body(text: str, delimiter: str, header_row: int) -> tuple[str, Body]
         starts.append(text.index("\n", starts[-1]) + 1)
         ends.append(text.rindex("\n", 0, ends[-1] - 1) + 1)
     head, tail, middle = text[: starts[-1]], text[ends[-1] :], text[starts[_END] : ends[_END]]
-    if '"' in middle or delimiter == " " or middle.count("\r") != middle.count("\r\n"):
+    if '"' in middle or middle.count("\r") != middle.count("\r\n"):
+        return whole
+    if delimiter == " " and ("  " in middle or "\n " in middle or middle.startswith(" ")):
         return whole
     names = list(map(str, range(1 + middle.count(delimiter, 0, middle.index("\n")))))
     try:

@@ -14,9 +14,14 @@ Cell = str | int | float | datetime
 Row = tuple[int, list[Cell]]
 Kind = Literal["number", "date", "missing", "word"]
 
+# Cells that are missing even among labels: R's bare NA, and a formula that has no result. No text
+# that is read holds the character they start with.
+ABSENT, UNCALCULATED = "\0na", "\0="
+
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "#nv", "nan", "-nan", "nat", "null", "none"}
     | {"nil", "missing", "\\n", "?", ".", "..", "...", "-", "--", "---", "\u2013", "\u2014"}
+    | {ABSENT, UNCALCULATED}
 )
 
 

@@ -13,7 +13,7 @@ _MARGIN = 16
 
 
 def without_clocks(column: Column) -> tuple[np.ndarray, list[Cell], np.ndarray]:
-    """Each cell's place among the distinct cells, those cells, and the microseconds taken out.
+    """Each cell's place among the distinct cells, those cells, and the nanoseconds taken out.
 
     Only the digits of a valid clock change, to zeros, so a cell keeps its form and any fault.
     """
@@ -46,16 +46,16 @@ def without_clocks(column: Column) -> tuple[np.ndarray, list[Cell], np.ndarray]:
     valid &= (digit(1) <= 5) & (digit(2) <= 9)
     # With am or pm, the hour's digits do not simply add.
     plain = valid & ~np.asarray(pc.match_substring_regex(texts, "[aApP][mM]"))
-    take(plain & has_tens, -2, 36 * 10**9)
-    take(plain, -1, 36 * 10**8)
-    for first, worth in ((1, 60 * 10**6), (4, 10**6)):
+    take(plain & has_tens, -2, 36 * 10**12)
+    take(plain, -1, 36 * 10**11)
+    for first, worth in ((1, 60 * 10**9), (4, 10**9)):
         valid &= (byte(first - 1) == ord(":")) & (digit(first) <= 5) & (digit(first + 1) <= 9)
         take(valid, first, 10 * worth)
         take(valid, first + 1, worth)
     valid &= np.isin(byte(6), list(b".,"))
     for place in range(1, 10):
         if (valid := valid & (digit(6 + place) <= 9)).any():
-            take(valid, 6 + place, 10**6 // 10**place)
+            take(valid, 6 + place, 10 ** (9 - place))
     buffers = [None, offsets, pa.py_buffer(data[_MARGIN:])]
     distinct = pa.Array.from_buffers(texts.type, len(texts), buffers).dictionary_encode()
     return distinct.indices.to_numpy(), distinct.dictionary.to_pylist(), taken

@@ -1,6 +1,6 @@
 """One column of a table: its cells, what they mostly are, and messages that point at one."""
 
-import warnings
+import re
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -8,11 +8,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .cells import MISSING, Cell, Kind, usual_kind
+from jaxhmm._warnings import warn
+
+from .cells import MISSING, UNCALCULATED, Cell, Kind, usual_kind
 from .labels import is_marked, to_label
 from .names import fold
 from .options import SAMPLE_ROWS, Options, option, quote
 from .table import Table
+
+# The spellings of a missing value that are also words, names or the symbol of sodium.
+_WORDS = re.compile(r"(?i:none|nil|missing)|Nan?|[Nn]at")
 
 
 class Column:
@@ -20,6 +25,7 @@ class Column:
         self.table, self.options = table, options
         self.name = table.names[position]
         self.stored = table.column(position)
+        self.is_ordered = isinstance(getattr(self.stored, "dtype", None), pd.CategoricalDtype)
 
     @cached_property
     def cells(self) -> list[Cell]:
@@ -71,22 +77,52 @@ class Column:
     @cached_property
     def kind(self) -> Kind:
         if isinstance(self.stored, pd.Series):
-            return "date" if self.stored.dtype.kind == "M" else "number"
-        return "word" if self.marked else usual_kind(self.sample)
+            kinds: dict[str, Kind] = {"M": "date", "O": "word"}
+            return kinds.get(self.stored.dtype.kind, "number")
+        if self.marked or (not self.sample and self.table.exact_text and "NA" in self.cells):
+            return "word"
+        return usual_kind(self.sample)
 
-    def labels(self, missing: Sequence[str]) -> pd.Series:
+    def check_formulas(self) -> None:
+        if isinstance(self.stored, list) and (count := self.stored.count(UNCALCULATED)):
+            first = self.table.row_numbers[self.stored.index(UNCALCULATED)]
+            warn(
+                f"column {quote(self.name)} has {count:,} formula(s) that were never calculated, "
+                f"from row {first}, which are read as missing; recalculate the workbook in a "
+                "spreadsheet program and save it"
+            )
+
+    def labels(self, as_text: bool) -> pd.Series:
+        """The cells as text. No label is taken for missing if the caller asked for `as_text`."""
+        missing = () if as_text else self.options.missing
+        if isinstance(self.stored, pd.Series) and self.is_ordered:
+            levels = self.stored.cat.categories
+            return self.stored.cat.set_categories([s for s in levels if s and s not in missing])
         labels = {cell: to_label(cell) for cell in dict.fromkeys(self.cells)}
         kept = {cell: label for cell, label in labels.items() if label and label not in missing}
         spellings: dict[str, str] = {}
         for label in kept.values():
             if (other := spellings.setdefault(fold(label), label)) != label:
-                warnings.warn(
+                warn(
                     f"column {quote(self.name)} has both {quote(other)} and {quote(label)}, "
-                    "which are kept as different labels",
-                    stacklevel=3,
+                    "which are kept as different labels"
                 )
                 break
+        if not as_text and not self.table.exact_text:
+            self._check_gaps([label for cell, label in kept.items() if not is_marked(cell)])
         return pd.Series([kept.get(cell) for cell in self.cells])
+
+    def _check_gaps(self, labels: Sequence[str]) -> None:
+        """Point out a label that may stand for a missing value."""
+        signs = ("-", "--", "---") if "+" in labels else ()
+        for label in labels:
+            if label.lower() in MISSING and not _WORDS.fullmatch(label) and label not in signs:
+                warn(
+                    f"column {quote(self.name)} has {quote(label)}, which is kept as a label; pass "
+                    f"{option('missing', label)} if it marks a missing value, or name the column "
+                    "in text= if it does not"
+                )
+                break
 
     def error(self, position: int, problem: str) -> ValueError:
         where = f"row {self.table.row_numbers[position]}, column {quote(self.name)}"

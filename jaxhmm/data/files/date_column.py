@@ -12,13 +12,14 @@ from .dates import Fields, join_date, split_date
 from .labels import to_label
 from .names import fold
 from .options import option
+from .zones import wall_clock
 
 DATE_NAME = re.compile(r"<?((\w+[ _])?date|datetime|timestamp|datum|fecha)>?")
 _COMPACT = re.compile(r"^([12]\d{3})(\d\d)(\d\d)$")
 
 
 def holds_dates(column: Column) -> bool:
-    if column.kind == "date" or not DATE_NAME.fullmatch(fold(column.name)):
+    if column.kind == "date" or column.is_ordered or not DATE_NAME.fullmatch(fold(column.name)):
         return column.kind == "date"
     if column.kind == "number":
         return bool(column.sample) and all(_COMPACT.match(to_label(c)) for c in column.sample)
@@ -27,9 +28,14 @@ def holds_dates(column: Column) -> bool:
 
 
 def to_dates(column: Column) -> pd.Series:
-    """The dates, without a time zone. Those that had one are in UTC."""
+    """The dates, without a time zone. They are in microseconds unless that would lose digits."""
     if isinstance(column.stored, pd.Series) and column.kind == "date":
-        return pd.to_datetime(column.stored, utc=True).dt.tz_localize(None).dt.as_unit("us")
+        times = column.stored
+        if times.dt.unit != "ns" or not (times.dt.nanosecond > 0).any():
+            times = times.dt.as_unit("us")
+        if times.dt.tz is None:
+            return times
+        return wall_clock(times.dt.tz_localize(None), times.dt.tz_convert(None))
     # Days repeat, so each is read once, at the position where it first appears.
     codes, distinct, clocks = without_clocks(column)
     firsts = np.unique(codes, return_index=True)[1].tolist()
@@ -47,7 +53,17 @@ def to_dates(column: Column) -> pd.Series:
     if zoned and len(zoned) < len(dates):
         raise column.error(min(dates.keys() - zoned.keys()), "lacks the time zone of other rows")
     days = pd.Series([(zoned or dates).get(i) for i in firsts], dtype="datetime64[us]").to_numpy()
-    return pd.Series(days[codes] + clocks.astype("timedelta64[us]"))
+    years = [date.year for date in dates.values()]
+    if (clocks % 1000).any() and all(
+        pd.Timestamp.min.year < y < pd.Timestamp.max.year for y in years
+    ):
+        local = pd.Series(days[codes] + clocks.astype("timedelta64[ns]"))
+    else:
+        local = pd.Series(days[codes] + (clocks // 1000).astype("timedelta64[us]"))
+    if not zoned:
+        return local
+    offsets = np.array([dates[i].utcoffset() if i in dates else 0 for i in firsts], "m8[us]")
+    return wall_clock(local, local - offsets[codes])
 
 
 def _only_reading(column: Column, split: dict[int, Fields]) -> dict[int, datetime]:

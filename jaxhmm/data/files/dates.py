@@ -1,7 +1,7 @@
 """Dates and times in their usual spellings."""
 
 import re
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import NamedTuple
 
 _MONTH_NAMES = (
@@ -69,7 +69,6 @@ def join_date(date: Fields, order: str) -> datetime | None:
     if len(year) == 2:
         year = ("20" if int(year) < 50 else "19") + year
     try:
-        moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{date.clock}")
-        return moment.astimezone(UTC) if moment.tzinfo else moment
-    except (ValueError, OverflowError):
+        return datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{date.clock}")
+    except ValueError:
         return None

@@ -1,4 +1,4 @@
-"""The rows of a CSV or TSV file."""
+"""The table in a text file, with any delimiter."""
 
 import csv
 import io
@@ -6,29 +6,89 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from statistics import mode
 from typing import cast
 
-from .body import Body, without_body
-from .cells import Cell, Row, is_value, kind
-from .options import MAX_CELLS, SAMPLE_ROWS, Options, check_size
+import numpy as np
 
+from .body import NO_BODY, without_body
+from .cells import Cell, Row, is_empty, is_value, kind
+from .header import find_header
+from .layout import cut_table
+from .options import MAX_CELLS, SAMPLE_ROWS, Options, check_size
+from .r_style import has_row_names, quotes_text, with_absent
+from .spaces import spaced_header
+from .table import Table
+from .volumes import SHORTENED
+
+_START = 1_000_000
+"""The characters in which the first rows are looked for."""
+_TRAILING = re.compile(r" (?<!  ) *+(?![^\r\n])")
 _EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?[^\w\r\n]*(?=[\r\n])', re.I)
 
 
-def text_rows(text: str, options: Options) -> tuple[Iterator[Row], str, Body]:
-    """The rows but for those of the body, and the delimiter that splits them."""
+def text_table(text: str, options: Options, limit: int | None) -> Table:
+    """The table in `text`, or its first `limit` rows."""
     delimiter = options.delimiter
     if hint := _EXCEL_HINT.match(text):
         text, delimiter = text[hint.end() :], delimiter or hint[1]
-    delimiter = delimiter or _find_delimiter(text[:1_000_000])
+    if not delimiter:
+        delimiter, header_row = _find_delimiter(text[:_START], options, quiet=bool(limit))
+        if delimiter == " ":
+            text, options = _TRAILING.sub("", text), replace(options, header_row=header_row)
     lines = max(text.count("\n"), text.count("\r"))
-    check_size(lines + text.count(delimiter), MAX_CELLS, "cells")
-    text, body = without_body(text, delimiter, options.header_row or 0)
+    # Spaces that line columns up do not add cells.
+    fields = text.count(delimiter) if delimiter != " " else _count_gaps(text)
+    check_size(lines + fields, MAX_CELLS, "cells")
+    exact, row_names, start = _conventions(text[:_START], delimiter, options)
+    if exact:
+        text = with_absent(text, delimiter, start)
+    text, body = (
+        (text, NO_BODY) if limit else without_body(text, delimiter, options.header_row or 0)
+    )
     first, count = body.numbers.start, len(body.numbers)
     rows = ((n + count * (n >= first), cells) for n, cells in _split(text, delimiter))
-    return rows, delimiter, body
+    return replace(cut_table(rows, options, delimiter, limit, body, row_names), exact_text=exact)
+
+
+def _count_gaps(text: str) -> int:
+    spaces = np.frombuffer(text.encode(errors="replace"), np.uint8) == ord(" ")
+    return int(np.count_nonzero(spaces[1:] & ~spaces[:-1]))
+
+
+def _conventions(text: str, delimiter: str, options: Options) -> tuple[bool, bool, int]:
+    """Whether quotes mark text, whether rows have names, and where in `text` the data start."""
+    sample = _sample(text, delimiter, options.header_row or 0)
+    if not (sample := [row for row in sample if not all(map(is_empty, row[1]))]):
+        return False, False, 0
+    try:
+        header = find_header(sample, options)
+    except ValueError:  # `cut_table` sees further, and says what is wrong.
+        return False, False, 0
+    if not header[0] or not (rows := [row for row in sample if row[0] > header[0]]):
+        return False, False, 0
+    lines = io.StringIO(text, newline="").readlines()
+    # Titles and notes are not quoted as data are.
+    table = [row for row in rows if len(row[1]) >= len(header[1])] or rows
+    data = "".join(lines[table[0][0] - 1 : table[-1][0]])
+    return (
+        quotes_text(lines[header[0] - 1], data, table, delimiter),
+        has_row_names(header, rows, data.startswith('"'), delimiter),
+        sum(map(len, lines[: rows[0][0] - 1])),
+    )
+
+
+def _sample(text: str, delimiter: str, first: int = 0) -> list[Row]:
+    """The rows from the line `first` on, without empty lines."""
+    rows = []
+    # The text may end inside a quote, and a wrong delimiter misplaces quotes.
+    with suppress(ValueError):
+        for row in islice((r for r in _split(text, delimiter) if r[0] >= first), SAMPLE_ROWS):
+            if row[1]:
+                rows.append(row)
+    return rows
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
@@ -49,21 +109,40 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
         raise ValueError(f"row {number} has an unmatched quote or a huge cell ({error})") from None
 
 
-def _find_delimiter(text: str) -> str:
-    """The delimiter that splits the header like the data and leaves the most values whole."""
+def _find_delimiter(text: str, options: Options, quiet: bool) -> tuple[str, int | None]:
+    """The delimiter that splits the header like the data and leaves the most values whole.
+
+    With it comes the header's row, which in a table split at spaces is found along the way.
+    """
     scores = {}
     for delimiter in "\t;|,":
-        rows: list[list[Cell]] = []
-        # The sample may end inside a quote, and a wrong delimiter misplaces quotes.
-        with suppress(ValueError):
-            for _, cells in islice(_split(text, delimiter), SAMPLE_ROWS):
-                rows += [cells] if cells else []
+        rows = [cells for _, cells in _sample(text, delimiter)]
         width = mode(map(len, reversed(rows))) if rows else 0
-        worded = [len(row) for row in rows if any(kind(cell) == "word" for cell in row)]
-        if width > 1 and (not worded or max(worded) > 1):
+        worded = [len(row) for row in rows if any(map(_is_name, row))]
+        # A tab is in no number, so one name above two fields is a header with row names.
+        named = delimiter == "\t" and width == 2
+        if width > 1 and (not worded or max(worded) > 1 or named):
             values = sum(len(str(cell)) for row in rows for cell in row if is_value(cell))
             scores[delimiter] = (values, sum(len(row) == width for row in rows))
-    if scores:
-        return max(scores, key=scores.__getitem__)
-    # There is one column, so a comma outside quotes is part of a number.
-    return ";" if re.search(r"\d,\d", text) else ","
+    best = max(scores, key=scores.__getitem__, default=None)
+    if " " in text and best in (None, ","):
+        trimmed = _TRAILING.sub("", text)
+        lines = io.StringIO(trimmed, newline="").readlines()
+        sample = _sample(trimmed, " ", options.header_row or 0)
+        # Commas are then decimal marks or within quotes, so the first line has none.
+        if sample and (
+            not best or (options.header_row != 0 and "," not in lines[sample[0][0] - 1])
+        ):
+            row = spaced_header(sample, lines, options, quiet)
+            if row is not None and not (best and row != sample[0][0]):
+                return " ", options.header_row if row == sample[0][0] else row
+    if best:
+        return best, options.header_row
+    # There is one column, so a comma outside quotes is part of a number. But notes can outnumber
+    # the rows under a header such as ",Mom".
+    numbers = re.search(r"\d,\d", text) and not re.search(r"^, *[A-Za-z]", text, re.M)
+    return ";" if numbers else ",", options.header_row
+
+
+def _is_name(cell: Cell) -> bool:
+    return kind(cell) == "word" and not SHORTENED.fullmatch(str(cell))

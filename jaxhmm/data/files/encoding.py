@@ -45,7 +45,7 @@ def decode(data: bytes, options: Options) -> tuple[str, bool]:
         page = _page_that_spells(options.names, data[:100_000])
         text, guessed = data.decode(page, "replace"), page == "cp1252"
     if len(re.findall(r"[\0-\x08]", text[:4000])) > 2 + len(text[:4000]) // 100:
-        raise ValueError("not a CSV, TSV, xlsx or Parquet file; save it as one of these")
+        raise ValueError("not a CSV, TSV, xlsx, Parquet, Stata or SPSS file; save it as one")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\0", ""), guessed
 
 

@@ -49,9 +49,19 @@ def _likeliest(sample: list[Row], names: Sequence[str]) -> Row:
                     f"row {number} ({quote(under[0])}) looks like data, not column names; pass "
                     f"{option('header_row', number)} if it is the header, or 0 if there is none"
                 )
-            break
+            return _below_prose(above, max(above, key=rank), valued, wanted)
         above.append((number, cells))
     return max(above, key=rank)
+
+
+def _below_prose(above: list[Row], best: Row, valued: list[int], wanted: set[str]) -> Row:
+    """A header such as ",Mom" is less full than a sentence with commas, some paragraphs above."""
+    number, cells = above[-1]
+    names = [cells[i] if i < len(cells) else "" for i in valued if i]
+    cornered = is_empty(cells[0]) and {*map(kind, names)} == {"word"}
+    apart = number - best[0] > len(above) - 1 - above.index(best)
+    named = wanted & {fold(to_label(cell)) for cell in best[1]}
+    return above[-1] if cornered and apart and not named else best
 
 
 def _join_ticker_rows(rows: list[Row]) -> Row | None:

@@ -3,7 +3,8 @@
 import re
 import unicodedata
 
-from .cells import Cell, kind
+from .cells import ABSENT, UNCALCULATED, Cell, kind
+from .volumes import TELLING
 
 TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe:?|gesamt:?", re.I)
 _ALTERED = re.compile(
@@ -22,7 +23,7 @@ _SHOWN_AS_TYPED = re.compile(r"|0|[1-9][0-9]{0,10}")
 def _needs_mark(label: str) -> bool:
     """Whether a spreadsheet, or the reader, would take `label` for something other than text."""
     label = label.lstrip("'")
-    return bool(kind(label) != "word" or _ALTERED.fullmatch(label) or TOTAL.fullmatch(label))
+    return kind(label) != "word" or any(p.fullmatch(label) for p in (_ALTERED, TOTAL, TELLING))
 
 
 def mark(label: str) -> str:
@@ -40,4 +41,6 @@ def to_label(cell: Cell) -> str:
         return str(int(cell))
     if not isinstance(cell, str):
         return str(cell).removesuffix(" 00:00:00") if cell == cell else ""
+    if cell in (ABSENT, UNCALCULATED):
+        return ""
     return unicodedata.normalize("NFC", cell[1:] if is_marked(cell) else cell.strip())

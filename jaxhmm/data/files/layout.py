@@ -1,6 +1,6 @@
 """Cut the table out of a file's rows: below the titles, above the notes, without empty rows."""
 
-import warnings
+import re
 from bisect import bisect
 from collections.abc import Iterator
 from itertools import islice, zip_longest
@@ -8,12 +8,18 @@ from statistics import mode
 
 import pyarrow as pa
 
+from jaxhmm._warnings import warn
+
 from .body import NO_BODY, Body
 from .cells import Cell, Row, is_empty, kind, usual_kind
 from .header import find_header
 from .labels import TOTAL, to_label
 from .options import SAMPLE_ROWS, Options, option, quote
+from .sections import MOST_TITLES, next_table
 from .table import Table
+
+_PERIOD = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?")
+_CODE = re.compile(r"(?<![\w.])-?99+(?:\.9+)?(?!\.?\d)")
 
 
 def cut_table(
@@ -22,24 +28,37 @@ def cut_table(
     delimiter: str | None,
     limit: int | None,
     body: Body = NO_BODY,
+    row_names: bool = False,
 ) -> Table:
     """The table in `source`, or its first `limit` rows. A sheet has no `delimiter`.
 
-    `body` holds regular rows that `source` skips.
+    `body` holds regular rows that `source` skips. With `row_names`, the header lacks a first cell.
     """
     rows: list[Row] = []
     empty: list[Row] = []
     for row in source:
         if row[0] >= (options.header_row or 0):
             (empty if all(map(is_empty, row[1])) else rows).append(row)
-        if len(rows) == limit:
+        if limit and len(rows) == limit + MOST_TITLES:
             break
     if not rows:
         raise ValueError(
             "there is nothing from the header row on" if options.header_row else "the file is empty"
         )
     header_number, header = find_header(rows[:SAMPLE_ROWS], options)
+    notes = (str(cell) for n, cells in rows[:SAMPLE_ROWS] if n < header_number for cell in cells)
+    codes = [code for note in notes if "missing" in note.lower() for code in _CODE.findall(note)]
     rows = [row for row in rows if row[0] > header_number]
+    if following := next_table(rows, empty, (header_number, header)):
+        del rows[following[0] :]
+        body = body if rows[-1][0] > body.numbers.start else NO_BODY
+        if not limit:
+            warn(
+                f"only the table that ends in row {rows[-1][0]} is read, but another follows; "
+                f"pass {option('header_row', following[1])} to read that one, or delete it"
+            )
+    rows = rows[:limit]
+    header = ["", *header] if row_names else header
     # Blanks and dashes right below the header are a row of units, not an observation.
     if rows and {str(cell).strip() for cell in rows[0][1]} == {"", "-"}:
         del rows[0]
@@ -63,10 +82,9 @@ def cut_table(
     if gaps and "" in options.missing:
         rows = sorted(rows + gaps, key=lambda row: row[0])
     elif gaps and not limit and {*map(usual_kind, samples)} <= {"number", "missing"}:
-        warnings.warn(
+        warn(
             f"skipped {len(gaps)} empty row(s), from row {gaps[0][0]}; "
-            f"pass {option('missing', '')} if they are missing observations",
-            stacklevel=4,
+            f"pass {option('missing', '')} if they are missing observations"
         )
 
     numbers = [number for number, _ in rows]
@@ -80,12 +98,15 @@ def cut_table(
         return all(map(is_empty, cells if isinstance(cells, list) else cells.unique().to_pylist()))
 
     kept = [i for i, label in enumerate(labels) if label or not is_blank(column(i))]
+    if row_names and not all(kind(c) == "date" or _PERIOD.fullmatch(str(c)) for c in samples[0]):
+        kept = [i for i in kept if i]
     return Table(
         names=[labels[i] or f"column{n}" for n, i in enumerate(kept, 1)],
         row_numbers=[*numbers[:cut], *body.numbers, *numbers[cut:]],
         column=lambda position: column(kept[position]),
         samples=samples,
         delimiter=delimiter,
+        noted_missing=tuple(dict.fromkeys(map(float, codes))),
     )
 
 

@@ -8,14 +8,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .cells import kind, usual_kind
+from jaxhmm._warnings import warn
+
+from .arrow import column_in_pandas
+from .cells import is_value, kind, usual_kind
 from .column import Column
 from .numbers import parse_number, possible_marks, units
-from .options import option
+from .options import option, quote
 from .table import Table
+from .volumes import SHORTENED, are_volumes, multiplied, split_volume
 
 _BARE = r"^-?\d+\.?\d*([eE][+-]?\d{1,3})?$"
-_WHOLE = r"^-?\d{1,17}$"
+_WHOLE = r"^-?\d{1,18}$"
 
 
 def to_numbers(column: Column) -> pd.Series:
@@ -23,7 +27,33 @@ def to_numbers(column: Column) -> pd.Series:
     if values.dtype.kind == "f":
         values = values.astype(float)
     codes = [parse_number(word.replace(",", "."), ".") for word in column.options.missing]
-    return values.mask(values.isin([code for code in codes if code is not None]))
+    gaps = values.isin([code for code in codes if code is not None])
+    if values.dtype.kind in "iu" and gaps.any() and values.astype(float).abs().max() >= 2**53:
+        values = values.convert_dtypes()
+    values = values.mask(gaps)
+    for code in column.table.noted_missing:
+        if (values == code).any():
+            warn(
+                f"column {quote(column.name)} holds {code:g}, which a note in the file calls "
+                f"missing; pass {option('missing', f'{code:g}')} to leave it out"
+            )
+    return values
+
+
+def to_volumes(column: Column) -> pd.Series | None:
+    """The numbers, if a column that looks like text holds the likes of 850K and 1.2M."""
+    short = [bool(SHORTENED.fullmatch(str(cell))) for cell in column.sample]
+    if column.marked or not any(short):
+        return None
+    if 2 * (sum(short) + sum(map(is_value, column.sample))) <= len(short):
+        return None
+    if not are_volumes(map(str, column.present.values()), column.name):
+        return None
+    try:
+        return to_numbers(column)
+    except ValueError as error:
+        warn(f"column {quote(column.name)} is kept as text because of {error}")
+        return None
 
 
 def _bare(column: Column, texts: pa.Array) -> pd.Series | None:
@@ -36,7 +66,7 @@ def _bare(column: Column, texts: pa.Array) -> pd.Series | None:
     if column.options.decimal != "," and shown == ".":
         return numbers.cast(pa.float64()).to_pandas()
     if pc.all(pc.match_substring_regex(numbers, _WHOLE)).as_py():
-        return numbers.cast(pa.int64()).to_pandas()
+        return column_in_pandas(numbers.cast(pa.int64()))
     return None
 
 
@@ -44,22 +74,28 @@ def _parse(column: Column) -> pd.Series:
     if column.texts is not None and (quick := _bare(column, column.texts)) is not None:
         return quick
     texts = {i: cell for i, cell in column.present.items() if isinstance(cell, str)}
+    powers = {}
+    if are_volumes(texts.values(), column.name):
+        for i, text in texts.items():
+            texts[i], powers[i] = split_volume(text)
     mark = column.options.decimal or _decimal_mark(column, texts)
     values: list[float] = [np.nan] * len(column.cells)
     for i, cell in column.present.items():
-        value = parse_number(cell, mark) if isinstance(cell, str) else cell
-        if value is None and kind(cell) == "number":
+        value = parse_number(texts[i], mark) if isinstance(cell, str) else cell
+        if value is None and kind(texts[i]) == "number":
             raise column.error(i, f"does not fit the decimal mark {mark!r} (decimal, --decimal)")
         if value is None or isinstance(value, datetime):
             raise column.stray(i, "a number")
-        values[i] = value
+        values[i] = multiplied(value, powers[i]) if powers.get(i) else value
     signs = units(texts.values())
     if len(signs) > 1 or "%" in signs:
         for i, text in texts.items():
             if min(signs) not in text and values[i] != 0:
                 raise column.error(i, f"lacks the {min(signs)} of other rows; use one unit")
-    whole = {*map(type, values)} == {int} and max(map(abs, values)) < 2**63
-    return pd.Series(np.array(values, dtype=np.int64 if whole else np.float64))
+    present = [values[i] for i in column.present]
+    if {*map(type, present)} == {int} and max(map(abs, present)) < 2**63:
+        return column_in_pandas(pa.array(values, pa.int64(), from_pandas=True))
+    return pd.Series(np.array(values, dtype=np.float64))
 
 
 def _decimal_mark(column: Column, texts: dict[int, str]) -> str:

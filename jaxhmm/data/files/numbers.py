@@ -47,7 +47,7 @@ def parse_number(text: str, mark: str) -> int | float | None:
 
 
 def _to_number(text: str) -> int | float:
-    whole = len(text) < 19 and text.lstrip("+-").isdigit()
+    whole = text.lstrip("+-").isdigit() and (len(text) < 19 or abs(int(text)) < 2**63)
     return int(text) if whole else float(text.replace(",", "."))
 
 

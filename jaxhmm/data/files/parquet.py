@@ -1,17 +1,25 @@
 """The columns of a Parquet file."""
 
+from contextlib import suppress
 from decimal import Decimal
+from itertools import pairwise
+from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
+from .arrow import column_in_pandas
 from .cells import Cell
+from .dates import join_date, split_date
+from .numbers import parse_number
 from .options import MAX_CELLS, SAMPLE_ROWS, check_size
 from .table import Table
+
+_DAMAGED = (pa.ArrowException, OSError, UnicodeError, LookupError, OverflowError)
 
 
 def parquet_table(data: bytes, wanted: int | None, limit: int | None) -> Table:
     """The table, of which `wanted` columns (None for all) and `limit` rows will be loaded."""
-    import pyarrow as pa
     import pyarrow.parquet as pq
 
     try:
@@ -19,28 +27,53 @@ def parquet_table(data: bytes, wanted: int | None, limit: int | None) -> Table:
         schema, length = file.schema_arrow, file.metadata.num_rows
         check_size(length * (wanted or len(schema)), MAX_CELLS, "cells")
         start = next(file.iter_batches(SAMPLE_ROWS), None)
-    except (pa.ArrowException, OSError):
+        names = schema.names
+        samples: list[list[Cell]] = [
+            [value for value in values.to_pylist() if value is not None]
+            for values in (start.columns if start else ())
+            if pa.types.is_string(values.type) or pa.types.is_large_string(values.type)
+        ]
+    except _DAMAGED:
         raise ValueError("the Parquet file is damaged or incomplete") from None
     if start is None:
         raise ValueError("there are no rows of data")
 
-    def column(position: int) -> list[Cell] | pd.Series:
-        name = schema.names[position]
-        try:
-            source = start if limit else file.read([name])
-        except (pa.ArrowException, OSError):
-            raise ValueError(f"column {name!r} of the Parquet file is damaged") from None
-        values = source.column(position if limit else 0).to_pandas(date_as_object=False)
-        if values.dtype.kind in "iufM":
-            return values
-        return [_to_cell(value) for value in values.astype(object).where(values.notna(), "")]
+    rows = range(1, (len(start) if limit else length) + 1)
 
-    samples: list[list[Cell]] = [
-        [value for value in values.to_pylist() if value is not None]
-        for values in start.columns
-        if pa.types.is_string(values.type) or pa.types.is_large_string(values.type)
-    ]
-    return Table(schema.names, range(1, (len(start) if limit else length) + 1), column, samples)
+    def column(position: int) -> list[Cell] | pd.Series:
+        name = names[position]
+        try:
+            values = start.column(position) if limit else file.read([name]).column(name)
+            values.validate(full=True)
+            if len(values) == len(rows):
+                return _converted(values)
+        except _DAMAGED:
+            pass
+        raise ValueError(f"column {name!r} of the Parquet file is damaged")
+
+    return Table(names, rows, column, samples, exact_text=True)
+
+
+def _converted(stored: pa.Array | pa.ChunkedArray) -> list[Cell] | pd.Series:
+    if pa.types.is_decimal(stored.type) and stored.type.scale == 0:
+        with suppress(pa.ArrowInvalid):
+            stored = stored.cast(pa.int64())
+    values = column_in_pandas(stored)
+    if values.dtype.kind in "iufM":
+        return values
+    if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
+        levels = list(map(str, values.cat.categories))
+        if not _ascend(levels):
+            return values.cat.rename_categories(levels)
+    return [_to_cell(value) for value in values.astype(object).where(values.notna(), "")]
+
+
+def _ascend(levels: list[str]) -> bool:
+    """Whether these are numbers or dates, which keep their order without being categories."""
+    numbers: list[Any] = [parse_number(level, ".") for level in levels]
+    dates = [(f := split_date(level)) and f.order and join_date(f, "ymd") for level in levels]
+    instants = [date.replace(tzinfo=None) if date else None for date in dates]
+    return any(None not in v and all(a < b for a, b in pairwise(v)) for v in (numbers, instants))
 
 
 def _to_cell(value: object) -> Cell:

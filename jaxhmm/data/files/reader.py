@@ -1,4 +1,4 @@
-"""Read a table from a CSV, TSV, xlsx or Parquet file."""
+"""Read a table from a text, xlsx, Parquet, Stata or SPSS file."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -9,22 +9,23 @@ from typing import Any
 
 import pandas as pd
 
-from .body import NO_BODY
 from .column import Column
 from .date_column import DATE_NAME, holds_dates, to_dates
-from .delimited import text_rows
+from .delimited import text_table
 from .encoding import check_guess, decode
+from .labelled import labelled_table, program_of
 from .layout import cut_table
 from .names import find, fold
-from .number_column import to_numbers
+from .number_column import to_numbers, to_volumes
 from .options import MAX_BYTES, SAMPLE_ROWS, Options, check_size
+from .packed import GZIP, ZIP, unpacked
 from .parquet import parquet_table
 from .table import Table
 from .workbook import sheet_rows
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook; save it as plain xlsx or CSV",
-    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    GZIP: "packed twice; unpack it first",
 }
 
 
@@ -41,13 +42,14 @@ def read_table(
     header_row: int | None = None,
     missing: Iterable[str | float] | float | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx or Parquet file into numbers, dates and text, in file order.
+    """Read a CSV, TSV, xlsx, Parquet, Stata or SPSS file into numbers, dates and text.
 
-    What an option leaves open is recognised from the file. Where the file is ambiguous, a
-    `ValueError` names the cause and the option that settles it.
+    Rows stay in file order. What an option leaves open is recognised from the file. Where the file
+    is ambiguous, a `FitWarning` or a `ValueError` names the cause and the option that settles it.
 
     Args:
-        path: The file. Its content decides the format, whatever its extension.
+        path: The file. Its content decides the format, whatever its extension. It may be packed
+            with gzip, or be the one table in a zip archive.
         columns: The columns to return, under these spellings; by default all. A name matches
             exactly, or else up to letter case and stray spaces.
         text: Columns to keep as text, so that "007" and "NA" stay labels.
@@ -80,16 +82,23 @@ def read_table(
         frame = {}
         for name in wanted:
             position = _position(name, table)
-            column = Column(table, position, options)
-            if position not in as_text and holds_dates(column):
-                frame[name] = to_dates(column)
-            elif position not in as_text and column.kind != "word":
-                frame[name] = to_numbers(column)
-            else:
-                frame[name] = column.labels(() if position in as_text else options.missing)
-                if table.guessed_encoding:
-                    check_guess(frame[name].unique())
+            frame[name] = _converted(Column(table, position, options), position in as_text)
         return pd.DataFrame(frame)
+
+
+def _converted(column: Column, as_text: bool) -> pd.Series:
+    column.check_formulas()
+    if not (as_text or column.is_ordered):
+        if holds_dates(column):
+            return to_dates(column)
+        if column.kind != "word":
+            return to_numbers(column)
+        if (volumes := to_volumes(column)) is not None:
+            return volumes
+    labels = column.labels(as_text)
+    if column.table.guessed_encoding:
+        check_guess(labels.unique())
+    return labels
 
 
 def date_columns(
@@ -167,14 +176,15 @@ def _load(path: Path, options: Options, wanted: int | None, limit: int | None = 
     with path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)
     check_size(len(data), MAX_BYTES, "bytes or more")  # A pipe has no size until it is read.
+    data = unpacked(data)
     for signature, what in _UNSUPPORTED.items():
         if data.startswith(signature):
             raise ValueError(f"the file is {what}")
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:4000]):
         return parquet_table(data, wanted, limit)
-    if data.startswith(b"PK\x03\x04"):
+    if program := program_of(data):
+        return labelled_table(data, program, options, wanted, limit)
+    if data.startswith(ZIP):
         return cut_table(sheet_rows(data, options), options, None, limit)
     content, guessed = decode(data, options)
-    rows, delimiter, body = text_rows(content, options)
-    table = cut_table(rows, options, delimiter, limit, NO_BODY if limit else body)
-    return replace(table, guessed_encoding=guessed)
+    return replace(text_table(content, options, limit), guessed_encoding=guessed)

@@ -13,9 +13,13 @@ from .cells import Cell
 class Table:
     names: list[str]
     row_numbers: Sequence[int]
-    # Loads the column at a position. A Series has a numeric or datetime type from the file.
+    # Loads the column at a position. A Series holds numbers, dates or ordered categories.
     column: Callable[[int], list[Cell] | pa.Array | pd.Series]
     # The first cells of each column that is stored as text.
     samples: list[list[Cell]]
     delimiter: str | None = None
     guessed_encoding: bool = False
+    # Whether the file has a way to tell the text "NA" from a missing value.
+    exact_text: bool = False
+    # The numbers that a note above the header says are missing values.
+    noted_missing: tuple[float, ...] = ()

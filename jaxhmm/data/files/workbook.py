@@ -1,6 +1,7 @@
 """The rows of one sheet of an xlsx workbook."""
 
 import io
+import re
 import warnings
 import zipfile
 import zlib
@@ -9,34 +10,56 @@ from datetime import date, datetime, time
 from itertools import islice
 from typing import Any
 
-from .cells import Cell, Row, is_value
+from .cells import UNCALCULATED, Cell, Row, is_value
 from .names import find, fold, listing
 from .options import MAX_CELLS, MAX_UNPACKED_BYTES, SAMPLE_ROWS, Options, check_size, option
 
 # SyntaxError covers the parse errors of both XML libraries that openpyxl can use.
 _DAMAGED = (zipfile.BadZipFile, zlib.error, LookupError, OSError, SyntaxError, TypeError)
+_RECALCULATE = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
 
 def sheet_rows(data: bytes, options: Options) -> Iterator[Row]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             unpacked = sum(part.file_size for part in archive.infolist())
-        check_size(unpacked, MAX_UNPACKED_BYTES, "bytes unpacked")
+            check_size(unpacked, MAX_UNPACKED_BYTES, "bytes unpacked")
+            # openpyxl reports this flag as set where a workbook does not have it.
+            books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+            stale = any(_RECALCULATE.search(archive.read(name)) for name in books)
         sheet = _choose_sheet(_open(data, data_only=False).worksheets, options)
-        results, size = _results(data, sheet.title), 0
-        for number, cells in _numbered(sheet):
-            size += len(cells) + 1
-            check_size(size, MAX_CELLS, "cells or more")
-            if any(cell.data_type == "f" for cell in cells):
-                saved = next(row for at, row in results if at == number)
-                # A formula that was never calculated stays visible. It is not a missing value.
-                cells = [
-                    cell if result.value is None and result.data_type == "n" else result
-                    for cell, result in zip(cells, saved, strict=True)
-                ]
-            yield number, [_to_cell(cell.value) for cell in cells]
+        yield from _rows(sheet, _results(data, sheet.title), stale)
     except _DAMAGED:
         raise ValueError("damaged, or not an xlsx workbook; save it as xlsx or CSV") from None
+
+
+def _rows(sheet: Any, results: Iterator[tuple[int, Any]], stale: bool) -> Iterator[Row]:
+    """With results for formulas. In a `stale` workbook, a column's may all be a stand-in 0."""
+    held: list[Row] = []
+    zeros: list[tuple[list[Cell], int]] = []
+    calculated, size = set(), 0
+    for number, stored in _numbered(sheet):
+        size += len(stored) + 1
+        check_size(size, MAX_CELLS, "cells or more")
+        cells = [_to_cell(cell.value) for cell in stored]
+        formulas = [i for i, cell in enumerate(stored) if cell.data_type == "f"]
+        saved = next(row for at, row in results if at == number) if formulas else ()
+        for i in formulas:
+            cells[i] = _to_cell(saved[i].value)
+            if saved[i].value is None and saved[i].data_type == "n":
+                cells[i] = UNCALCULATED
+            elif stale and (cells[i] == 0 or saved[i].value == time()):  # 0 in a date's format.
+                zeros.append((cells, i))
+            else:
+                calculated.add(i)
+        if zeros:
+            held.append((number, cells))
+        else:
+            yield number, cells
+    for cells, i in zeros:
+        if i not in calculated:
+            cells[i] = UNCALCULATED
+    yield from held
 
 
 def _open(data: bytes, data_only: bool) -> Any:

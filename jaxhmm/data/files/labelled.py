@@ -1,0 +1,128 @@
+"""The columns of a Stata or SPSS file, with their value labels."""
+
+import io
+import re
+import warnings
+from collections import Counter
+from functools import cache
+from typing import Any
+
+import pandas as pd
+
+from jaxhmm._warnings import warn
+
+from .cells import Cell
+from .elapsed import as_times
+from .labels import to_label
+from .names import fold
+from .options import MAX_CELLS, SAMPLE_ROWS, Options, check_size, option, quote
+from .table import Table
+
+_SIGNATURES = {
+    "Stata": re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01"),
+    "SPSS": re.compile(rb"\$FL[23].{60}(?:[\x02\x03]\0\0\0|\0\0\0[\x02\x03])|\$FL[23]@", re.S),
+}
+_NO_ANSWER = re.compile(
+    r"missing|refus|(n.?t|not) know|no (answer|response)|(not |in)applicable|^(dk|n/?a)$", re.I
+)
+
+
+def program_of(data: bytes) -> str | None:
+    """Stata or SPSS, if one of them could have written `data`."""
+    return next((name for name, start in _SIGNATURES.items() if start.match(data)), None)
+
+
+def labelled_table(
+    data: bytes, program: str, options: Options, wanted: int | None, limit: int | None
+) -> Table:
+    """The table, of which `wanted` columns (None for all) and `limit` rows will be loaded."""
+    about = _read(data, program, options, metadataonly=True)[1]
+    names = [name or "" for name in about.column_names]
+    if not names:
+        raise ValueError(f"the {program} file has no columns")
+    named = set(map(fold, options.names))
+    used = [name for name in names if limit or not wanted or fold(name) in named]
+    # An SPSS file need not say how many rows it has.
+    check_size((about.number_rows or 0) * (wanted or len(names)), MAX_CELLS, "cells")
+    most = limit or MAX_CELLS // max(len(used), 1) + 1
+    chosen = used if 0 < len(used) < len(names) else None
+    frame = _read(data, program, options, usecols=chosen, row_limit=most if used else 1)[0]
+    check_size(len(frame) * (wanted or len(names)), MAX_CELLS, "cells or more")
+    if frame.empty:
+        raise ValueError("there are no rows of data")
+
+    @cache
+    def column(position: int) -> list[Cell] | pd.Series:
+        name = names[position]
+        if name not in frame:
+            raise ValueError(f"column {quote(name)} of the {program} file is damaged")
+        values, labels = frame[name], about.variable_value_labels.get(name, {})
+        is_text = about.readstat_variable_types[name] == "string"
+        if not is_text:
+            values = values.astype(float)
+            form = about.original_variable_types[name] or ""
+            if (times := as_times(values, form, name)) is not None:
+                return times
+        codes = [code for code in values.dropna().unique().tolist() if code != ""] if labels else []
+        kept = [c for c in codes if not {to_label(c), labels.get(c)} & {*options.missing}]
+        if not limit:
+            _point_out_non_answers(name, {code: labels[code] for code in kept if code in labels})
+        if kept and all(labels.get(code) for code in kept):
+            return _categories(values, {code: labels[code] for code in sorted(kept)})
+        if labels:
+            values = values.where(values.isin(kept))
+        if is_text:
+            return values.fillna("").tolist()
+        whole = ((values == values.round()) & (values.abs() < 2**63)).all()
+        return values.astype("int64") if whole else values
+
+    samples = [
+        frame[name].head(SAMPLE_ROWS).dropna().tolist()
+        for name in frame
+        if about.readstat_variable_types.get(name) == "string"
+    ]
+    return Table(names, range(1, len(frame) + 1), column, samples, exact_text=True)
+
+
+def _read(data: bytes, program: str, options: Options, **what: Any) -> tuple[pd.DataFrame, Any]:
+    """Codes that the file declares missing come as NaN."""
+    try:
+        import pyreadstat
+    except ModuleNotFoundError:
+        raise ValueError(
+            f"{program} files need the extra 'stats'; in jaxhmm's folder, run "
+            'pip install ".[stats]"'
+        ) from None
+    read: Any = pyreadstat.read_dta if program == "Stata" else pyreadstat.read_sav
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They concern names that it makes unique.
+            return read(
+                io.BytesIO(data),
+                encoding=options.encoding,
+                disable_datetime_conversion=True,
+                **what,
+            )
+    except Exception as error:  # Damage surfaces as almost anything.
+        if isinstance(error, UnicodeError) or re.search("encoding|character set", str(error)):
+            raise ValueError(
+                f"the {program} file is damaged, or its text is in another encoding; "
+                f"pass one such as {option('encoding', 'cp1252')}"
+            ) from None
+        raise ValueError(f"the {program} file is damaged or incomplete") from None
+
+
+def _categories(values: pd.Series, labels: dict[Any, str]) -> pd.Series:
+    """In the order of `labels`. Codes that share a label stay apart."""
+    uses = Counter(labels.values())
+    levels = [f"{s} ({to_label(code)})" if uses[s] > 1 else s for code, s in labels.items()]
+    codes = pd.Index(list(labels)).get_indexer(values)
+    return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True))
+
+
+def _point_out_non_answers(name: str, labels: dict[Any, str]) -> None:
+    for code, label in labels.items():
+        if _NO_ANSWER.search(label):
+            warn(
+                f"column {quote(name)} has the code {to_label(code)}, labelled {quote(label)}; "
+                f"pass {option('missing', to_label(code))} if it marks a missing value"
+            )
