@@ -10,15 +10,33 @@ from jaxhmm.data.files.arrow import column_in_pandas
 
 def in_pandas(table: Any) -> Any:
     """A Polars or Arrow table or column as pandas has it. Anything else is left alone."""
-    if type(table).__module__.partition(".")[0] not in ("polars", "pyarrow"):
+    library = type(table).__module__.partition(".")[0]
+    if library == "polars":
+        return _from_polars(table)
+    if library != "pyarrow":
         return table
-    if hasattr(table, "collect"):  # A lazy frame.
-        table = table.collect()
-    name = getattr(table, "name", None)
-    table = table.to_arrow() if hasattr(table, "to_arrow") else table
     if isinstance(table, pa.Array | pa.ChunkedArray):
-        return column_in_pandas(table).rename(name or None)
-    table = pa.table(table)
+        return column_in_pandas(table).rename(None)
+    if isinstance(table, pa.RecordBatchReader):
+        table = table.read_all()
+    if not isinstance(table, pa.Table | pa.RecordBatch):
+        return table
     if table.schema.pandas_metadata:  # It knows its index.
         return table.to_pandas()
-    return pd.concat(map(column_in_pandas, table.columns), axis=1, keys=table.column_names)
+    frame = pd.DataFrame(dict(enumerate(map(column_in_pandas, table.columns))))
+    return frame.set_axis(table.schema.names, axis=1)
+
+
+def _from_polars(table: Any) -> Any:
+    import polars as pl
+
+    if isinstance(table, pl.LazyFrame):
+        table = table.collect()
+    if isinstance(table, pl.DataFrame):
+        return pd.DataFrame({column.name: _from_polars(column) for column in table})
+    if not isinstance(table, pl.Series):
+        return table
+    if table.dtype == pl.Categorical:  # Its levels are in the order that they were first met.
+        table = table.cast(pl.String)
+    column = column_in_pandas(table.to_arrow()).rename(table.name or None)
+    return column.cat.as_ordered() if table.dtype == pl.Enum else column
