@@ -143,6 +143,25 @@ def test_missing_extra_is_named(write, monkeypatch):
         read_table(path)
 
 
+def test_text_codes_are_in_natural_order(path):
+    labels = {"id": {"p10": "tenth", "p2": "second"}}
+    pyreadstat.write_sav(
+        pd.DataFrame({"id": ["p10", "p2"]}), str(path), variable_value_labels=labels
+    )
+    assert list(read_table(path)["id"].cat.categories) == ["second", "tenth"]
+
+
+@pytest.mark.parametrize("end", ["os._exit(1)", "time.sleep(600)"], ids=["crash", "hang"])
+def test_a_reader_that_stops_does_not_stop_the_program(write, tmp_path, monkeypatch, end):
+    path = write({"x": [1]})
+    stand_in = f"import os, time\nread_dta = read_sav = lambda *data, **options: {end}"
+    (tmp_path / "pyreadstat.py").write_text(stand_in)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("jaxhmm.data.files.labelled._SECONDS", 0.2)
+    with pytest.raises(ValueError, match="file is damaged"):
+        read_table(path)
+
+
 def zipped(members, method=zipfile.ZIP_DEFLATED):
     with zipfile.ZipFile(out := io.BytesIO(), "w", method) as archive:
         for name, content in members.items():
@@ -168,6 +187,14 @@ FRAME = pd.DataFrame({"t": [1, 2], "x": [0.5, 1.5]})
 def test_packed(path, content):
     path.write_bytes(content)
     pd.testing.assert_frame_equal(read_table(path), FRAME)
+    assert column_names(path) == ["t", "x"]
+
+
+@pytest.mark.parametrize("write", ["to_csv", "to_excel", "to_parquet"])
+def test_column_names(tmp_path, write):
+    path = tmp_path / "data.xlsx"
+    getattr(FRAME.assign(z=["1", "oops"]), write)(path, index=False)
+    assert column_names(path) == ["t", "x", "z"]
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,11 @@
 """The columns of a Stata or SPSS file, with their value labels."""
 
-import io
 import re
-import warnings
 from collections import Counter
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from importlib.util import find_spec
 from typing import Any
 
 import pandas as pd
@@ -16,6 +17,7 @@ from .elapsed import as_times
 from .labels import to_label
 from .names import fold
 from .options import MAX_CELLS, SAMPLE_ROWS, Options, check_size, option, quote
+from .readstat import Contents, ReadError, opened
 from .table import Table
 
 _SIGNATURES = {
@@ -25,6 +27,8 @@ _SIGNATURES = {
 _NO_ANSWER = re.compile(
     r"missing|refus|(n.?t|not) know|no (answer|response)|(not |in)applicable|^(dk|n/?a)$", re.I
 )
+# A read that takes longer than these allow is stuck.
+_SECONDS, _BYTES_A_SECOND = 45, 20_000
 
 
 def program_of(data: bytes) -> str | None:
@@ -36,17 +40,20 @@ def labelled_table(
     data: bytes, program: str, options: Options, wanted: int | None, limit: int | None
 ) -> Table:
     """The table, of which `wanted` columns (None for all) and `limit` rows will be loaded."""
-    about = _read(data, program, options, metadataonly=True)[1]
-    names = [name or "" for name in about.column_names]
-    if not names:
-        raise ValueError(f"the {program} file has no columns")
-    named = set(map(fold, options.names))
-    used = [name for name in names if limit or not wanted or fold(name) in named]
-    # An SPSS file need not say how many rows it has.
-    check_size((about.number_rows or 0) * (wanted or len(names)), MAX_CELLS, "cells")
-    most = limit or MAX_CELLS // max(len(used), 1) + 1
-    chosen = used if 0 < len(used) < len(names) else None
-    frame = _read(data, program, options, usecols=chosen, row_limit=most if used else 1)[0]
+    with _opened(data, program, options) as read:
+        about = read(metadataonly=True)
+        if not (names := about.names):
+            raise ValueError(f"the {program} file has no columns")
+        named = set(map(fold, options.names))
+        used = [name for name in names if limit or not wanted or fold(name) in named]
+        # An SPSS file need not say how many rows it has.
+        check_size((about.length or 0) * (wanted or len(names)), MAX_CELLS, "cells")
+        most = limit or MAX_CELLS // max(len(used), 1) + 1
+        chosen = used if 0 < len(used) < len(names) else None
+        columns = read(usecols=chosen, row_limit=most if used else 1).columns
+    if len({len(values) for values in columns.values()}) > 1:
+        raise ValueError(f"the {program} file is damaged or incomplete")
+    frame = pd.DataFrame(columns)
     check_size(len(frame) * (wanted or len(names)), MAX_CELLS, "cells or more")
     if frame.empty:
         raise ValueError("there are no rows of data")
@@ -56,11 +63,10 @@ def labelled_table(
         name = names[position]
         if name not in frame:
             raise ValueError(f"column {quote(name)} of the {program} file is damaged")
-        values, labels = frame[name], about.variable_value_labels.get(name, {})
-        is_text = about.readstat_variable_types[name] == "string"
+        values, labels = frame[name], about.labels.get(name, {})
+        is_text = columns[name].dtype == object
         if not is_text:
-            values = values.astype(float)
-            form = about.original_variable_types[name] or ""
+            form = about.formats.get(name) or ""
             if (times := as_times(values, form, name)) is not None:
                 return times
         codes = [code for code in values.dropna().unique().tolist() if code != ""] if labels else []
@@ -68,7 +74,7 @@ def labelled_table(
         if not limit:
             _point_out_non_answers(name, {code: labels[code] for code in kept if code in labels})
         if kept and all(labels.get(code) for code in kept):
-            return _categories(values, {code: labels[code] for code in sorted(kept)})
+            return _categories(values, {code: labels[code] for code in sorted(kept, key=_natural)})
         if labels:
             values = values.where(values.isin(kept))
         if is_text:
@@ -79,36 +85,36 @@ def labelled_table(
     samples = [
         frame[name].head(SAMPLE_ROWS).dropna().tolist()
         for name in frame
-        if about.readstat_variable_types.get(name) == "string"
+        if columns[name].dtype == object
     ]
     return Table(names, range(1, len(frame) + 1), column, samples, exact_text=True)
 
 
-def _read(data: bytes, program: str, options: Options, **what: Any) -> tuple[pd.DataFrame, Any]:
-    """Codes that the file declares missing come as NaN."""
-    try:
-        import pyreadstat
-    except ModuleNotFoundError:
+@contextmanager
+def _opened(data: bytes, program: str, options: Options) -> Iterator[Callable[..., Contents]]:
+    if not find_spec("pyreadstat"):
         raise ValueError(
             f"{program} files need the extra 'stats'; in jaxhmm's folder, run "
             'pip install ".[stats]"'
-        ) from None
-    read: Any = pyreadstat.read_dta if program == "Stata" else pyreadstat.read_sav
+        )
+    function = "read_dta" if program == "Stata" else "read_sav"
     try:
-        with warnings.catch_warnings(action="ignore"):  # They concern names that it makes unique.
-            return read(
-                io.BytesIO(data),
-                encoding=options.encoding,
-                disable_datetime_conversion=True,
-                **what,
-            )
-    except Exception as error:  # Damage surfaces as almost anything.
-        if isinstance(error, UnicodeError) or re.search("encoding|character set", str(error)):
+        with opened(data, function, _SECONDS + len(data) / _BYTES_A_SECOND) as read:
+            yield partial(read, encoding=options.encoding)
+    except ReadError as error:
+        if re.search("Unicode|encoding|character set", str(error)):
             raise ValueError(
                 f"the {program} file is damaged, or its text is in another encoding; "
                 f"pass one such as {option('encoding', 'cp1252')}"
             ) from None
         raise ValueError(f"the {program} file is damaged or incomplete") from None
+
+
+def _natural(code: float | str) -> float | tuple[str, str]:
+    """Sorts numbers by value, and p2 before p10."""
+    if not isinstance(code, str):
+        return code
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(40), code), code
 
 
 def _categories(values: pd.Series, labels: dict[Any, str]) -> pd.Series:
