@@ -162,6 +162,18 @@ def test_spaces(read, content, expected):
     assert listed(read(content)) == expected
 
 
+@pytest.mark.parametrize(
+    "rows", [["1 2", "3 4", "5 x"], ["1/2/2024 5"], ["10 kg", "20 lb", "", "From the lab"]]
+)
+def test_spaces_that_split_badly_are_kept_and_said(read, rows):
+    content = " / ".join(["t y", *rows])
+    with pytest.warns(FitWarning, match=r"splitting at them fails \(row \d.*--delimiter"):
+        assert listed(read(content)) == {"t y": list(filter(None, rows))}
+    assert listed(read(content, delimiter=",")) == {"t y": list(filter(None, rows))}
+    with pytest.raises(ValueError, match=r"row \d"):
+        read(content, columns=["t", "y"])
+
+
 def test_space_that_may_group_thousands_is_said(read):
     content = "t y / 1 100 / 2 101"
     with pytest.warns(FitWarning, match="one number.*--delimiter"):

@@ -4,9 +4,10 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from statistics import mode
 from typing import cast
@@ -29,15 +30,27 @@ _TRAILING = re.compile(r" (?<!  ) *+(?![^\r\n])")
 _EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?[^\w\r\n]*(?=[\r\n])', re.I)
 
 
-def text_table(text: str, options: Options, limit: int | None) -> Table:
-    """The table in `text`, or its first `limit` rows."""
-    delimiter = options.delimiter
+def text_readings(
+    text: str, guessed_encoding: bool, options: Options, limit: int | None
+) -> list[Callable[[], Table]]:
+    """Ways to get the table in `text`, or its first `limit` rows.
+
+    There is a second if the first splits at spaces on a guess. It leaves the spaces in the cells.
+    """
+    delimiter, table = options.delimiter, partial(_table, limit=limit, guessed=guessed_encoding)
     if hint := _EXCEL_HINT.match(text):
         text, delimiter = text[hint.end() :], delimiter or hint[1]
-    if not delimiter:
-        delimiter, header_row = _find_delimiter(text[:_START], options, quiet=bool(limit))
-        if delimiter == " ":
-            text, options = _TRAILING.sub("", text), replace(options, header_row=header_row)
+    if delimiter:
+        return [partial(table, text, delimiter, options)]
+    delimiter, header_row = _find_delimiter(text[:_START], options, quiet=bool(limit))
+    plain = partial(table, text, delimiter, options)
+    if header_row is None:
+        return [plain]
+    spaced = replace(options, header_row=header_row or options.header_row)
+    return [partial(table, _TRAILING.sub("", text), " ", spaced), plain]
+
+
+def _table(text: str, delimiter: str, options: Options, limit: int | None, guessed: bool) -> Table:
     lines = max(text.count("\n"), text.count("\r"))
     # Spaces that line columns up do not add cells.
     fields = text.count(delimiter) if delimiter != " " else _count_gaps(text)
@@ -50,7 +63,8 @@ def text_table(text: str, options: Options, limit: int | None) -> Table:
     )
     first, count = body.numbers.start, len(body.numbers)
     rows = ((n + count * (n >= first), cells) for n, cells in _split(text, delimiter))
-    return replace(cut_table(rows, options, delimiter, limit, body, row_names), exact_text=exact)
+    table = cut_table(rows, options, delimiter, limit, body, row_names)
+    return replace(table, exact_text=exact, guessed_encoding=guessed)
 
 
 def _count_gaps(text: str) -> int:
@@ -112,7 +126,8 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
 def _find_delimiter(text: str, options: Options, quiet: bool) -> tuple[str, int | None]:
     """The delimiter that splits the header like the data and leaves the most values whole.
 
-    With it comes the header's row, which in a table split at spaces is found along the way.
+    If spaces seem to do so instead, the header's row comes with it, or 0 if no rows are to be
+    skipped. Otherwise None does.
     """
     scores = {}
     for delimiter in "\t;|,":
@@ -125,6 +140,10 @@ def _find_delimiter(text: str, options: Options, quiet: bool) -> tuple[str, int 
             values = sum(len(str(cell)) for row in rows for cell in row if is_value(cell))
             scores[delimiter] = (values, sum(len(row) == width for row in rows))
     best = max(scores, key=scores.__getitem__, default=None)
+    # With one column, a comma outside quotes is part of a number. But notes can outnumber the rows
+    # under a header such as ",Mom".
+    numbers = not best and re.search(r"\d,\d", text) and not re.search(r"^, *[A-Za-z]", text, re.M)
+    delimiter = best or (";" if numbers else ",")
     if " " in text and best in (None, ","):
         trimmed = _TRAILING.sub("", text)
         lines = io.StringIO(trimmed, newline="").readlines()
@@ -135,13 +154,8 @@ def _find_delimiter(text: str, options: Options, quiet: bool) -> tuple[str, int 
         ):
             row = spaced_header(sample, lines, options, quiet)
             if row is not None and not (best and row != sample[0][0]):
-                return " ", options.header_row if row == sample[0][0] else row
-    if best:
-        return best, options.header_row
-    # There is one column, so a comma outside quotes is part of a number. But notes can outnumber
-    # the rows under a header such as ",Mom".
-    numbers = re.search(r"\d,\d", text) and not re.search(r"^, *[A-Za-z]", text, re.M)
-    return ";" if numbers else ",", options.header_row
+                return delimiter, 0 if row == sample[0][0] else row
+    return delimiter, None
 
 
 def _is_name(cell: Cell) -> bool:

@@ -1,28 +1,30 @@
 """Read a table from a text, xlsx, Parquet, Stata or SPSS file."""
 
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
+from jaxhmm._warnings import warn
+
 from .column import Column
 from .date_column import DATE_NAME, holds_dates, to_dates
-from .delimited import text_table
+from .delimited import text_readings
 from .encoding import check_guess, decode
 from .labelled import labelled_table, program_of
 from .layout import cut_table
 from .names import find, fold
 from .number_column import to_numbers, to_volumes
-from .options import MAX_BYTES, SAMPLE_ROWS, Options, check_size
+from .options import MAX_BYTES, SAMPLE_ROWS, Options, check_size, option
 from .packed import GZIP, ZIP, unpacked
 from .parquet import parquet_table
 from .table import Table
 from .workbook import sheet_rows
 
+_T = TypeVar("_T")
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook; save it as plain xlsx or CSV",
     GZIP: "packed twice; unpack it first",
@@ -73,17 +75,23 @@ def read_table(
         missing=missing,
     )
     with _naming(path):
-        table = _load(Path(path), options, wanted=len(wanted) if wanted else None)
-        as_text = {_position(name, table): name for name in labels}
-        if wanted is None:
-            wanted = tuple(as_text.get(i, name) for i, name in enumerate(table.names))
-            if table.guessed_encoding:
-                check_guess(name for name in wanted if name not in labels)
-        frame = {}
-        for name in wanted:
-            position = _position(name, table)
-            frame[name] = _converted(Column(table, position, options), position in as_text)
-        return pd.DataFrame(frame)
+        readings = _readings(Path(path), options, wanted=len(wanted) if wanted else None)
+        return _use(readings, lambda table: _frame(table, wanted, labels, options))
+
+
+def _frame(
+    table: Table, wanted: tuple[str, ...] | None, labels: tuple[str, ...], options: Options
+) -> pd.DataFrame:
+    as_text = {_position(name, table): name for name in labels}
+    if wanted is None:
+        wanted = tuple(as_text.get(i, name) for i, name in enumerate(table.names))
+        if table.guessed_encoding:
+            check_guess(name for name in wanted if name not in labels)
+    frame = {}
+    for name in wanted:
+        position = _position(name, table)
+        frame[name] = _converted(Column(table, position, options), position in as_text)
+    return pd.DataFrame(frame)
 
 
 def _converted(column: Column, as_text: bool) -> pd.Series:
@@ -116,8 +124,8 @@ def date_columns(
     """
     labels = _strings(text)
     settings = _options((*_strings(columns), *labels), **options)
-    with _naming(path):
-        table = _load(Path(path), settings, wanted=1, limit=2 * SAMPLE_ROWS)
+
+    def dated(table: Table) -> list[str]:
         as_text = {_position(name, table) for name in labels}
         every = (Column(table, i, settings) for i in range(len(table.names)) if i not in as_text)
         return [
@@ -127,13 +135,17 @@ def date_columns(
             or (column.kind == "number" and DATE_NAME.fullmatch(fold(column.name)))
         ]
 
+    with _naming(path):
+        return _use(_readings(Path(path), settings, 1, 2 * SAMPLE_ROWS), dated, quiet=True)
+
 
 def column_names(
     path: str | os.PathLike[str], *, columns: Iterable[str] | None = None, **options: Any
 ) -> list[str]:
     """The header. `columns` helps to find it, and the options are those of `read_table`."""
     with _naming(path):
-        return _load(Path(path), _options(_strings(columns), **options), 1, 2 * SAMPLE_ROWS).names
+        readings = _readings(Path(path), _options(_strings(columns), **options), 1, 2 * SAMPLE_ROWS)
+        return _use(readings, lambda table: table.names, quiet=True)
 
 
 def _strings(values: Iterable[object] | float | None) -> tuple[str, ...]:
@@ -171,7 +183,31 @@ def _position(name: str, table: Table) -> int:
         raise
 
 
-def _load(path: Path, options: Options, wanted: int | None, limit: int | None = None) -> Table:
+def _use(
+    readings: list[Callable[[], Table]], job: Callable[[Table], _T], quiet: bool = False
+) -> _T:
+    """The `job` done on the first reading, or on the second if only that one works."""
+    try:
+        return job(readings[0]())
+    except ValueError as error:
+        for other in readings[1:]:
+            with suppress(ValueError):
+                result = job(other())
+                break
+        else:
+            raise
+        if not quiet:
+            warn(
+                f"spaces are kept within cells, because splitting at them fails ({error}); "
+                f"pass {option('delimiter', ' ')} if they separate columns, or else another "
+                "delimiter"
+            )
+        return result
+
+
+def _readings(
+    path: Path, options: Options, wanted: int | None, limit: int | None = None
+) -> list[Callable[[], Table]]:
     check_size(path.stat().st_size, MAX_BYTES, "bytes")
     with path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)
@@ -181,10 +217,10 @@ def _load(path: Path, options: Options, wanted: int | None, limit: int | None = 
         if data.startswith(signature):
             raise ValueError(f"the file is {what}")
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:4000]):
-        return parquet_table(data, wanted, limit)
+        return [lambda: parquet_table(data, wanted, limit)]
     if program := program_of(data):
-        return labelled_table(data, program, options, wanted, limit)
+        return [lambda: labelled_table(data, program, options, wanted, limit)]
     if data.startswith(ZIP):
-        return cut_table(sheet_rows(data, options), options, None, limit)
+        return [lambda: cut_table(sheet_rows(data, options), options, None, limit)]
     content, guessed = decode(data, options)
-    return replace(text_table(content, options, limit), guessed_encoding=guessed)
+    return text_readings(content, guessed, options, limit)

@@ -4,8 +4,8 @@ import io
 import re
 import warnings
 import zipfile
-import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import date, datetime, time
 from itertools import islice
 from typing import Any
@@ -14,22 +14,29 @@ from .cells import UNCALCULATED, Cell, Row, is_value
 from .names import find, fold, listing
 from .options import MAX_CELLS, MAX_UNPACKED_BYTES, SAMPLE_ROWS, Options, check_size, option
 
-# SyntaxError covers the parse errors of both XML libraries that openpyxl can use.
-_DAMAGED = (zipfile.BadZipFile, zlib.error, LookupError, OSError, SyntaxError, TypeError)
 _RECALCULATE = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
 
 def sheet_rows(data: bytes, options: Options) -> Iterator[Row]:
+    with _parsing():
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    unpacked = sum(part.file_size for part in archive.infolist())
+    check_size(unpacked, MAX_UNPACKED_BYTES, "bytes unpacked")
+    with _parsing():
+        # openpyxl reports this flag as set where a workbook does not have it.
+        books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+        stale = any(_RECALCULATE.search(archive.read(name)) for name in books)
+    if not (sheets := _open(data, data_only=False).worksheets):
+        raise ValueError("the workbook is damaged, or has no worksheet")
+    sheet = _choose_sheet(sheets, options)
+    yield from _rows(sheet, _results(data, sheet.title), stale)
+
+
+@contextmanager
+def _parsing() -> Iterator[None]:
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            unpacked = sum(part.file_size for part in archive.infolist())
-            check_size(unpacked, MAX_UNPACKED_BYTES, "bytes unpacked")
-            # openpyxl reports this flag as set where a workbook does not have it.
-            books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
-            stale = any(_RECALCULATE.search(archive.read(name)) for name in books)
-        sheet = _choose_sheet(_open(data, data_only=False).worksheets, options)
-        yield from _rows(sheet, _results(data, sheet.title), stale)
-    except _DAMAGED:
+        yield
+    except Exception:  # Damage surfaces as almost anything, in zipfile, the XML parser or openpyxl.
         raise ValueError("damaged, or not an xlsx workbook; save it as xlsx or CSV") from None
 
 
@@ -65,13 +72,14 @@ def _rows(sheet: Any, results: Iterator[tuple[int, Any]], stale: bool) -> Iterat
 def _open(data: bytes, data_only: bool) -> Any:
     import openpyxl
 
-    with warnings.catch_warnings(action="ignore"):  # They concern styles and extensions.
+    with _parsing(), warnings.catch_warnings(action="ignore"):  # About styles and extensions.
         return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
 
 
 def _numbered(sheet: Any) -> Iterator[tuple[int, Any]]:
     sheet.reset_dimensions()  # Some programs record a range that leaves out part of the data.
-    return enumerate(sheet.iter_rows(), 1)
+    with _parsing():
+        yield from enumerate(sheet.iter_rows(), 1)
 
 
 def _results(data: bytes, title: str) -> Iterator[tuple[int, Any]]:

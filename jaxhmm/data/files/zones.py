@@ -12,7 +12,9 @@ def wall_clock(local: pd.Series, utc: pd.Series) -> pd.Series:
     if (offsets == offsets[:1]).all() or (clocks == clocks.astype("datetime64[D]")).all():
         return local
     order = np.argsort(instants)
-    steps, shown = np.diff(instants[order]), np.diff(clocks[order])
-    daily = (steps[steps.astype(bool)] > np.timedelta64(12, "h")).all()
-    in_order = (np.sign(steps.astype(np.int64)) == np.sign(shown.astype(np.int64))).all()
+    # As counts of the times' unit, because NumPy refuses spans that a timedelta cannot hold.
+    steps, shown = (np.diff(times[order].view(np.int64)) for times in (instants, clocks))
+    half_a_day = np.timedelta64(12, "h") // np.timedelta64(1, utc.dt.unit)
+    daily = (steps[steps != 0] > half_a_day).all()
+    in_order = (np.sign(steps) == np.sign(shown)).all()
     return local if daily and in_order else utc
