@@ -72,7 +72,7 @@ def _ascend(levels: list[str]) -> bool:
     """Whether these are numbers or dates, which keep their order without being categories."""
     numbers: list[Any] = [parse_number(level, ".") for level in levels]
     dates = [(f := split_date(level)) and f.order and join_date(f, "ymd") for level in levels]
-    instants = [date.replace(tzinfo=None) if date else None for date in dates]
+    instants: list[Any] = [date.replace(tzinfo=None) if date else None for date in dates]
     return any(None not in v and all(a < b for a, b in pairwise(v)) for v in (numbers, instants))
 
 
