@@ -65,8 +65,9 @@ def save_with_notes(obj: Saved, path: _Path, notes: dict[str, Any] | None = None
 def load_with_notes(path: _Path, families: Iterable[type] = ()) -> tuple[Saved, dict[str, Any]]:
     """The saved object and its notes."""
     classes, path = {cls.__name__: cls for cls in families}, Path(path)
-    with _explained(path):
+    with _explained(path, "it is not a complete zip archive"):
         archive = zipfile.ZipFile(io.BytesIO(path.read_bytes()))
+    with _explained(path, f"its {_MANIFEST} is missing, unreadable or of another format"):
         manifest = json.loads(archive.read(_MANIFEST))
         if manifest["format"] != "jaxhmm" or (version := int(manifest["version"])) < 1:
             raise ValueError("another format")
@@ -75,12 +76,15 @@ def load_with_notes(path: _Path, families: Iterable[type] = ()) -> tuple[Saved, 
             f"{path}: saved in format version {version}, but this release reads up to "
             f"version {_VERSION}; upgrade jaxhmm"
         )
-    with _explained(path):
+    with _explained(path, "one of its arrays is unreadable"):
         arrays = {  # Reading a member whole checks its checksum.
             name: np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
             for name in archive.namelist()
             if name.endswith(".npy")
         }
+    with _explained(path, "the lengths of its series do not match their rows"):
+        _check_lengths(manifest.get("content"), arrays)
+    with _explained(path, "its parts do not make a model"):
         if version == 1:
             obj = with_roles(decode(with_new_keys(manifest["content"]), arrays, classes))
         else:
@@ -91,8 +95,19 @@ def load_with_notes(path: _Path, families: Iterable[type] = ()) -> tuple[Saved, 
         return obj, dict(manifest["notes"] or {})
 
 
+def _check_lengths(node: Any, arrays: dict[str, np.ndarray]) -> None:
+    """Before data are rebuilt, since a wrong length could take all the memory there is."""
+    if isinstance(node, dict) and node.get("type") == "data":
+        lengths, rows = (decode(node[part], arrays, {}) for part in ("lengths", "responses"))
+        if np.min(lengths) < 0 or sum(map(int, lengths)) != len(rows):
+            raise ValueError("wrong lengths")
+    elif isinstance(node, dict | list):
+        for part in node.values() if isinstance(node, dict) else node:
+            _check_lengths(part, arrays)
+
+
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def _explained(path: Path, cause: str) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError:
@@ -102,4 +117,4 @@ def _explained(path: Path) -> Iterator[None]:
     except FamilyError as error:
         raise ValueError(f"{path}: {error}") from None
     except Exception as error:  # Damage can surface as almost anything, in zipfile or beyond.
-        raise ValueError(f"{path}: damaged, or not a model saved by jaxhmm") from error
+        raise ValueError(f"{path}: damaged, or not a model saved by jaxhmm ({cause})") from error
