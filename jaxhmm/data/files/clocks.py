@@ -45,7 +45,9 @@ def without_clocks(column: Column) -> tuple[np.ndarray, list[Cell], np.ndarray]:
     valid = (colons >= starts) & (digit(-1) <= 9) & (digit(-2) * has_tens * 10 + digit(-1) < 24)
     valid &= (digit(1) <= 5) & (digit(2) <= 9)
     # With am or pm, the hour's digits do not simply add.
-    plain = valid & ~np.asarray(pc.match_substring_regex(texts, "[aApP][mM]"))
+    plain = valid.copy()
+    if ((data | 0x20) == ord("m")).any():  # Much quicker than the search that it mostly saves.
+        plain &= ~np.asarray(pc.match_substring_regex(texts, "[aApP][mM]"))
     take(plain & has_tens, -2, 36 * 10**12)
     take(plain, -1, 36 * 10**11)
     for first, worth in ((1, 60 * 10**9), (4, 10**9)):
