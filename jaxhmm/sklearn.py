@@ -1,5 +1,6 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
+from jaxhmm.results import entering
 import inspect
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
@@ -204,11 +205,7 @@ class HMMEstimator(DensityMixin, BaseEstimator):
         knows_the_start = fitted.n_units > 1 or _begin_alike(fitted, data)
         if self.begin == "initial" or (self.begin == "auto" and knows_the_start):
             return self.model_
-        try:
-            chain = Chain("stationary", transitions_of(self.model_.chain))
-        except ValueError as error:
-            raise ValueError(f'{error}; pass begin="initial" to use the fitted law') from None
-        return eqx.tree_at(lambda model: model.chain, self.model_, chain)
+        return entering(self.model_, "stationary")
 
 
 def _in_order(padded: jax.Array, data: Data, rows: pd.Index) -> np.ndarray:

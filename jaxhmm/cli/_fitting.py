@@ -14,7 +14,7 @@ from jaxhmm import plots
 from jaxhmm._arguments import require
 from jaxhmm.chains import LatentClasses
 from jaxhmm.cli import _config, _figures, _groups, _input, _output
-from jaxhmm.cli._messages import say
+from jaxhmm.cli._messages import end_of_reading, say
 from jaxhmm.cli._options import Columns, Dialect, Form, Results, Search, given
 from jaxhmm.data import notes_of, write_table
 from jaxhmm.models import HMM
@@ -124,6 +124,7 @@ def _with_lags(form: Form, columns: Columns) -> Form:
 
 
 def _prepare(output: Results, file: Path | None, errors: str) -> None:
+    end_of_reading()
     require(errors, ("hessian", "sandwich", "bootstrap"), "kind of --errors")
     _output.prepare(output.out, file)
     if output.report:

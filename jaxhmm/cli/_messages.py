@@ -8,20 +8,32 @@ from contextlib import contextmanager
 from jaxhmm.cli import _cache
 
 
+_said: list[str] = []
+of_reading: list[str] = []
+"""What this command said before it began to fit, for its report."""
+
+
 def say(kind: str, message: object) -> None:
     """One line of plain text, whatever the labels in the message hold."""
-    text = "".join(c if c.isprintable() else " " for c in str(message))
+    _said.append(text := _plain(message))
     print(f"{kind}: {text}", file=sys.stderr)
+
+
+def end_of_reading() -> None:
+    of_reading[:] = _said
+
+
+def _plain(message: object) -> str:
+    return "".join(c if c.isprintable() else " " for c in str(message))
 
 
 @contextmanager
 def warnings_as_lines() -> Iterator[None]:
-    said: set[str] = set()
+    _said.clear()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         text = _cache.repair(message) if _cache.is_failure(message) else str(message)
-        if text is not None and text not in said:
-            said.add(text)
+        if text is not None and _plain(text) not in _said:
             say("warning", text)
 
     with warnings.catch_warnings():

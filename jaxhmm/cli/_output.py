@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.cli._messages import say
+from jaxhmm.cli._messages import of_reading, say
 from jaxhmm.cli._options import Output, Results
 from jaxhmm.data import Data, as_csv, write_table
 from jaxhmm.results import Fit, Fits
@@ -68,7 +68,7 @@ def report(result: Any, output: Results, errors: str, estimates: pd.DataFrame | 
     if output.report:
         from jaxhmm.reports import write_report
 
-        write_report(result, output.report, errors=errors, estimates=estimates)
+        write_report(result, output.report, errors=errors, estimates=estimates, notes=of_reading)
         say("note", f"wrote {output.report}")
 
 

@@ -5,29 +5,38 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from jaxhmm.data.files.arrow import column_in_pandas
+
 
 def in_pandas(table: Any) -> Any:
     """A Polars or Arrow table or column as pandas has it. Anything else is left alone."""
-    if type(table).__module__.partition(".")[0] not in ("polars", "pyarrow"):
+    library = type(table).__module__.partition(".")[0]
+    if library == "polars":
+        return _from_polars(table)
+    if library != "pyarrow":
         return table
-    if hasattr(table, "collect"):  # A lazy frame.
-        table = table.collect()
-    name = getattr(table, "name", None)
-    table = table.to_arrow() if hasattr(table, "to_arrow") else table
     if isinstance(table, pa.Array | pa.ChunkedArray):
-        return column_in_pandas(table).rename(name or None)
-    table = pa.table(table)
+        return column_in_pandas(table).rename(None)
+    if isinstance(table, pa.RecordBatchReader):
+        table = table.read_all()
+    if not isinstance(table, pa.Table | pa.RecordBatch):
+        return table
     if table.schema.pandas_metadata:  # It knows its index.
         return table.to_pandas()
-    return pd.concat(map(column_in_pandas, table.columns), axis=1, keys=table.column_names)
+    frame = pd.DataFrame(dict(enumerate(map(column_in_pandas, table.columns))))
+    return frame.set_axis(table.schema.names, axis=1)
 
 
-def column_in_pandas(values: pa.Array | pa.ChunkedArray) -> pd.Series:
-    """With no digit lost from large whole numbers that have gaps."""
-    if pa.types.is_dictionary(values.type):  # pandas takes only signed codes.
-        values = values.cast(pa.dictionary(pa.int32(), values.type.value_type, values.type.ordered))
-    column = values.to_pandas(date_as_object=False)
-    if pa.types.is_integer(values.type) and values.null_count and column.abs().max() >= 2**53:
-        exact = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
-        return values.to_pandas(types_mapper=exact.get)
-    return column
+def _from_polars(table: Any) -> Any:
+    import polars as pl
+
+    if isinstance(table, pl.LazyFrame):
+        table = table.collect()
+    if isinstance(table, pl.DataFrame):
+        return pd.DataFrame({column.name: _from_polars(column) for column in table})
+    if not isinstance(table, pl.Series):
+        return table
+    if table.dtype == pl.Categorical:  # Its levels are in the order that they were first met.
+        table = table.cast(pl.String)
+    column = column_in_pandas(table.to_arrow()).rename(table.name or None)
+    return column.cat.as_ordered() if table.dtype == pl.Enum else column

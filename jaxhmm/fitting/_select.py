@@ -1,5 +1,6 @@
 """`select`: a grid of numbers of states and orders."""
 
+from jaxhmm._shown import Reported
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import islice
@@ -23,7 +24,7 @@ _MOST_MODELS = 500
 
 
 @dataclass(frozen=True, repr=False)
-class Selection:
+class Selection(Reported):
     fits: Mapping[tuple[int, int], Fit]
     """By (states, order)."""
     criterion: str

@@ -1,5 +1,6 @@
 """The model: a chain and an emission."""
 
+from jaxhmm._shown import Shown
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -27,7 +28,7 @@ from jaxhmm.models._stream import Stream
 from jaxhmm.parameters import Simplex, map_parameters, parameters, with_fixed, with_shared
 
 
-class HMM(Model):
+class HMM(Model, Shown):
     """A hidden Markov model: an immutable pytree whose leaves are unconstrained.
 
     Its methods take `Data`, or an array for one series. For a panel, results gain a leading axis

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data import Column, Data, is_panel, labels_of, schema_of, slices_of, units_of
+from jaxhmm.data import Column, Data, is_panel, labels_of, notes_of, schema_of, slices_of, units_of
 from jaxhmm.reports._excerpt import data_of
 from jaxhmm.reports._html import Content, facts, paragraph, table, tag
 from jaxhmm.reports._words import listed, moment, number, percent
@@ -20,6 +20,7 @@ def section(result: Fit | Fits, notes: Sequence[str]) -> Content:
         more = [f"And {len(notes) - _MOST_NOTES:,} more."] * (len(notes) > _MOST_NOTES)
         yield tag("ul", *(tag("li", note) for note in [*notes[:_MOST_NOTES], *more]))
     data = data_of(result)
+    yield from map(paragraph, notes_of(data))
     if isinstance(result, Fits):  # A series that could not be read has only a placeholder.
         sound = result.status != "failed"
         if not sound.any():
@@ -41,7 +42,7 @@ def section(result: Fit | Fits, notes: Sequence[str]) -> Content:
         "Values": [_values(c, *row) for c, row in zip(columns, summary.to_numpy(), strict=True)],
     }
     names = pd.Index([column.name for column in columns], name="Column")
-    yield table(pd.DataFrame(cells, names), _MOST_COLUMNS, words=["Values"])
+    yield table(pd.DataFrame(cells, names)[[not c.implied for c in columns]], _MOST_COLUMNS, words=["Values"])
 
 
 def _units(data: Data) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """`Fit`: a fitted model, how it was reached, and labelled results from it."""
 
+from jaxhmm._shown import Reported
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -21,7 +22,7 @@ from jaxhmm.solvers import DataSummary, Layout, entropy, hessian, log_likelihood
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Reported):
     """Methods that take `data` use the fitted data by default. All compute in float64.
 
     `begin` says how the chain enters other data: by its "initial" law, by its "stationary" law, or

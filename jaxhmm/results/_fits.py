@@ -1,5 +1,6 @@
 """`Fits`: the fits of many series, as stacked arrays."""
 
+from jaxhmm._shown import Reported
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -34,7 +35,7 @@ from jaxhmm.solvers import (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fits(Sequence):
+class Fits(Sequence, Reported):
     """What `fit_many` returns. `fits[i]` is the `Fit` of series i, or raises why it has none.
 
     Each frame is that of the single fits, one under the other, with the series' label as an outer

@@ -179,7 +179,7 @@ def test_forms_that_people_type_work():
     counted = MODEL.with_pseudocounts({"transition": [[9, 1], [1, 9]]})
     assert counted.log_prior() == pytest.approx((np.log(CHAIN.transition) * [[9, 1], [1, 9]]).sum())
     known = Data.series(pd.Series([0.0, 0, 0]), known_states=pd.Series(["wild", None, "calm"]))
-    assert list(MODEL.decode(known)[::2]) == [1, 0]
+    assert MODEL.decode(known).tolist()[::2] == [1, 0]
     with pytest.raises(ValueError, match="'b' are missing"):
         jaxhmm.fit(pd.DataFrame({"a": [1.0, 2], "b": np.nan}), 1)
 

@@ -35,7 +35,7 @@ def check(model, y, scores, every=PATHS, recursions=("auto",), joint=None):
         assert float(found.log_likelihood) == pytest.approx(logsumexp(scores), abs=1e-10)
         assert_allclose(found.marginals, paths.marginals(every, scores), atol=1e-10)
     assert float(found.transition_counts.sum()) == pytest.approx(ROWS - inner_start(model))
-    assert list(model.decode(data)) == list(every[(scores if joint is None else joint).argmax()])
+    assert model.decode(data).tolist() == list(every[(scores if joint is None else joint).argmax()])
     stream = model.stream()
     for value, x in zip(y, X, strict=True):
         stream = stream.update(value, {"x": x})
