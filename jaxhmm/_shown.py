@@ -13,7 +13,7 @@ class Shown:
 
 class Reported(Shown):
     def report(self: Any, path: str | os.PathLike[str], *, errors: str | None = "hessian") -> None:
-        """Write one HTML file that needs no network. `errors` is a method of `estimates`, or None."""
+        """Write one HTML file that needs no network. `errors` is as for `estimates`, or None."""
         from jaxhmm import reports
 
         reports.write_report(self, path, errors=errors)

@@ -1,13 +1,11 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
-from jaxhmm.results import entering
 import inspect
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from numbers import Integral
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -15,9 +13,9 @@ import pandas as pd
 from jaxhmm import fitting
 from jaxhmm._arguments import as_floats, as_names, check_whole, require
 from jaxhmm._warnings import warn
-from jaxhmm.chains import Chain, transitions_of
 from jaxhmm.data import Data
 from jaxhmm.models import HMM
+from jaxhmm.results import entering
 
 if find_spec("sklearn") is None:
     raise ModuleNotFoundError('jaxhmm.sklearn needs scikit-learn: pip install "jaxhmm[sklearn]"')

@@ -1,5 +1,6 @@
 """The benchmark at a small size. It checks for itself that the peers' results agree with ours."""
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pytest
 
 from experiments.benchmark import __main__ as benchmark
-from experiments.benchmark import races, tables, timing
+from experiments.benchmark import races, switching, tables, timing
 from experiments.benchmark.problems import WORKLOADS, Workload
 
 pytestmark = [
@@ -37,6 +38,13 @@ def test_it_races_the_peers_and_writes_its_tables(tmp_path, monkeypatch, capsys)
     gaps = pd.read_csv(tmp_path / "benchmark_precision.csv", index_col="workload")
     assert len(gaps) == 3 and ((gaps > 0) & (gaps < 1e-3)).all(axis=None)
     assert "| gradient |" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_switching_autoregression_agrees_with_statsmodels(monkeypatch):
+    monkeypatch.setattr(timing, "_LEAST_SECONDS", -np.inf)
+    rows = itertools.islice(switching.switching((2,)), 2)
+    assert [row["job"] for row in rows] == ["likelihood, 2 lags", "with its gradient, 2 lags"]
 
 
 def test_an_unknown_part_is_refused():

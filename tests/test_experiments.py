@@ -11,7 +11,16 @@ from hmmlearn.hmm import PoissonHMM
 from scipy import stats
 
 import jaxhmm
-from experiments import coverage, extract_sp500, paper, reference, search, value_at_risk, wage_panel
+from experiments import (
+    coverage,
+    coverage_cases,
+    extract_sp500,
+    paper,
+    reference,
+    search,
+    value_at_risk,
+    wage_panel,
+)
 from experiments.embedding import marginal_loss, network, nuts, refitted
 
 pytestmark = pytest.mark.usefixtures("default_promotion")
@@ -187,3 +196,8 @@ def test_the_comparison_with_other_software_on_a_fit_by_hmmlearn(tmp_path, monke
     reference.main(tmp_path)
     _, _, sizes, _, gain, gap, *_ = capsys.readouterr().out.splitlines()[-1].split("|")
     assert sizes == " 5 / 5 " and abs(float(gain)) < 1e-5 and float(gap) < 0.01
+
+
+@pytest.mark.slow
+def test_the_intervals_of_awkward_designs_mostly_cover():
+    assert pd.concat(coverage_cases.study(8, 64)).mean() > 80

@@ -18,7 +18,7 @@ import jax
 import pandas as pd
 
 import jaxhmm
-from experiments.benchmark import batches, races, tables
+from experiments.benchmark import batches, races, switching, tables
 
 TABLES = {
     part.__name__: part
@@ -27,6 +27,7 @@ TABLES = {
         batches.growth,
         batches.traffic,
         batches.planned,
+        switching.switching,
         tables.recursions,
         tables.scaling,
         tables.precision,
@@ -96,7 +97,10 @@ def main(names: list[str]) -> None:
     RESULTS.mkdir(exist_ok=True)
     print(in_new_process(machine), flush=True)
     if jobs := [job for job in races.RACES if not names or {"speed", job} & set(names)]:
-        rows = [row for job in jobs for row in in_new_process(measured, job)]
+        rows = []
+        for job in jobs:
+            rows += in_new_process(measured, job)
+            print(f"{job}: {rows[-1]['ratio']:.2f}", file=sys.stderr, flush=True)
         title = "For each observation, warm: the median of the rounds, and the ratio's range."
         plot(report("speed", title, rows), RESULTS / "speed.png")
     for name in (name for name in TABLES if not names or name in names):

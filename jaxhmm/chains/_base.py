@@ -19,7 +19,7 @@ Tables = tuple[Float[Array, "*history #lanes"], Float[Array, "*moves #lanes"]]
 
 
 class Inner(NamedTuple):
-    """The states that the recursions run on. A structure may have several for each of the user's."""
+    """The states that the recursions run on. There may be several for each of the user's."""
 
     order: int
     states: Int[np.ndarray, " inner"]
@@ -39,6 +39,25 @@ class AnyChain(eqx.Module):
     @property
     def order(self) -> int:
         return len(self._parts[1].shape) - 1
+
+    @property
+    @abc.abstractmethod
+    def initial(self) -> Values: ...
+
+    @property
+    @abc.abstractmethod
+    def transition(self) -> Values: ...
+
+    @abc.abstractmethod
+    def transition_at(
+        self, covariates: dict[str, float] | None = None, interval: float = 1
+    ) -> Values: ...
+
+    @abc.abstractmethod
+    def stationary(self, covariates: dict[str, float] | None = None) -> Values: ...
+
+    @abc.abstractmethod
+    def durations(self, covariates: dict[str, float] | None = None) -> Values: ...
 
     @property
     @abc.abstractmethod

@@ -139,15 +139,15 @@ class Chain(AnyChain):
 
         Beyond order 1 it is NaN for a state that the chain leaves for good.
         """
-        xp = namespace(self, covariates)
+        xp, share = namespace(self, covariates), np.ones((), np.float32)
         if self._moves.timed:
-            share, pairs = 1, self._rates_at(covariates)
+            pairs = self._rates_at(covariates)
         elif self.order <= 1:
-            share, pairs = 1, xp.broadcast_to(self._one_table(covariates), (self.states,) * 2)
+            pairs = xp.broadcast_to(self._one_table(covariates), (self.states,) * 2)
         else:
             table = self._one_table(covariates)
             pairs = (table * stationary(table)[..., None]).sum(tuple(range(self.order - 1)))
-            share = pairs.sum(1)
+            share = xp.sum(pairs, 1)
         with np.errstate(divide="ignore", invalid="ignore"):
             return share / xp.where(np.eye(self.states, dtype=bool), 0, pairs).sum(1)
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
@@ -37,9 +38,9 @@ from jaxhmm.parameters import (
 class LatentClasses(AnyChain):
     """Each unit follows one of `chains` throughout. They must be of one kind, size and order.
 
-    `weights` is `(C,)`, the share of each class. With `covariates`, which are read in a unit's first
-    row, give `coefficients` instead: `(C, 1 + p)`, with the intercept first, and 0 for class 0.
-    `initial`, `transition` and what follows from them gain a first axis of classes.
+    `weights` is `(C,)`, the share of each class. With `covariates`, which are read in a unit's
+    first row, give `coefficients` instead: `(C, 1 + p)`, with the intercept first, and 0 for class
+    0. `initial`, `transition` and what follows from them gain a first axis of classes.
     """
 
     _weights: Simplex | Logit
@@ -71,7 +72,8 @@ class LatentClasses(AnyChain):
         value = as_values(coefficients if weights is None else weights, "class_weights")
         if value.shape[: value.ndim - (weights is None)] != (len(chains),):
             raise ValueError(
-                f"there are {len(chains)} chains, but values of shape {value.shape} for their classes"
+                f"there are {len(chains)} chains, but values of shape "
+                f"{value.shape} for their classes"
             )
         if weights is None:
             first, terms = np.arange(len(chains)) == 0, tuple(as_names(covariates))
@@ -141,7 +143,7 @@ class LatentClasses(AnyChain):
     def _closed_form(self) -> bool:
         return isinstance(self._weights, Simplex) and all(map(chain_is_closed_form, self._chains))
 
-    def _design(self, tile: Tile) -> Float[Values, "1 term lanes"]:
+    def _design(self, tile: Tile) -> Float[Array, "1 term lanes"]:
         return tile.first_row().design(self._weights.labels[1:])
 
     def _log_factors(self, tile: Tile) -> PyTree:
@@ -154,7 +156,7 @@ class LatentClasses(AnyChain):
         return jnp.asarray(logs), [chain._log_factors(tile) for chain in self._chains]
 
     def _tables(self, factors: PyTree) -> Tables:
-        """A history that mixes classes cannot occur. It moves anywhere, so that its row sums to 1."""
+        """A history that mixes classes cannot occur. It moves anywhere, so its row sums to 1."""
         order, total = self._inner.order, len(self._inner.states)
         parts = [
             raised(*c._tables(own), order) for c, own in zip(self._chains, factors[1], strict=True)

@@ -75,7 +75,7 @@ class Dwell(eqx.Module):
             spread = jnp.log1p(jnp.exp(log_mean) / size)
             first, ratios = -size * spread, ratios + jnp.log1p(counts / size) - spread
         masses = first + jnp.pad(jnp.cumsum(ratios[:, :-1], 1), [(0, 0), (1, 0)])
-        # P(count >= n) is 1 less the head while that keeps its digits, and then the sum of the tail.
+        # P(count >= n) is 1 less the head while that keeps its digits, and then the tail's sum.
         heads = jnp.pad(jnp.cumsum(jnp.exp(masses[:, : self.longest]), 1), [(0, 0), (1, 0)])
         is_early = heads < 1 - jnp.finfo(heads.dtype).eps ** 0.25
         last = ratios[:, -1:]

@@ -43,7 +43,7 @@ def log_exponential(moves: Matrices, exits: Float[Array, "state cells"]) -> Matr
     def square(matrix: Matrices, _: None) -> tuple[Matrices, None]:
         return _normalised(_product(matrix, matrix)), None
 
-    degrees = np.arange(_DEGREE - 1, 0, -1, dtype=exits.dtype)
+    degrees = jnp.arange(_DEGREE - 1, 0, -1, dtype=exits.dtype)
     series, _ = lax.scan(term, identity + positive / _DEGREE, degrees)
     logs = exact_log(finite_log(lax.scan(square, _normalised(series), length=_SQUARINGS)[0]))
     return lax.cond(

@@ -1,4 +1,4 @@
-"""A chain whose stays have a law of their own. Inside, each state is split by the age of its stay."""
+"""A chain whose stays have a law of their own. Inside, each state is split by the stay's age."""
 
 from typing import Any, NamedTuple, Self
 

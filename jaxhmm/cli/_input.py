@@ -47,7 +47,7 @@ def read_series(
 ) -> tuple[Data, dict[str, str]]:
     """The units that can be read, as a panel, and what is wrong with each of the others."""
     table, faults = _read(file, columns, dialect, covariates), {}
-    (key,) = columns.unit or ()
+    (key,) = as_names(columns.unit)
     labels = table.frame[key]
 
     def among(units: Iterable[str]) -> _Table:
@@ -146,7 +146,7 @@ def _waves(word: str, header: list[str]) -> list[str]:
 def _with_hints(
     file: Path, frame: pd.DataFrame, keys: list[str], dialect: Dialect, options: dict[str, Any]
 ) -> tuple[pd.DataFrame, str | None]:
-    """With the columns whose names suggest a time or an id; and one that counts the time backwards."""
+    """With the columns whose names suggest a time or an id; and any that counts backwards."""
     with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
         header = column_names(file, columns=list(frame), **given(dialect))
         hints = [n for n in header if n not in frame and (names_a_time(n) or names_a_unit(n))]

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 
 from jaxhmm.cli import _cache
 
-
 _said: list[str] = []
 of_reading: list[str] = []
 """What this command said before it began to fit, for its report."""

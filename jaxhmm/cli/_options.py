@@ -131,7 +131,7 @@ class Form:
 
     @property
     def _regressions(self) -> dict[str, list[str]]:
-        """The covariates of each of the emission's parameters, and under "" those of the main one."""
+        """The covariates of each emission parameter, and under "" those of the main one."""
         found: dict[str, list[str]] = {}
         for word in self.emission_covariates or ():
             name, names = match.groups() if (match := _REGRESSION.fullmatch(word)) else ("", word)

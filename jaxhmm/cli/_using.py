@@ -130,7 +130,7 @@ def _applied(
 
 
 def _unfitted(model: HMM, data: Data | None) -> Fit:
-    source = data and Source(data, Placement())
+    source = None if data is None else Source(data, Placement())
     return Fit(model, np.nan, np.nan, np.nan, "", 0, np.empty(0), pd.DataFrame(), (), source)
 
 

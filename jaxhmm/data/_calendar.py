@@ -117,7 +117,7 @@ def _grid(times: pd.Index, code: Code | None, follows: np.ndarray, step: Any) ->
         if step is not None:
             raise ValueError(f"a step needs numbers or dates in time column {times.name!r}")
         return None
-    elif step is not None and not (isinstance(step, Real) and 0 < float(step) < np.inf):
+    elif step is not None and not _is_length(step):
         raise ValueError(f"time column {times.name!r} does not move in steps of {step!r}")
     elif are_whole(times) and (step is None or step % 1 == 0):
         grid = _grids.of_counts(times.to_numpy(np.int64), follows, step and int(step))
@@ -132,6 +132,10 @@ def _grid(times: pd.Index, code: Code | None, follows: np.ndarray, step: Any) ->
             f"{times[row]} follows {times[row - 1]}"
         )
     return grid
+
+
+def _is_length(step: object) -> bool:
+    return isinstance(step, Real) and 0 < float(step) < np.inf
 
 
 def _is_too_sparse(grid: Grid, follows: np.ndarray, step: Any, name: object) -> bool:

@@ -157,7 +157,7 @@ class Data:
         weight_kind: str | None = None,
         log_returns: bool = False,
     ) -> "Data":
-        """A long table, of pandas, Polars or Arrow, with a row for each unit and time, in any order.
+        """A table of pandas, Polars or Arrow, with a row for each unit and time, in any order.
 
         Args:
             response, covariates: Names of columns. A covariate may be blank where it is not used.
@@ -265,11 +265,12 @@ class Data:
             return self
         for block in slices_of(self):
             for values, columns in zip(
-                block, (self._schema.responses, self._schema.covariates), strict=False
+                (block.y, block.x), (self._schema.responses, self._schema.covariates), strict=False
             ):
                 for unit, row, j in np.argwhere(np.isinf(values) & block.observed()[..., None])[:1]:
                     raise ValueError(
-                        f"column {columns[j].name!r} is infinite for {place_in(self, block, unit, row)}"
+                        f"column {columns[j].name!r} is infinite for "
+                        f"{place_in(self, block, unit, row)}"
                     )
         return self
 
@@ -284,7 +285,8 @@ def _check_index(table: pd.DataFrame) -> None:
     _wide.check_not_wide(table.columns, list(table), None)
     if _times.panel_levels(index) and index.droplevel(-1).nunique() > 1:
         warn(
-            "the index has several levels, but the rows are taken as one series; see Data.from_frame"
+            "the index has several levels, but the rows are taken as one series; "
+            "see Data.from_frame"
         )
     elif index.name is None and index.dtype.kind in "iu" and not isinstance(index, pd.RangeIndex):
         moves, are_years = np.diff(index), 1000 < index.min() <= index.max() < 2200

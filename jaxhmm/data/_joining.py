@@ -54,7 +54,8 @@ def _same_units(earlier: Data, later: Data, regardless: bool) -> np.ndarray:
         return np.arange(later.n_units)
     if regardless:
         raise ValueError(
-            f'begin="continue" cannot tell which of the {earlier.n_units:,} fitted units these are; '
+            f'begin="continue" cannot tell which of the {earlier.n_units:,} '
+            "fitted units these are; "
             "label the units of both, as Data.from_frame does"
         )
     return np.full(later.n_units, -1)
@@ -128,7 +129,8 @@ def joined(
             and ((x[first, j] != x[first - 1, j]) & is_gap[first - 1, 0]).any()
         ):
             warn(
-                f"covariate {column.name!r} is carried forward over the occasions between the fit's data and these"
+                f"covariate {column.name!r} is carried forward over the occasions between "
+                "the fit's data and these"
             )
     y = np.where(is_gap, np.nan, np.concatenate([old.y, new.y])[places])
     shift = (old.offsets[found.source] + lead - new.offsets)[carries].max()

@@ -38,7 +38,8 @@ def log_returns(prices: Any, *, step: Any = None) -> Any:
         roles = roles._replace(unit=[names[i] for i in levels[0]], time=[names[levels[1]]])
     elif step is None and _counts_with_gaps(index):
         warn(
-            'the index skips some values, so returns across them are missing; if it does not count the steps, pass step="rows"'
+            "the index skips some values, so returns across them are missing; if it does not "
+            'count the steps, pass step="rows"'
         )
         step = 1
     rows = _frames.from_frame(table, roles, step=step, log_returns=True)

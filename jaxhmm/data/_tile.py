@@ -8,11 +8,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
+from jaxhmm._tracing import Alike
+
 
 class Tile(NamedTuple):
     y: Float[Array, "time response lanes"]
     """NaN where missing and on padding. Categories are coded from 0."""
-    covariates: Mapping[str, Float[Array, "time lanes"]]
+    covariates: Mapping[str, Float[Alike, "time lanes"]]
     offsets: Int[Array, " lanes"]
     """The occasion at which each unit begins."""
 

@@ -141,7 +141,8 @@ def check_row_order(
         else:
             continue
         return warn(
-            f"{subject or f'column {name!r}'} looks like the time and {fault}, but the rows are taken as they stand; {remedy}"
+            f"{subject or f'column {name!r}'} looks like the time and {fault}, but the rows are "
+            f"taken as they stand; {remedy}"
         )
 
 

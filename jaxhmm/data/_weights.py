@@ -30,7 +30,8 @@ def are_survey(weights: Any, kind: str | None) -> bool:
     counted = weights[weights > 0]
     if len(counted) >= _MANY_UNITS and counted.min() >= _UNLIKE_A_FREQUENCY:
         warn(
-            f"the weights are whole numbers, so they are taken as frequencies of {counted.sum():,.0f} "
+            "the weights are whole numbers, so they are taken as frequencies of "
+            f"{counted.sum():,.0f} "
             'units; pass weight_kind="survey" or "frequency" (--weight-kind) to say which they are'
         )
     return False

@@ -33,7 +33,7 @@ from jaxhmm.parameters import (
 
 
 class Autoregressive(Family):
-    """y_t - mean[u_t] is a normal autoregression on the earlier y - mean[u], given the first p rows.
+    """y_t - mean[u_t] is a normal autoregression on the earlier y - mean[u], given p first rows.
 
     `mean` and `scale` are `(k,)`. `ar` is `(k, p)`, or `(p,)` for every state, with lag 1 first.
     With `covariates`, `coefficients` is `(k, q)`, and each row's mean includes its own covariates.

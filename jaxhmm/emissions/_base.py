@@ -46,8 +46,8 @@ class Traits(NamedTuple):
     categories: Mapping[int, tuple] = MappingProxyType({})
     """The labels of each categorical response, which the family sees as 0, 1, ..."""
     supports: Mapping[int, str] = MappingProxyType({})
-    """For each response that is restricted: "count", "positive", "proportion" or "angle"; or one of the
-    last three with " or zero"."""
+    """For each response that is restricted: "count", "positive", "proportion" or "angle"; or
+    one of the last three with " or zero"."""
     closed_form: bool = False
     """Whether `m_step` finds the exact maximum."""
     ordered_by_spread: bool = False
@@ -197,7 +197,9 @@ class Wrapper(Family):
         return getattr(self._base, name)
 
     def declared_parameter(self, name: str) -> Any:
-        return (super() if name in self._declarations else self._base).declared_parameter(name)
+        if name in self._declarations:
+            return super().declared_parameter(name)
+        return self._base.declared_parameter(name)
 
 
 def unwrapped(emission: Emission) -> Emission:
@@ -209,7 +211,7 @@ def shares_values(emission: Emission) -> bool:
 
 
 def _is_tied(emission: Emission) -> bool:
-    """A family's own M-step knows nothing of sharing. One that only hands on to its parts need not."""
+    """A family's own M-step knows nothing of sharing. A composite's leaves that to its parts."""
     return shares_values(emission) and not emission._is_composite
 
 

@@ -28,7 +28,7 @@ from jaxhmm.parameters import Values, renamed, reordered, replace, unprefixed
 
 
 class ByClass(Family):
-    """An emission for each class of a `LatentClasses`, all of one kind. `emission[c]` is class c's."""
+    """An emission of one kind for each of some `LatentClasses`. `emission[c]` is class c's."""
 
     _is_composite: ClassVar[bool] = True
     _members: tuple[Emission, ...]

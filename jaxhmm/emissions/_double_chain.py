@@ -107,7 +107,8 @@ class DoubleChain(Family):
         labels = Categorical.for_columns(1, columns, categories).categories
         if len(labels) ** (lags + 1) > _MOST_CELLS or lags > 16:
             raise ValueError(
-                f"{len(labels)} categories at {lags} lags are over the limit of {_MOST_CELLS:,} cells"
+                f"{len(labels)} categories at {lags} lags are over the limit of "
+                f"{_MOST_CELLS:,} cells"
             )
         return cls(np.full((states, *[len(labels)] * (lags + 1)), 1 / len(labels)), labels)
 

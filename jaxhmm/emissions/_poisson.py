@@ -124,7 +124,7 @@ class Poisson(Columnwise):
         log_mean = self._log_mean(covariates, lanes)
         density = y * jnp.where(y > 0, log_mean, 0) - jnp.exp(log_mean) - log_factorial(y)
         if y.dtype != jnp.float64:
-            density = jnp.where(y < _TABULATED, density, _about_the_mode(y, log_mean))
+            density = jnp.where(y < _TABULATED, density, _about_the_mode(y, jnp.asarray(log_mean)))
         return jnp.where(is_count(y), density, -jnp.inf)
 
     @property

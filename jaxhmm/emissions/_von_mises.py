@@ -48,7 +48,7 @@ class VonMises(Columnwise):
 
 
 def _about_zero(key: PRNGKeyArray, kappa: Array) -> Array:
-    """Best and Fisher's (1979) rejection from a wrapped Cauchy. Each try succeeds 65% of the time."""
+    """Best and Fisher's (1979) rejection from a wrapped Cauchy. At least 65% of tries succeed."""
     first, second = jax.random.uniform(key, (2, 40, *kappa.shape), kappa.dtype)
     tau = 1 + jnp.sqrt(1 + 4 * kappa**2)
     rho = 2 * kappa / (tau + jnp.sqrt(2 * tau))

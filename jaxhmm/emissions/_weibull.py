@@ -32,7 +32,7 @@ class Weibull(Columnwise):
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         waits = jax.random.exponential(key, self._sizes, jnp.asarray(self.scale).dtype)
-        return grid(self.scale) * waits ** (1 / grid(self.shape))
+        return waits ** (1 / grid(self.shape)) * grid(self.scale)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         shape, scale = self._of_response(column, "shape", "scale")

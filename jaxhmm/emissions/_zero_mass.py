@@ -41,7 +41,8 @@ class ZeroMass(Wrapper):
         is_signed = traits.regular and traits.supports.get(0, "angle") == "angle"
         if is_signed or traits.responses not in (1, None):
             raise ValueError(
-                f"zero_mass needs a family of amounts or counts for one response, not {type(emission).__name__}"
+                "zero_mass needs a family of amounts or counts for one response, not "
+                f"{type(emission).__name__}"
             )
         self._base, value = emission, as_values(zero_mass, "zero_mass")
         if traits.states and value.shape not in ((), (traits.states,)):

@@ -1,4 +1,4 @@
-"""Covariates that add nothing to a regression, because the intercept and the others determine them."""
+"""Covariates that add nothing to a regression, because the others determine them."""
 
 import numpy as np
 

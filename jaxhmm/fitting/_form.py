@@ -151,7 +151,8 @@ class Form:
             return Chain(initial, moves)
         if not order or not isinstance(moves, np.ndarray) or (terms and order > 1):
             raise ValueError(
-                'dwell needs an order of 1 or more, transition="free" and no transition_covariates; '
+                'dwell needs an order of 1 or more, transition="free" and no '
+                "transition_covariates; "
                 "with initial_covariates it needs order 1"
             )
         if isinstance(initial, np.ndarray):
@@ -175,7 +176,8 @@ class Form:
         if terms:
             if self.transition != "free":
                 raise ValueError(
-                    f'transition_covariates need transition="free" or "continuous", not {self.transition!r}'
+                    'transition_covariates need transition="free" or "continuous", not '
+                    f"{self.transition!r}"
                 )
             return LogitTransitions(np.zeros((*table.shape, 1 + len(terms))), terms)
         if self.transition == "mtd" and order and states > 1:

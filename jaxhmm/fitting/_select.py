@@ -1,6 +1,5 @@
 """`select`: a grid of numbers of states and orders."""
 
-from jaxhmm._shown import Reported
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import islice
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm._arguments import require
+from jaxhmm._shown import Reported
 from jaxhmm._warnings import once_each, warn
 from jaxhmm.chains import can_grow
 from jaxhmm.execution import Placement, Progress, Source
@@ -83,9 +83,9 @@ def select(
     """Fit every combination of `states` and `order`, and choose among them.
 
     `criterion` is "bic", "aic", "icl", "bic_units" or "held_out", the log-likelihood of the data
-    given as `held_out`, which the chain enters by `begin`. Other keywords are those of `fit`. A plain
-    chain also starts from the fits nested in it, so it never scores below them. Ctrl-C returns the
-    fits so far.
+    given as `held_out`, which the chain enters by `begin`. Other keywords are those of `fit`. A
+    plain chain also starts from the fits nested in it, so it never scores below them. Ctrl-C
+    returns the fits so far.
     """
     require(criterion, _CRITERIA, "criterion")
     if criterion == "held_out" and held_out is None:
@@ -144,8 +144,10 @@ def select(
         scores = {key: fit.score(held_out, begin=begin) for key, fit in fits.items() if later}
     if impossible := [key for key, score in scores.items() if score == -np.inf]:
         warn(
-            f"the held-out data are impossible under {len(impossible)} of the {len(fits)} models, as "
-            "when they hold a symbol or a move that the fitted data lack; pass pseudocounts, such as 0.5"
+            f"the held-out data are impossible under {len(impossible)} of the "
+            f"{len(fits)} models, as "
+            "when they hold a symbol or a move that the fitted data lack; pass "
+            "pseudocounts, such as 0.5"
         )
     selection = Selection(fits, criterion, scores)
     best = selection.best

@@ -1,4 +1,4 @@
-"""A semi-Markov fit, carried on with longer and longer exact stays until their limit has no effect."""
+"""A semi-Markov fit, carried on with ever longer exact stays until their limit has no effect."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -24,6 +24,14 @@ def dwells_of(model: HMM) -> list[Dwell]:
     return list(filter(_is_dwell, jax.tree.leaves(model.chain, is_leaf=_is_dwell)))
 
 
+def _with_longest(model: HMM, rows: int) -> HMM:
+    return jax.tree.map(
+        lambda node: replace(node, longest=rows) if _is_dwell(node) else node,
+        model,
+        is_leaf=_is_dwell,
+    )
+
+
 def with_exact_stays(
     result: Result, refit: Callable[[HMM, bool], Result], rows: int, tolerance: float
 ) -> Result:
@@ -36,14 +44,11 @@ def with_exact_stays(
         wanted = min(max(2 * longest, *(d.reach(_RARE) for d in dwells)), 4 * longest, most)
         if (wanted := wanted if is_stationary else min(wanted, rows)) <= longest:
             warn(
-                f"stays are exact up to {longest:,} rows, the limit; longer ones end at a steady rate"
+                f"stays are exact up to {longest:,} rows, the limit; longer ones "
+                "end at a steady rate"
             )
             break
-        longer = jax.tree.map(
-            lambda node, n=wanted: replace(node, longest=n) if _is_dwell(node) else node,
-            model,
-            is_leaf=_is_dwell,
-        )
+        longer = _with_longest(model, int(wanted))
         change = abs(refit(longer, False).log_likelihood - result.log_likelihood)
         if not np.any(change > max(tolerance, _ROUNDING)):
             break

@@ -68,7 +68,7 @@ def forecast_each(
         return result
 
     parts = jax.tree.map(placed, _forecast(form, own, units, x[chosen], plug_in, simulated))
-    return Forecast(stack, *parts, True, data.units, True)  # type: ignore[call-arg]
+    return Forecast(stack, *parts, True, data.units, True)  # type: ignore[call-arg,arg-type]
 
 
 def _check(model: Model, data: Data, steps: int, plug_in: bool) -> bool:
@@ -138,7 +138,7 @@ def _unit_forecast(
     )
     tile, factors = _tables.read(model, schema, jax.tree.map(lambda a: a[None], longer))
     tables = [table[..., 0] for table in _tables.tables_of(model, factors)]
-    problem = prepare(*tables, length, Plan())  # type: ignore[call-arg]
+    problem = prepare(*tables, length, Plan())  # type: ignore[call-arg,arg-type]
     exact = _tables.by_context(
         model, predict_windows(Plan(), steps, plug_in, traits.earlier_states + 1, problem)
     )

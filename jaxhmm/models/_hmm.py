@@ -1,6 +1,5 @@
 """The model: a chain and an emission."""
 
-from jaxhmm._shown import Shown
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -12,6 +11,7 @@ from jaxtyping import PyTree
 
 from jaxhmm import inference
 from jaxhmm._arguments import check_rows, require
+from jaxhmm._shown import Shown
 from jaxhmm._tracing import transformable
 from jaxhmm.chains import AnyChain, inner_of, transitions_of
 from jaxhmm.data import Data, blocks_of, is_panel, longest, schema_of
@@ -86,8 +86,8 @@ class HMM(Model, Shown):
         """The next `steps` states and observations of each unit.
 
         `covariates` holds their future values: `{name: values}` or a frame, where the values are
-        one number, `(steps,)`, or for a panel `(n, steps)` or labelled by unit. `plug_in=True` takes the decoded last
-        h states as known, as the paper does, instead of averaging over them.
+        one number, `(steps,)`, or for a panel `(n, steps)` or labelled by unit. `plug_in=True`
+        takes the decoded last h states as known, as the paper does, instead of averaging over them.
         """
         return _forecasting.forecast(self, checked(self, data), steps, covariates, plug_in)
 

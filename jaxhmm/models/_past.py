@@ -11,14 +11,14 @@ from jaxhmm.emissions import CLASS, Traits, earlier_covariate, earlier_response,
 
 
 def contexts(traits: Traits, states: int) -> dict[str, Int[np.ndarray, " context"]]:
-    """Every combination of the class and the earlier states, from the oldest, that it tells apart."""
+    """Every combination that it reads of the class and the earlier states, oldest first."""
     sizes = {CLASS: traits.classes} if traits.classes > 1 else {}
     sizes |= {earlier_state(lag): states for lag in range(traits.earlier_states, 0, -1)}
     return dict(zip(sizes, map(np.ravel, np.indices(tuple(sizes.values()))), strict=True))
 
 
 def _names(traits: Traits) -> dict[int | str, list[str]]:
-    """For each response's position and each covariate's name, what its earlier values are called."""
+    """For each response's position and each covariate's name, the names of its earlier values."""
     lags = range(1, traits.earlier_states + 1)
     return {
         **{j: [earlier_response(n + 1, j) for n in range(p)] for j, p in traits.lags.items()},

@@ -36,6 +36,6 @@ def _line(p: Parameter) -> str:
         return f"{title} {p.raw.dtype}{list(p.raw.shape)}"
     value = np.asarray(p.value)
     text = np.array2string(
-        value, precision=4, suppress_small=abs(value).max(initial=0) > 0.01, threshold=200
+        value, precision=4, suppress_small=bool(abs(value).max(initial=0) > 0.01), threshold=200
     )
     return f"{title}\n{textwrap.indent(text, '    ')}" if "\n" in text else f"{title} {text}"

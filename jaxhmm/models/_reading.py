@@ -144,7 +144,7 @@ def tile_of(model: Model, schema: Schema, block: Block) -> Tile:
 
 
 def as_read_by(model: Model, data: Data) -> Data:
-    """On the waves and with the states' labels of the fitted data, and with any time between rows."""
+    """With the waves and states' labels of the fitted data, and any time between rows."""
     fitted, schema = columns_of(model) or Schema(()), schema_of(data)
     if fitted.waves and not schema.waves:
         if is_traced(data):

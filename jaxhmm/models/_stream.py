@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxhmm._tracing import Values, is_staging, is_traced, namespace, transformable
+from jaxhmm._tracing import Alike, Values, is_staging, is_traced, namespace, transformable
 from jaxhmm.chains import inner_of, inner_tables, log_factors
 from jaxhmm.data import Data, Tile, blocks_of, schema_of
 from jaxhmm.inference import Plan, Steps, clipped_row, filter_step, filter_windows, prepare
@@ -35,9 +35,9 @@ class Stream(eqx.Module):
     time: Int[Values, ""]
     """The occasion of the next observation."""
     _model: Model
-    _log_window: Float[Values, "*history"]
+    _log_window: Float[Alike, "*history"]
     _lambdas: Float[Values, " order *moves"]
-    _seen: Int[Values, ""]
+    _seen: Int[Alike, ""]
     _past: dict[str, Float[Values, ""]]
 
     @classmethod
@@ -63,7 +63,8 @@ class Stream(eqx.Module):
     def update(self, y: Any, covariates: Mapping[str, Any] | None = None) -> "Stream":
         """The stream after one more observation, which may be NaN.
 
-        Lags that `Data` made go among the covariates, and so does `time_elapsed` in continuous time.
+        Lags that `Data` made go among the covariates, and so does `time_elapsed` in continuous
+        time.
         """
         model = self._model
         y = _future.as_responses(model, y).reshape(1, 1, -1)
@@ -133,7 +134,7 @@ def stream_after(model: Model, series: Data) -> Stream:
     tile, factors = _tables.read(model, schema_of(series), block)
     tables = [table[..., 0] for table in _tables.tables_of(model, factors)]
     rows, start = len(tile.y), Stream.start(model)
-    laws, window = filter_windows(prepare(*tables, rows, Plan()), 1)  # type: ignore[call-arg]
+    laws, window = filter_windows(prepare(*tables, rows, Plan()), 1)  # type: ignore[call-arg,arg-type]
     last = {name: x[-1, 0] for name, x in tile.covariates.items()}
     y = unfilled_tile(model, schema_of(series), block).y[-1, :, 0]
     return replace(

@@ -43,7 +43,7 @@ def in_each_context(model: Model, function: Callable, tile: Tile, *mapped: Array
         return function(tile._replace(covariates={**tile.covariates, **context}), *mapped)
 
     return jax.vmap(within)(
-        {n: x.astype(tile.y.dtype)[:, None, None] for n, x in found.items()}, *mapped
+        {n: jnp.asarray(x, tile.y.dtype)[:, None, None] for n, x in found.items()}, *mapped
     )
 
 
@@ -66,7 +66,7 @@ def read(model: Model, schema: Schema, block: Block) -> tuple[Tile, Factors]:
 
 
 def _cells(model: Model) -> Int[np.ndarray, "*window"]:
-    """For each window of inner states that the emission reads, its context and state as one number."""
+    """For each window of inner states that is read, its context and state as one number."""
     traits, inner = model.emission.describe(), inner_of(model.chain)
     cells = np.zeros((), int)
     for _ in range(traits.earlier_states + 1):

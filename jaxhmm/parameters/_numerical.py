@@ -42,9 +42,8 @@ def newton_statistics(
     def expected(flat: Array) -> tuple[Array, PyTree]:
         found = logs(eqx.combine(unravel(flat), rest))
         values = jax.tree.map(lambda w, x: jnp.where(w > 0, x, 0), weights, found)
-        return sum(
-            jax.tree.leaves(jax.tree.map(lambda w, x: (w * x).sum(), weights, values))
-        ), values
+        sums = jax.tree.map(lambda w, x: (w * x).sum(), weights, values)
+        return jax.tree.reduce(jnp.add, sums), values
 
     def slope(flat: Array) -> tuple[tuple[Array, Array], Array]:
         gradient, values = jax.grad(expected, has_aux=True)(flat)

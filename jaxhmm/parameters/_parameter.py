@@ -78,7 +78,7 @@ class Parameter(eqx.Module):
     is_intercept: bool = eqx.field(static=True, default=False)
     """Whether slopes that follow it in its family are added to its unconstrained values."""
     shared: bytes | None = eqx.field(static=True, default=None)
-    """A mask over its axes after the first: the entries for which all states use state 0's value."""
+    """A mask over its axes after the first: the entries where all states use state 0's value."""
 
     @property
     @abc.abstractmethod

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.chains import Chain, transitions_of
+from jaxhmm.chains import AnyChain, transitions_of
 from jaxhmm.fitting import Selection
 from jaxhmm.models import HMM
 from jaxhmm.parameters import TERM, parameters
@@ -52,21 +52,21 @@ def transitions(
     return ax
 
 
-def chains_in(chain: Chain) -> tuple[Chain, ...]:
+def chains_in(chain: AnyChain) -> tuple[AnyChain, ...]:
     """The chain of each latent class, or else the chain itself."""
     return tuple(getattr(chain, "chains", None) or [chain])
 
 
-def is_by_time(chain: Chain) -> bool:
+def is_by_time(chain: AnyChain) -> bool:
     return np.ndim(chain.transition) > chain.order + 1
 
 
-def is_driven(chain: Chain) -> bool:
+def is_driven(chain: AnyChain) -> bool:
     """Whether covariates act on its transitions."""
     return any(TERM in p.axes for p in parameters(transitions_of(chain)))
 
 
-def transition_table(chain: Chain, covariates: dict[str, float] | None = None) -> pd.DataFrame:
+def transition_table(chain: AnyChain, covariates: dict[str, float] | None = None) -> pd.DataFrame:
     """A row for each history. Tables by time are averaged."""
     table = np.asarray(chain.transition if covariates is None else chain.transition_at(covariates))
     table = table[chain.order :].mean(0) if table.ndim > chain.order + 1 else table

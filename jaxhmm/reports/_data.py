@@ -42,7 +42,11 @@ def section(result: Fit | Fits, notes: Sequence[str]) -> Content:
         "Values": [_values(c, *row) for c, row in zip(columns, summary.to_numpy(), strict=True)],
     }
     names = pd.Index([column.name for column in columns], name="Column")
-    yield table(pd.DataFrame(cells, names)[[not c.implied for c in columns]], _MOST_COLUMNS, words=["Values"])
+    yield table(
+        pd.DataFrame(cells, names)[[not c.implied for c in columns]],
+        _MOST_COLUMNS,
+        words=["Values"],
+    )
 
 
 def _units(data: Data) -> dict[str, str]:

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import jax
 
-from jaxhmm.chains import Chain, initial_of, transitions_of
+from jaxhmm.chains import AnyChain, initial_of, transitions_of
 from jaxhmm.emissions import Emission, Independent
 from jaxhmm.models import HMM, columns_of, terms_of
 from jaxhmm.parameters import TERM, parameters
@@ -93,7 +93,7 @@ def _of_chain(model: HMM) -> list[str]:
     return found
 
 
-def _memory(chain: Chain) -> str:
+def _memory(chain: AnyChain) -> str:
     if getattr(chain, "rates", None) is not None:
         return "The state can change at any moment between occasions, at rates in continuous time."
     if getattr(chain, "dwell", None) is not None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm import plots
-from jaxhmm.chains import Chain
+from jaxhmm.chains import AnyChain
 from jaxhmm.data import schema_of, slices_of
 from jaxhmm.models import regression_terms, terms_of
 from jaxhmm.reports import _pictures
@@ -40,7 +40,7 @@ def section(fit: Fit) -> Content:
         yield from as_far_as_possible(_long_run(member, covariates))
 
 
-def reading(chain: Chain) -> str:
+def reading(chain: AnyChain) -> str:
     """What the table holds."""
     if getattr(chain, "rates", None) is not None:
         return "Each row gives the probability of being in each state one unit of time later."
@@ -62,7 +62,7 @@ def shaded(probabilities: pd.DataFrame) -> Element:
     return table(cells.rename_axis("From"))
 
 
-def _setting(chain: Chain, covariates: dict[str, float] | None) -> str:
+def _setting(chain: AnyChain, covariates: dict[str, float] | None) -> str:
     if plots.is_by_time(chain):
         return "The transitions differ by occasion, and this is their mean over time."
     if not plots.is_driven(chain):
@@ -85,7 +85,7 @@ def _typical(fit: Fit) -> dict[str, float]:
     return dict(pd.DataFrame(totals).sum() / (data.weights @ data.lengths))
 
 
-def _long_run(chain: Chain, covariates: dict[str, float] | None) -> Content:
+def _long_run(chain: AnyChain, covariates: dict[str, float] | None) -> Content:
     if plots.is_by_time(chain):
         raise ValueError("long-run shares and mean stays, which transitions by time do not have")
     rates = getattr(chain, "rates", None)

@@ -125,7 +125,7 @@ class Replicates:
 def _endings(
     model: HMM, data: Data, placement: Placement
 ) -> tuple[np.ndarray, tuple[int, ...], np.ndarray]:
-    """The occasions in each state; the states that only ever end a record; the units that they end."""
+    """The occasions in each state; the states that only end records; the units that they end."""
     laws = _over_time.rows(_over_time.SMOOTHED, Layout(model), data, "auto", placement)
     weights, last = data.weights, laws[np.cumsum(data.lengths) - 1]
     visits, endings = weights.repeat(data.lengths) @ laws, weights @ last
@@ -135,7 +135,7 @@ def _endings(
 
 
 def _followed_up(data: Data, ended: np.ndarray) -> Data:
-    """A record that its outcome cut short runs on as long as the longest, repeating its last row."""
+    """A record that its outcome cut short runs as long as the longest, on its last row."""
     rows = rows_of(data)
     longer = rows._replace(
         owner=np.arange(len(ended)).repeat(np.where(ended, rows.lengths.max(), rows.lengths))
@@ -154,7 +154,7 @@ def _replicates(
         point: Array, key: Array, like: tuple[Block, ...], number: Array, counts: Array
     ) -> tuple:
         key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), number)
-        blocks, visits = [], 0
+        blocks, visits = [], jnp.zeros(layout.states)
         for block, states in zip(
             *replicate_blocks(layout.model(point), schema, key, like), strict=True
         ):

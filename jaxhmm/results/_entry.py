@@ -95,7 +95,7 @@ def _has_estimated_start(model: HMM) -> bool:
 
 
 def _begin_alike(model: HMM, fitted: Data | None, data: Data) -> np.ndarray:
-    """For each unit, whether it begins as the fitted one does: at its time, or else with its values."""
+    """Whether each unit begins as the fitted one does: at its time, or else with its values."""
     if fitted is None:
         return np.zeros(data.n_units, bool)
     source = links(fitted, data, True).source

@@ -1,6 +1,5 @@
 """`Fit`: a fitted model, how it was reached, and labelled results from it."""
 
-from jaxhmm._shown import Reported
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm._arguments import require
+from jaxhmm._shown import Reported
 from jaxhmm.chains import LatentClasses
 from jaxhmm.data import Data, as_data, notes_of, series_of
 from jaxhmm.execution import Placement, Source, total
@@ -167,13 +167,13 @@ class Fit(Reported):
         """The long-run share of time in each state; with classes, in each class."""
         return _derived.by_state(
             self.model.chain.stationary(as_terms(self.model, covariates)), "share"
-        )  # type: ignore[attr-defined]
+        )
 
     def durations(self, covariates: dict[str, Any] | None = None) -> pd.Series:
         """The mean length of a visit to each state; in continuous time, in the time's units."""
         return _derived.by_state(
             self.model.chain.durations(as_terms(self.model, covariates)), "duration"
-        )  # type: ignore[attr-defined]
+        )
 
     def intervals(
         self,
@@ -190,8 +190,8 @@ class Fit(Reported):
 
         `quantity` is "stationary", "durations", "transition" (over an `interval` of time),
         "class_weights", or a function of the model that JAX can differentiate. `covariates` is
-        `{name: value}`, where a value may be a grid; one that is left out stands at its mean. `method`
-        is as in `estimates`.
+        `{name: value}`, where a value may be a grid; one that is left out stands at its mean.
+        `method` is as in `estimates`.
         """
         _estimates.check_request(method, level)
         layout, means = self._layout, self._data_summary.terms.mean

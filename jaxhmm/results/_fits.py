@@ -1,6 +1,5 @@
 """`Fits`: the fits of many series, as stacked arrays."""
 
-from jaxhmm._shown import Reported
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxhmm._shown import Reported
 from jaxhmm.data import Data, as_panel, labels_of, series_of, units_of, with_units
 from jaxhmm.execution import Placement, Source, for_each_unit
 from jaxhmm.models import HMM, Forecast, checked, forecast_each
@@ -40,8 +40,8 @@ class Fits(Sequence, Reported):
 
     Each frame is that of the single fits, one under the other, with the series' label as an outer
     level of the index. A series that failed has no rows. `data` is by default what was fitted;
-    other series are matched to the fits by label, or by position if they have none. `begin` is as in
-    `Fit`.
+    other series are matched to the fits by label, or by position if they have none. `begin` is as
+    in `Fit`.
     """
 
     _form: HMM

@@ -62,7 +62,8 @@ def check_possible(values: np.ndarray, index: pd.Index, filtered: Callable[[], n
         labels = [first.get_level_values(i).tolist()[0] for i in range(first.nlevels)]
         place = f"unit {labels[0]!r} at " * (len(labels) > 1) + f"time {labels[-1]}"
         warn(
-            f"the data are impossible under the model, first for {place}, so that series has states "
+            f"the data are impossible under the model, first for {place}, so "
+            "that series has states "
             "of -1 and probabilities of 0; pseudocounts in the fit keep estimates away from 0"
         )
 

@@ -126,7 +126,7 @@ class Layout:
         is_even = (
             weights.all() if weights.ndim == 1 else weights[1:].all(0).sum() == weights.any(0).sum()
         )
-        return is_even and all(
+        return bool(is_even) and all(
             len(set(map(jax.tree.structure, parts))) < 2 for parts in (chain.chains, members)
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxhmm._tracing import Alike, namespace
-from jaxhmm.chains import initial_of, one_order_higher, with_state_doubled
+from jaxhmm.chains import Chain, initial_of, one_order_higher, with_state_doubled
 from jaxhmm.models import HMM
 from jaxhmm.parameters import STATE, Parameter, Simplex, map_parameters, replace
 from jaxhmm.solvers._layout import Layout, Points, Scales
@@ -99,6 +99,7 @@ def shaken(
 
 def contained(model: HMM, layout: Layout, split: Alike | None) -> Points:
     """The same law in a larger model: with state `split` doubled, or else one order higher."""
+    assert isinstance(model.chain, Chain) and isinstance(layout.template.chain, Chain)
     if split is None:
         chain = one_order_higher(model.chain, layout.template.chain)
         return layout.point(replace(model, chain=chain))

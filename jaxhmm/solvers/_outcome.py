@@ -56,7 +56,7 @@ def outcome(layout: Layout, summary: DataSummary, runs: Run) -> Outcome:
 
 
 def in_order(layout: Layout, means: Columns, found: Outcome) -> Outcome:
-    """With the states sorted by their levels, and the classes by their weights, at the `means` of the regression terms."""
+    """With states sorted by level, and classes by weight, at the regression terms' `means`."""
     xp, model, visits = namespace(found), layout.model(found.point), found.visits
     if layout.classes_alike and isinstance(chain := model.chain, LatentClasses):
         weights = chain.class_weights_at(dict(zip(layout.terms, means, strict=True)))

@@ -1,4 +1,4 @@
-"""Whether a maximum is sound, or owes its height to a state that fits a few points. NumPy or JAX."""
+"""Whether a maximum is sound, or owes its height to a few points. NumPy or JAX."""
 
 import jax
 import numpy as np
@@ -53,7 +53,7 @@ def occupancy(layout: Layout, visits: Visits) -> Float[Alike, "*stack state"]:
 
 
 def interpolating(layout: Layout, summary: DataSummary, points: Points, visits: Visits) -> Marks:
-    """The scales of a state that has few points for its coefficients, and is narrow for that reason."""
+    """The scales of a state that has few points for its coefficients, and is therefore narrow."""
     xp, floor, held = (
         namespace(points, visits),
         summary.scales(layout).lower,

@@ -150,7 +150,8 @@ class DataSummary(NamedTuple):
     def checked(self, layout: Layout) -> "DataSummary":
         if not self.occasions and (lags := max(layout.traits.lags.values(), default=0)):
             raise ValueError(
-                f"no row of {layout.responses[0]!r} follows {lags} that are observed, as its lags need"
+                f"no row of {layout.responses[0]!r} follows {lags} that are "
+                "observed, as its lags need"
             )
         if not self.occasions:
             raise ValueError(

@@ -65,18 +65,28 @@ def test_simulated_categories_are_whole_numbers(cli):
 @pytest.mark.parametrize(
     ("flags", "options"),
     [
-        ("--emission autoregressive --emission-options lags=2 --shared ar", {"emission": "autoregressive", "emission_options": {"lags": 2}, "shared": ["ar"]}),
-        ("--transition continuous --emission-covariates scale=x --emission-covariates x", {"transition": "continuous", "emission_covariates": {"scale": ["x"], "mean": ["x"]}}),
-        ("--dwell poisson --classes 2 --class-emissions", {"dwell": "poisson", "classes": 2, "class_emissions": True}),
+        (
+            "--emission autoregressive --emission-options lags=2 --shared ar",
+            {"emission": "autoregressive", "emission_options": {"lags": 2}, "shared": ["ar"]},
+        ),
+        (
+            "--transition continuous --emission-covariates scale=x --emission-covariates x",
+            {"transition": "continuous", "emission_covariates": {"scale": ["x"], "mean": ["x"]}},
+        ),
+        (
+            "--dwell poisson --classes 2 --class-emissions",
+            {"dwell": "poisson", "classes": 2, "class_emissions": True},
+        ),
     ],
-)  # fmt: skip
+)
 def test_flags_give_the_models_of_python(cli, flags, options):
     frame = pd.DataFrame(
         {"id": np.arange(30).repeat(8), "t": np.tile(range(8), 30), "y": drawn(8, 30).ravel()}
     )
     (frame := frame.assign(x=np.sin(frame.index))).to_csv("long.csv", index=False)
     found, _ = cli(
-        f"fit long.csv --response y --unit id --time t --states 2 --starts 1 {flags} --json --out out"
+        "fit long.csv --response y --unit id --time t --states 2 --starts 1 "
+        f"{flags} --json --out out"
     )
     data = jaxhmm.Data.from_frame(frame, "y", "id", "t", covariates=["x"])
     fit = jaxhmm.fit(data, 2, starts=1, **options)
