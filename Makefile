@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 # A file of pip constraints for the installation.
 CONSTRAINTS ?=
+# Where `make test-slow` looks for tests. Default: everywhere.
+TESTS ?=
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow check study benchmark benchmark-gpu
@@ -13,7 +15,7 @@ test: $(VENV)/test.installed
 	$(BIN)/pytest -n 2 -m "not slow"
 
 test-slow: $(VENV)/test.installed
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 -m slow $(TESTS)
 
 check: $(VENV)/test.installed
 	$(BIN)/ruff check .

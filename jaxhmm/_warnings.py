@@ -32,7 +32,7 @@ def warn(message: str) -> None:
 @contextmanager
 def once_each() -> Iterator[None]:
     """Inside this, no warning is repeated."""
-    token = _said.set(set())
+    token = _said.set(set() if (outer := _said.get()) is None else outer)
     try:
         yield
     finally:

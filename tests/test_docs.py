@@ -9,7 +9,7 @@ import jaxhmm
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-MARKS = {"other-tools.md": pytest.mark.slow}
+QUICK = ("fitting.md", "cli.md", "files.md", "recursion.md")
 
 
 def snippets(name):
@@ -19,7 +19,11 @@ def snippets(name):
 @pytest.mark.usefixtures("default_promotion")
 @pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=MARKS.get(name, ())) for name in filter(snippets, PAGES)]
+    "name",
+    [
+        pytest.param(name, marks=() if name in QUICK else pytest.mark.slow)
+        for name in filter(snippets, PAGES)
+    ],
 )
 def test_snippets_run_without_warnings(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

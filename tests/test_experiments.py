@@ -45,6 +45,7 @@ def reduced(tmp_path):
     return write
 
 
+@pytest.mark.slow
 def test_the_order_2_network_beats_both_baselines_on_held_out_data():
     scores = network.compare(units=64, steps=100)
     best = scores["network, order 2"]
@@ -52,18 +53,21 @@ def test_the_order_2_network_beats_both_baselines_on_held_out_data():
     assert scores["truth"] - 0.1 < best < scores["truth"]
 
 
+@pytest.mark.slow
 def test_the_marginal_loss_labels_held_out_states_better_than_the_likelihood():
     accuracy = marginal_loss.compare(units=32, steps=150)
     assert accuracy["marginal loss"] > accuracy["likelihood"] + 0.1
     assert accuracy["likelihood"] > 0.5
 
 
+@pytest.mark.slow
 def test_a_network_learns_through_a_model_that_is_refitted_in_its_loss():
     scores = refitted.compare(series=8, length=80, steps=120)
     assert scores["network"] > scores["no network"] + 0.3
     assert abs(scores["network"] - scores["truth"]) < 0.1
 
 
+@pytest.mark.slow
 def test_the_nuts_posterior_holds_the_truth_and_agrees_with_maximum_likelihood():
     table, divergences = nuts.compare(units=64, draws=1000)
     assert divergences == 0

@@ -238,6 +238,7 @@ def test_second_derivatives_of_a_panel_of_several_tiles():
     check_second_derivatives(lambda x: model(x, y), point)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["regressed t", pytest.param("integer leaf", marks=pytest.mark.slow)]
 )

@@ -91,5 +91,5 @@ class LogitTransitions(Transitions):
     def maximized(self, statistics: PyTree, step: ArrayLike) -> Self:
         return replace(self, _logit=self._logit.maximized(statistics, step))
 
-    def resembling(self, table: Values, interval: ArrayLike) -> Self:
+    def resembling(self, table: Values, interval: ArrayLike = 1) -> Self:
         return replace(self, _logit=self._logit.with_intercepts(table))

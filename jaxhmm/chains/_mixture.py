@@ -78,7 +78,7 @@ class MixtureTransitions(Transitions):
         weights = self._weights.maximized(by_lag.sum((1, 2)))
         return replace(self, _weights=weights, _table=self._table.maximized(by_lag.sum(0)))
 
-    def resembling(self, table: Values, interval: ArrayLike) -> Self:
+    def resembling(self, table: Values, interval: ArrayLike = 1) -> Self:
         pairs = [table.mean(axes) for axes in self._other_lags()]
         sway = namespace(table).stack([pair.std(0).sum() + 0.1 for pair in pairs])
         return replace(

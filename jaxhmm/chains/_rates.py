@@ -151,7 +151,7 @@ class RateTransitions(Transitions):
             _slopes=replace(self._slopes, raw=self._slopes.raw + move[..., 1:]),
         )
 
-    def resembling(self, table: Values, interval: ArrayLike) -> Self:
+    def resembling(self, table: Values, interval: ArrayLike = 1) -> Self:
         slopes = self._slopes and self._slopes.set(0 * self._slopes.raw)
         return replace(self, _rates=self._rates.set(table / interval), _slopes=slopes)
 

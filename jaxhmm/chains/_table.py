@@ -36,7 +36,7 @@ class TableTransitions(Transitions):
     def maximized(self, statistics: PyTree, step: ArrayLike) -> Self:
         return replace(self, probabilities=self.probabilities.maximized(statistics))
 
-    def resembling(self, table: Values, interval: ArrayLike) -> Self:
+    def resembling(self, table: Values, interval: ArrayLike = 1) -> Self:
         return self.maximized(namespace(table).broadcast_to(table, self.probabilities.shape), 1)
 
 

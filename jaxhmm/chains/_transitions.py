@@ -41,7 +41,7 @@ class Transitions(eqx.Module):
     def maximized(self, statistics: PyTree, step: ArrayLike) -> Self: ...
 
     @abc.abstractmethod
-    def resembling(self, table: Float[Values, "*history state"], interval: ArrayLike) -> Self:
+    def resembling(self, table: Float[Values, "*history state"], interval: ArrayLike = 1) -> Self:
         """A start for fitting that is like a homogeneous table, for rows so far apart in time."""
 
     @property

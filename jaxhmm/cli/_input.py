@@ -70,7 +70,12 @@ def read_series(
         faults |= dict.fromkeys(single, "it has only one price, so no return")
         examine(list(counts.index.difference(single)))
     sound = set(labels) - set(faults) or set(labels)
-    return _as_data(among(sound), columns, covariates), faults
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "units with only one price")
+        data = _as_data(among(sound), columns, covariates)
+    return data, dict.fromkeys(
+        sound - set(data.units), "it has only one price, so no return"
+    ) | faults
 
 
 def read_panels(
@@ -101,7 +106,6 @@ def _read(
 ) -> _Table:
     if not (responses := columns.response):
         raise ValueError("name the column to model with --response")
-    check_whole("--lags", columns.lags or 0, 0)
     if str(file) == BUNDLED:
         file = Path(str(files("jaxhmm.data") / "sp500.csv"))
     time, keys = columns.time or [], [*groups, *(columns.unit or ())]
@@ -207,6 +211,7 @@ def _in_file(covariates: list[str], columns: Columns) -> list[str]:
 
 
 def lag_names(columns: Columns) -> list[str]:
+    check_whole("--lags", columns.lags or 0, 0)
     lags = range(1, (columns.lags or 0) + 1)
     return [f"{name}_lag{lag}" for lag in lags for name in columns.response or ()]
 
@@ -231,7 +236,11 @@ def resume(
     if reused := given(replace(before, **dropped | dict.fromkeys(given(columns)))):
         say("note", f"reading {file} as for the fit, with {typed(reused)}")
     columns = replace(before, **dropped | given(columns))
-    schema = columns_of(model)
+    schema, times = columns_of(model), None if own is None else labels_of(own)[1]
+    is_untold = not (columns.time or columns.keep_order or columns.wide or str(file) == BUNDLED)
+    if is_untold and times is not None and schema and schema.time_step:  # It was found by itself.
+        header = column_names(file, columns=columns.response, **given(dialect))
+        columns = replace(columns, time=[times.name] if times.name in header else None)
     if (
         schema
         and columns.time

@@ -127,7 +127,14 @@ class Form:
     @property
     def covariates(self) -> list[str]:
         groups = self.initial_covariates, self.transition_covariates, self.class_covariates
-        return [name for group in (*groups, *self._regressions.values()) for name in group or ()]
+        options = pairs(self.emission_options or [], "emission-options").items()
+        trials = [
+            v
+            for k, v in options
+            if k.rpartition(".")[2] == "trials" and isinstance(literal(v), str)
+        ]
+        every = (*groups, *self._regressions.values(), trials)
+        return [name for group in every for name in group or ()]
 
     @property
     def _regressions(self) -> dict[str, list[str]]:

@@ -12,7 +12,7 @@ from jaxhmm._arguments import as_names, check_whole, require
 from jaxhmm.cli import _figures, _input, _output
 from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import Columns, Dialect, Output, literal, pairs
-from jaxhmm.data import Data, decoded_column, is_panel, labels_of
+from jaxhmm.data import Data, decoded_column, is_panel, labels_of, links
 from jaxhmm.execution import Placement, Source
 from jaxhmm.models import HMM, needed_columns, own_schema
 from jaxhmm.results import BEGINNINGS, Fit, Fits, entering, entry_of, source_of
@@ -112,6 +112,8 @@ def _applied(
         path, file, columns, dialect, ("weight", "weight_kind", "known_states")
     )
     _output.prepare(output.out, file)
+    if file and columns.log_returns:
+        _check_overlap(saved, file, columns, dialect, begin)
     if isinstance(saved, Fits):
         _check_possible(scores := saved.score(data, begin=begin), path)
         return saved, data, columns, {"log_likelihood": scores.sum()}
@@ -127,6 +129,22 @@ def _applied(
         columns,
         {"log_likelihood": value, "n_parameters": fit.n_parameters, "bic": bic},
     )
+
+
+def _check_overlap(
+    saved: HMM | Fit | Fits, file: Path, columns: Columns, dialect: Dialect, begin: str
+) -> None:
+    """A later file's first price gives no return, unless it is the fit's last."""
+    source = (
+        None if isinstance(saved, HMM) or begin in ("initial", "stationary") else source_of(saved)
+    )
+    if source is not None and source.data is not None:
+        prices = _input.read_data(file, replace(columns, log_returns=None, lags=None), dialect, [])
+        if (links(source.data, prices, False).source >= 0).any():
+            say(
+                "warning",
+                "the file's first price has no return; begin it with the fit's last price",
+            )
 
 
 def _unfitted(model: HMM, data: Data | None) -> Fit:

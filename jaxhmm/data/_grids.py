@@ -99,6 +99,7 @@ def _evenly(dates: pd.DatetimeIndex, follows: np.ndarray, size: pd.Timedelta) ->
 
 
 def asked_of_dates(dates: pd.DatetimeIndex, follows: np.ndarray, step: Any) -> Grid:
+    step = pd.Timedelta(step) if isinstance(step, np.timedelta64) else step
     number, unit = re.fullmatch(r"\s*(\d*)\s*(.*?)\s*", str(step), re.S).groups()  # type: ignore[union-attr]
     count, word = int(number or 1), unit.removesuffix("s") if len(unit) > 3 else unit
     if count and word in _MONTHS:

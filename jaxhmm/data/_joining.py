@@ -83,7 +83,11 @@ def _by_times(old: Rows, new: Rows, source: np.ndarray) -> tuple[np.ndarray, ...
     pairs = np.c_[last, first][follows].ravel()
     if step:  # The two ends lie on the fit's own grid.
         owner = np.arange(len(pairs)) // 2
-        skipped[follows] = calendar(times[pairs], owner, step, partial(place, None)).lengths - 2
+        try:
+            skipped[follows] = calendar(times[pairs], owner, step, partial(place, None)).lengths - 2
+        except ValueError as error:
+            warn(f"these data are off the fit's grid, so they do not carry on from it: {error}")
+            raise
         return follows, skipped, elapsed
     moves = np.asarray((clock[1:] - clock[:-1]) / unit)[
         np.diff(np.r_[old.owner, -1 - new.owner]) == 0
@@ -122,6 +126,15 @@ def joined(
         allowed = np.concatenate([widened(m, max(masks)) for m in blanks])[places] | is_gap
     for j, column in enumerate(new.schema.covariates):
         first = (rows.starts + lead)[carries]
+        if (
+            column.lag
+            and column.lag[1] == 1
+            and (abs(x[first, j] - old.y[kept[first], column.lag[0]]) > 0).any()
+        ):
+            warn(
+                "the first rows of these data only served as lags, so they count as missing; begin "
+                "the data with the fit's last rows, one for each lag"
+            )
         if column.implied and column.name == ELAPSED:
             x[first, j] = np.nan_to_num(found.elapsed[carries], nan=1)
         if (

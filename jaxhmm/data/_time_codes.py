@@ -1,6 +1,7 @@
 """Values that stand for dates: periods, durations, and numbers such as 202401 or 45352."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxhmm.data.files.date_column import DATE_NAME
 from jaxhmm.data.files.names import fold
 
 _SERIAL_OF_1970 = 25569
+_YEARS = ("year", "yr", "yy")
 
 
 class Code(NamedTuple):
@@ -45,7 +47,11 @@ def as_code(times: pd.Index) -> Code | None:
     if not are_whole(times):
         return None
     values, places = np.unique(times.to_numpy(np.int64), return_inverse=True)
-    readings = _readings(values, bool(DATE_NAME.fullmatch(fold(str(times.name)))))
+    name = fold(str(times.name))
+    readings = _years(values) if name in _YEARS else iter(())
+    readings = chain(readings, _readings(values, bool(DATE_NAME.fullmatch(name))))
+    if name in _YEARS and 1000 <= values[0] <= values[-1] <= 2199:
+        return None
     if (found := next(readings, None)) is None:
         return None
     unit = f"datetime64[{found.unit}]"
@@ -93,6 +99,11 @@ def _readings(x: np.ndarray, is_named_date: bool) -> Iterator[_Reading]:
         yield _in_year("YYYYMM", x, 100, 1)
     if has_parts(100, 53):
         yield _weeks(x)
+    for parts in (2, 3):
+        if has_parts(10, parts) and _is_denser(
+            terms := _in_year(f"years of {parts} terms", x, 10, 12 // parts), x
+        ):
+            yield terms._replace(is_doubtful=True)
     if has_parts(10, 4) and _is_denser(quarters := _in_year("YYYYQ", x, 10, 3), x):
         yield quarters
     for power, unit in enumerate(("s", "ms", "us", "ns")):
@@ -106,6 +117,18 @@ def _readings(x: np.ndarray, is_named_date: bool) -> Iterator[_Reading]:
             name = "spreadsheet dates"
             yield _Reading(name, "D", days, lambda t: t + _SERIAL_OF_1970, not is_named_date)
     yield from (r._replace(is_doubtful=True) for r in _short(x) if _is_denser(r, x))
+
+
+def _years(x: np.ndarray) -> Iterator[_Reading]:
+    """Those of two digits, if they pass the turn of the century."""
+    if (years := across_the_century(x)) is not x:
+        yield _Reading("two-digit years", "Y", years - 70, lambda t: (t + 70) % 100, True)
+
+
+def across_the_century(x: np.ndarray) -> np.ndarray:
+    """97, 99, 1 as 97, 99, 101. Other numbers come back as they are."""
+    turned = np.where(x < 50, x + 100, x)
+    return turned if 0 <= x.min() < 30 and 70 < x.max() < 100 and np.ptp(turned) < 50 else x
 
 
 def _short(x: np.ndarray) -> Iterator[_Reading]:

@@ -13,6 +13,16 @@ from jaxhmm.data.files.zones import wall_clock
 
 _COUNTER = re.compile(r"t|time|wave|period|occasion|round|(year|quarter|month|week|day|hour)s?")
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
+_SHORT_NAMES = {
+    "yr": "year",
+    "mon": "month",
+    "mth": "month",
+    "qtr": "quarter",
+    "wk": "week",
+    "hr": "hour",
+    "min": "minute",
+    "sec": "second",
+}
 _CLOCK = r"\d\d?:\d\d(:\d\d(\.\d+)?)?"
 
 
@@ -33,7 +43,7 @@ def ordered_times(times: pd.Series) -> pd.Series:
     kind = pd.api.types.infer_dtype(times)
     if kind not in ("string", "mixed", "mixed-integer"):
         return times.infer_objects()
-    for parse in (pd.to_numeric, as_dates):
+    for parse in (pd.to_numeric, as_dates, _as_periods):
         try:
             if (parsed := parse(times)).notna().all():
                 return parsed
@@ -58,11 +68,30 @@ def as_dates(times: pd.Series) -> pd.Series:
     return wall_clock(local, pd.to_datetime(text, format="ISO8601", utc=True).dt.tz_localize(None))
 
 
+def _as_periods(times: pd.Series) -> pd.Series:
+    """From text such as 2019Q1, 2019M01, 2020-W23 or Jan 2019."""
+    text = times.astype(str).str.strip().str.upper()
+    parts = text.str.extract(r"^(\d{4})[ :-]?([QMW])(\d\d?)$")
+    if parts[1].isna().any() or parts[1].nunique() > 1:
+        return pd.to_datetime(text, format="%b %Y").dt.to_period("M")
+    if (kind := parts[1].iloc[0]) == "W":
+        return pd.to_datetime(parts[0] + parts[2].str.zfill(2) + "1", format="%G%V%u").rename(
+            times.name
+        )
+    months = (parts[2].astype(int) * (3 if kind == "Q" else 1)).astype(str)
+    return (
+        pd.to_datetime(parts[0] + "-" + months, format="%Y-%m")
+        .dt.to_period(kind)
+        .rename(times.name)
+    )
+
+
 def combined(parts: pd.DataFrame) -> pd.Series:
     """One time from several columns, the coarsest first, such as a date and a time of day."""
     if parts.shape[1] == 1:
         return ordered_times(parts.iloc[:, 0])
     name, names = " ".join(map(str, parts)), [fold(str(column)) for column in parts]
+    names = [_SHORT_NAMES.get(name, name) for name in names]
     first, last = parts.iloc[:, 0], parts.iloc[:, -1]
     try:
         if set(names) == set(_PARTS[: len(names)]):
@@ -86,7 +115,9 @@ def _time_of_day(values: pd.Series) -> pd.Series | None:
     if values.dtype.kind == "m":
         return values
     if values.dtype.kind in "iuf":
-        return pd.to_timedelta(values, "h") if fold(str(values.name)) == "hour" else None
+        if values.max() > 59 and values.between(0, 2400).all() and (values % 100 < 60).all():
+            return pd.to_timedelta(values // 100 * 60 + values % 100, "m")  # As HHMM.
+        return pd.to_timedelta(values, "h") if fold(str(values.name)) in ("hour", "hr") else None
     text = values.astype(str).str.strip()
     if not text.str.fullmatch(_CLOCK + r"(?i: ?[ap]m)?").all():
         return None

@@ -1,5 +1,6 @@
 """Tables with a row for each unit and a column for each wave."""
 
+import contextlib
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -9,6 +10,8 @@ import pandas as pd
 
 from jaxhmm._arguments import as_names, require
 from jaxhmm._warnings import warn
+from jaxhmm.data._time_codes import across_the_century
+from jaxhmm.data._times import as_dates, holds_dates
 
 _NUMBERED = re.compile(r"(.*?)[ _.-]?(\d+)(\D*)", re.S)
 _WAVE_WORD = re.compile(r"(.*[ _.-])?(wave|w|t|time|year|round|visit|month|week|day)", re.I | re.S)
@@ -24,7 +27,8 @@ def columns_of_stem(stem: str, columns: Iterable[Any]) -> list[Any]:
     """Those such as y1, y_2 or y_wave3, in the order of their numbers."""
     pattern = re.compile(re.escape(stem) + r"[ _.-]?(?:wave|w|t)?[ _.-]?(\d+)", re.I)
     found = [(int(match[1]), c) for c in columns if (match := pattern.fullmatch(str(c)))]
-    return [column for _, column in sorted(found, key=lambda pair: pair[0])]
+    order = np.argsort(across_the_century(np.array([n for n, _ in found]))) if found else []
+    return [found[i][1] for i in order]
 
 
 def stem_of(columns: Sequence[Any]) -> str | None:
@@ -64,7 +68,14 @@ def lengthened(
     )
     responses = _by_wave(frame, response, True)
     varying = responses | _by_wave(frame, covariates, False)
-    first = next(iter(responses.values()))
+    stems = [name for name, own in varying.items() if own == columns_of_stem(str(name), frame)]
+    if times is None and not isinstance(response, Mapping) and set(responses) <= set(stems):
+        # Stems are matched by their waves' numbers. A column that one lacks is blank.
+        times = sorted({n for name in responses for n in _numbers(varying[name])})
+        for name in stems if not isinstance(covariates, Mapping) else responses:
+            own = dict(zip(_numbers(varying[name]), varying[name], strict=True))
+            varying[name] = [own.get(n) for n in times]
+    first = varying[next(iter(responses))]
     for name, columns in varying.items():
         if len(columns) != len(first) and (len(columns) > 1 or name in responses):
             raise ValueError(
@@ -104,16 +115,26 @@ def _by_wave(frame: pd.DataFrame, given: Any, is_response: bool) -> dict[Any, li
     return found
 
 
-def _numbers(columns: list) -> Sequence[int]:
-    """Those in the names if they rise, so that y1, y2, y4 skips a wave."""
-    numbers = [parts[1] for parts in map(_parts, columns) if parts]
-    is_sound = stem_of(columns) is not None and (np.diff(numbers) > 0).all()
-    return numbers if is_sound else range(1, len(columns) + 1)
+def _numbers(columns: list) -> Sequence[Any]:
+    """The dates, years or rising numbers in the names, so that y1, y2, y4 skips a wave."""
+    if holds_dates(names := pd.Series(columns)):
+        with contextlib.suppress(ValueError):
+            return list(as_dates(names))
+    if stem_of(columns) is None:
+        return range(1, len(columns) + 1)
+    numbers = np.array([parts[1] for parts in map(_parts, columns) if parts])
+    if (turned := across_the_century(numbers)) is not numbers:
+        numbers = 1900 + turned
+    is_sound = (np.diff(numbers) > 0).all() or (
+        numbers.min() > 1000 and len(set(numbers)) == len(numbers)
+    )
+    return numbers.tolist() if is_sound else range(1, len(columns) + 1)
 
 
 def _stacked(frame: pd.DataFrame, columns: list, waves: int) -> pd.Series:
     """Wave after wave. Categories keep their order, also if a wave lacks some."""
-    parts = [frame[column] for column in columns] * (waves // len(columns))
+    blank = pd.Series(np.nan, frame.index)
+    parts = [blank if c is None else frame[c] for c in columns] * (waves // len(columns))
     kinds = [part.dtype for part in parts if isinstance(part.dtype, pd.CategoricalDtype)]
     if not kinds or any(p.notna().any() and p.dtype not in kinds for p in parts):
         return pd.concat([part.astype(object) for part in parts], ignore_index=True).infer_objects()

@@ -44,7 +44,8 @@ class Circular:
         return self.centred_cdf(inside) + np.round((y - self.direction - inside) / (2 * np.pi))
 
     def cdf(self, y: Alike) -> np.ndarray:
-        return self._turns(np.clip(y, -np.pi, np.pi)) - self._turns(-np.pi)
+        """From -pi round to y."""
+        return self._turns(np.where(abs(y) > np.pi, wrapped(y), y)) - self._turns(-np.pi)
 
     def sf(self, y: Alike) -> np.ndarray:
         return 1 - self.cdf(y)

@@ -86,10 +86,10 @@ class Form:
         if not isinstance(emission, Emission):
             asked = emission, self.emission_options or {}, self.emission_covariates
             emission = blank_emission(states, *asked, schema, [source, *others])
-        if self.classes > 1:
+        if self.classes > 1 and (states > 1 or self.class_emissions):
             chain = self._classes(chain, schema)
             emission = ByClass([emission] * self.classes) if self.class_emissions else emission
-        elif self.class_covariates or self.class_emissions:
+        elif self.classes == 1 and (self.class_covariates or self.class_emissions):
             raise ValueError("class_covariates and class_emissions need classes=2 or more")
         if self.transition == "by_time":
             schema = with_fields(schema, first_time=source.placement.collect(first_time(first))[0])

@@ -12,6 +12,7 @@ from jaxtyping import Float, PyTree
 from jaxhmm import inference
 from jaxhmm._arguments import check_rows, check_whole
 from jaxhmm._tracing import Alike, Values, is_traced, transformable
+from jaxhmm._warnings import warn
 from jaxhmm.chains import inner_of
 from jaxhmm.data import Block, Data, Schema, blocks_of, is_panel, schema_of, units_of
 from jaxhmm.emissions import earlier_state
@@ -27,7 +28,7 @@ _DRAWS = 4000
 
 
 def forecast(model: Model, data: Data, steps: int, covariates: Any, plug_in: bool) -> Forecast:
-    simulated = _check(model, data, steps, plug_in)
+    simulated, blanks = _check(model, data, steps, plug_in)
     schema = schema_of(data)
     x = _future.covariate_rows(
         model,
@@ -40,6 +41,8 @@ def forecast(model: Model, data: Data, steps: int, covariates: Any, plug_in: boo
         labels=data.units if is_panel(data) else None,
     )
     weights, terms = _forecast(model, None, data, x, plug_in, simulated)
+    if np.isnan(blanks).any():
+        weights = weights.at[np.isnan(blanks)].set(np.nan)
     return Forecast(_reading.with_columns(model, schema), weights, terms, is_panel(data))
 
 
@@ -50,7 +53,7 @@ def forecast_each(
     arrays, rest = eqx.partition(stack, eqx.is_inexact_array)
     own, units = jax.tree.map(lambda a: a[chosen], arrays), units_of(data, chosen)
     form = eqx.combine(jax.tree.map(lambda a: a[0], own), rest)
-    simulated = _check(form, units, steps, plug_in)
+    simulated, blanks = _check(form, units, steps, plug_in)
     x = _future.covariate_rows(
         form,
         schema_of(data),
@@ -68,11 +71,12 @@ def forecast_each(
         return result
 
     parts = jax.tree.map(placed, _forecast(form, own, units, x[chosen], plug_in, simulated))
+    parts[0][chosen] += blanks[:, None, None, None]
     return Forecast(stack, *parts, True, data.units, True)  # type: ignore[call-arg,arg-type]
 
 
-def _check(model: Model, data: Data, steps: int, plug_in: bool) -> bool:
-    """Also says whether the forecast needs simulated paths."""
+def _check(model: Model, data: Data, steps: int, plug_in: bool) -> tuple[bool, np.ndarray]:
+    """Also whether the forecast needs simulated paths; and NaN for a unit that has none, or 0."""
     check_whole("steps", steps, 1)
     schema, lags = schema_of(data), model.emission.describe().lags
     lagged = [c for c in _future.needed_columns(model, schema, later=True) if c.lag]
@@ -85,16 +89,22 @@ def _check(model: Model, data: Data, steps: int, plug_in: bool) -> bool:
     for column in (c for c in lagged if c.lag and c.lag[0] not in chosen and steps > 1):
         raise ValueError(f"{column.name!r} is a lag of a response that the model does not forecast")
     depths = {chosen[j]: p for j, p in lags.items()} | {c.lag[0]: 1 for c in lagged if c.lag}
+    blanks = np.zeros(data.n_units if depths else 1)
     for block in blocks_of(data):
         check_occasions(model, block, steps)
         for j, depth in () if is_traced(block) else depths.items():
             rows = np.asarray(block.lengths)[:, None] - 1 - np.arange(depth)
             last = np.take_along_axis(np.asarray(block.y[..., j]), rows.clip(0), 1)
-            if (np.isnan(last) | (rows < 0)).any():
-                raise ValueError(
-                    "a model with lags cannot forecast from a missing last observation"
-                )
-    return bool(depths) and steps > 1
+            blanks[np.asarray(block.units)[(np.isnan(last) | (rows < 0)).any(1)]] = np.nan
+    if (lacking := np.isnan(blanks)).any():
+        message = "a model with lags cannot forecast from a missing last observation"
+        if lacking.all():
+            raise ValueError(f"{message}; drop the blank rows at the end, and forecast further")
+        warn(
+            f"{message}, so {lacking.sum():,} units are NaN, first "
+            f"{data.units[lacking].tolist()[0]!r}"
+        )
+    return bool(depths) and steps > 1, blanks
 
 
 @transformable

@@ -126,6 +126,10 @@ def _by_unit(values: Any, units: pd.Index | None, what: str) -> Any:
         owners = values.index.get_level_values(0)
         if only_counts(owners) or not owners.astype(str).isin(units.astype(str)).any():
             return values
+        for unit in units[~units.astype(str).isin(owners.astype(str))][:1].tolist():
+            if len(values) < len(units) and values.index.nlevels == 1 and owners.dtype.kind in "iu":
+                return values  # They number the steps.
+            raise ValueError(f"{what} has no value for unit {unit!r}")
         if values.index.nlevels > 1:
             owners = (values := values.sort_index(level=-1, kind="stable")).index.get_level_values(
                 0

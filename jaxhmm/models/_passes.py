@@ -16,9 +16,10 @@ from jaxhmm.chains import chain_statistics, chain_visits, transitions_of
 from jaxhmm.data import Block, Schema
 from jaxhmm.emissions import emission_statistics
 from jaxhmm.inference import ENTRY_BYTES, Plan, for_platform, tile_width
+from jaxhmm.models import _tables
 from jaxhmm.models._model import Model, emission_is_closed_form, inner_size, is_timed
 from jaxhmm.models._posteriors import Reading
-from jaxhmm.models._tables import call, expected_counts, folded, in_each_context, log_tables, read
+from jaxhmm.models._tables import expected_counts, folded, in_each_context, log_tables, read
 from jaxhmm.parameters import MOST_NEWTON_PARAMETERS, parameters
 
 _EXPONENTIAL_TABLES = 12
@@ -141,14 +142,14 @@ def path_entropy(model: Model, schema: Schema, block: Block, plan: Plan) -> Arra
 
     def run(plan: Plan, tile: Block) -> Array:
         *tables, lengths = log_tables(model, schema, tile)
-        values = call(unit, (*folded(tuple(tables), lengths), lengths), plan)
+        values = _tables.call(unit, (*folded(tuple(tables), lengths), lengths), plan)
         return _weighted_total(values, tile.weights)
 
     return sum_over_tiles(run, model, block, plan)
 
 
 def tile_log_likelihood(model: Model, schema: Schema, tile: Block, plan: Plan) -> Array:
-    values = call(inference.log_likelihood, log_tables(model, schema, tile), plan)
+    values = _tables.call(inference.log_likelihood, log_tables(model, schema, tile), plan)
     return _weighted_total(values, tile.weights)
 
 

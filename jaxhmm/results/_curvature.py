@@ -22,6 +22,8 @@ _NO_INFORMATION = 1e-3
 """In a coordinate without units. It amounts to a standard error above 30."""
 _FLAT = 1e-10
 """An eigenvalue of the information's correlation matrix."""
+_SENSITIVE = 1e-2
+"""A relative change in a function, for a unit change in an entry."""
 _FAR = 100
 """A covariate's mean, in its standard deviations."""
 _MOST_PARAMETERS = 5000
@@ -79,12 +81,19 @@ class Curvature:
         flags = _marked(flags, layout.is_share & (errors > 1), _UNIDENTIFIED)
         return np.where(flags == _SOUND, errors, np.nan), flags
 
-    def errors_along(self, slopes: np.ndarray, score_products: Matrices | None) -> np.ndarray:
-        """For functions of one fit's point, from their derivatives. NaN if one is unidentified."""
+    def errors_along(
+        self, values: np.ndarray, slopes: np.ndarray, score_products: Matrices | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For functions of one fit's point. One that hangs on a flagged entry takes its flag."""
         jacobian = self._layout.standard_gradient(self._basis, slopes[None])[..., self._columns]
-        silent = np.isin(self._flags, (_UNIDENTIFIED, _SEPARATED))
-        is_loose = self._are_loose(jacobian) | (abs(slopes * self._unit) * silent > 1e-6).any(-1)
-        return np.where(is_loose, np.nan, self._spread(jacobian, score_products))[0]
+        own = self.errors()[1]
+        matters = abs(slopes * self._unit) > _SENSITIVE * abs(values)[:, None]
+        flags = np.where(matters & (own != _FIXED), own, _SOUND).max(-1)
+        flags = _marked(flags, self._are_loose(jacobian)[0], _UNIDENTIFIED)
+        errors = self._spread(jacobian, score_products)[0]
+        flags = _marked(flags, errors == 0, _FIXED)
+        flags = np.where((flags == _FIXED) & slopes.any(-1), _BOUNDARY, flags)
+        return np.where(flags == _SOUND, errors, np.nan), FLAGS[flags]
 
     def _spread(self, jacobian: np.ndarray, score_products: Matrices | None) -> np.ndarray:
         covariance = self._covariance

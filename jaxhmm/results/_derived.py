@@ -68,21 +68,21 @@ class Request(NamedTuple):
 
         return cls(layout, "value" if callable(quantity) else quantity, function, grid)
 
-    def by_delta_method(
-        self, errors_along: Callable[[np.ndarray], np.ndarray], level: float
-    ) -> pd.DataFrame:
+    def by_delta_method(self, errors_along: Callable, level: float) -> pd.DataFrame:
         """On the logit or log scale, so that the intervals stay in range."""
         with Placement().active():
             both = jax.jit(lambda point: (self.function(point), jax.jacfwd(self.function)(point)))
             values, slopes = jax.device_get(both(self.layout.own_point))
         slopes = np.where(np.isfinite(values)[..., None], slopes, 0)
-        errors = errors_along(slopes.reshape(values.size, -1)).reshape(values.shape)
+        errors, flags = errors_along(values.ravel(), slopes.reshape(values.size, -1))
+        errors = errors.reshape(values.shape)
         reach = np.multiply.outer([-1, 1], scipy.special.ndtri((1 + level) / 2) * errors)
         with np.errstate(all="ignore"):
             odds = scipy.special.logit(values) + reach / (values * (1 - values))
             ends = {"value": values + reach, "durations": values * np.exp(reach / values)}
-        ends = np.where(errors == 0, values, ends.get(self.name, scipy.special.expit(odds)))  # type: ignore[assignment]
-        return self._frame(values, errors, *ends)
+        return self._frame(values, errors, *ends.get(self.name, scipy.special.expit(odds))).assign(
+            flag=flags
+        )
 
     def by_percentiles(self, points: np.ndarray, level: float) -> pd.DataFrame:
         with Placement().active():
@@ -90,7 +90,7 @@ class Request(NamedTuple):
             values = np.asarray(jax.jit(jax.vmap(self.function))(stack))
         with np.errstate(invalid="ignore"):
             ends = np.quantile(values[1:], [(1 - level) / 2, (1 + level) / 2], 0, method="nearest")
-            return self._frame(values[0], values[1:].std(0, ddof=1), *ends)
+            return self._frame(values[0], values[1:].std(0, ddof=1), *ends).assign(flag="")
 
     def _frame(self, *columns: np.ndarray) -> pd.DataFrame:
         shape = columns[0].shape[1:]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxhmm._arguments import require
 from jaxhmm._shown import Reported
+from jaxhmm._warnings import once_each
 from jaxhmm.chains import LatentClasses
 from jaxhmm.data import Data, as_data, notes_of, series_of
 from jaxhmm.execution import Placement, Source, total
@@ -92,8 +93,9 @@ class Fit(Reported):
             if begin == "continue":
                 raise ValueError('begin="continue" needs the data whole, not in parts')
             return of(data)
-        found = entry_of(self, whole, begin)
-        return of(found.whole) - (of(found.history) if found.lead.any() else 0)
+        with once_each():
+            found = entry_of(self, whole, begin)
+            return of(found.whole) - (of(found.history) if found.lead.any() else 0)
 
     def smooth(self, data: Any = None, *, begin: str = "auto") -> pd.DataFrame:
         """P(state | all the unit's data): a row for each occasion and a column for each state."""

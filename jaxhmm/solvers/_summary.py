@@ -155,7 +155,7 @@ class DataSummary(NamedTuple):
             )
         if not self.occasions:
             raise ValueError(
-                f"all observations are missing, in {', '.join(map(repr, layout.responses))}"
+                f"in {', '.join(map(repr, layout.responses))}, all observations are missing"
             )
         count, values = layout.count, self.responses.total.sum()
         if count > max(values, _MOST_UNSUPPORTED):

@@ -21,7 +21,7 @@ PRICES = "--response 'Adj Close' --log-returns --states 2 --starts 1"
 def returns(table):
     """The data of a download, built by hand."""
     unit = "Firm" if "Firm" in table else None
-    table = table.sort_values("Date").dropna(subset="Adj Close")
+    table = table[table.groupby("Date")["Adj Close"].transform("count") > 0].sort_values("Date")
     logs = np.log(table["Adj Close"])
     table["Adj Close"] = 100 * (logs.groupby(table[unit]) if unit else logs).diff()
     table = table[table["Date"] > table["Date"].min()]

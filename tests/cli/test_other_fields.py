@@ -2,6 +2,7 @@
 
 import io
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,7 +13,6 @@ import jaxhmm
 from jaxhmm import HMM, Chain
 from jaxhmm.cli import main
 
-pytestmark = pytest.mark.usefixtures("no_plots")
 MODEL = HMM(Chain([0.5, 0.5], [[0.9, 0.1], [0.1, 0.9]]), jaxhmm.Normal([0, 2], 1))
 
 
@@ -20,7 +20,8 @@ def drawn(steps, units=None):
     return np.asarray(MODEL.simulate(jax.random.key(0), steps, units).observations)
 
 
-def test_a_later_file_carries_on_and_years_that_run_backwards_are_ordered(cli):
+@pytest.mark.slow
+def test_a_later_file_carries_on_and_years_that_run_backwards_are_ordered(cli, no_plots):
     frame = pd.DataFrame({"year": range(1900, 2000), "y": drawn(100)})
     frame[:90][::-1].to_csv("early.csv", index=False)
     frame[90:].to_csv("late.csv", index=False)
@@ -35,7 +36,8 @@ def test_a_later_file_carries_on_and_years_that_run_backwards_are_ordered(cli):
     assert other["log_likelihood"] != pytest.approx(found["log_likelihood"])
 
 
-def test_a_wide_file_keeps_its_labels_through_to_simulation(cli, monkeypatch):
+@pytest.mark.slow
+def test_a_wide_file_keeps_its_labels_through_to_simulation(cli, monkeypatch, no_plots):
     wide = pd.DataFrame(
         np.where(drawn(4, 40) > 1, "Łódź", "Kraków"), columns=["c1", "c2", "c3", "c4"]
     )
@@ -79,7 +81,7 @@ def test_simulated_categories_are_whole_numbers(cli):
         ),
     ],
 )
-def test_flags_give_the_models_of_python(cli, flags, options):
+def test_flags_give_the_models_of_python(cli, flags, options, no_plots):
     frame = pd.DataFrame(
         {"id": np.arange(30).repeat(8), "t": np.tile(range(8), 30), "y": drawn(8, 30).ravel()}
     )
@@ -104,10 +106,10 @@ def test_flags_give_the_models_of_python(cli, flags, options):
     [
         "simulate model --steps 1000000000",
         "simulate model --units 1000000000",
-        "forecast model prices.csv --response Close --steps 1000000000",
-        "fit prices.csv --response Close --states 2 --starts 1000000000",
-        "fit prices.csv --response Close --states 2 --lags 1000000000",
-        "select prices.csv --response Close --states 1-9999 --order 0-9999",
+        "forecast model prices.csv --response Volume --steps 1000000000",
+        "fit prices.csv --response Volume --states 2 --starts 1000000000",
+        "fit prices.csv --response Volume --states 2 --lags 1000000000",
+        "select prices.csv --response Volume --states 1-9999 --order 0-9999",
     ],
 )
 def test_sizes_past_their_limits_are_refused_in_a_line(cli, line):
@@ -117,3 +119,18 @@ def test_sizes_past_their_limits_are_refused_in_a_line(cli, line):
 
 def test_the_version(cli):
     assert cli("--version")[0] == f"jaxhmm {jaxhmm.__version__}\n"
+
+
+@pytest.mark.slow
+def test_a_wide_stata_panel_goes_to_a_report_in_one_command(cli):
+    waves = {
+        f"h{t + 1}": pd.Categorical.from_codes(1 * (y > 1), ["well", "<ill>"])
+        for t, y in enumerate(drawn(4, 60).T)
+    }
+    pd.DataFrame(waves).rename_axis("id").to_stata("panel.dta")
+    cli(
+        "fit panel.dta --wide --response h --unit id --states 2 --emission categorical "
+        "--starts 1 --report r.html"
+    )
+    page = Path("r.html").read_text()
+    assert "&lt;ill&gt;" in page and "<ill>" not in page and "moves in steps of 1" in page

@@ -224,3 +224,30 @@ def test_a_wide_table_is_the_long_one():
 def test_every_size_has_a_stated_limit(call):
     with pytest.raises(ValueError, match="limit is"):
         call(10**9)
+
+
+def test_the_names_of_wide_columns_tell_the_waves():
+    def read(names, response, **options):
+        wide = pd.DataFrame([range(len(names))], columns=names)
+        return Data.from_wide(wide, response or names, **options).to_frame().to_numpy().T
+
+    found = read(["y1", "y2", "y3", "x2", "x3", "x4"], "y", covariates=["x"])
+    assert_array_equal(found, [[0, 1, 2], [np.nan, 3, 4]])
+    assert_array_equal(read(["inc00", "inc02", "inc96", "inc98"], "inc")[0], [2, 3, 0, 1])
+    assert_array_equal(read(["y2022", "y2020", "y2019"], None)[0], [2, 1, np.nan, 0])
+    assert_array_equal(read(["2020-01-01", "2020-02-01", "2020-04-01"], None)[0], [0, 1, np.nan, 2])
+
+
+def test_periods_as_text_terms_and_short_years():
+    for times in (
+        ["2019Q3", "2019Q4", "2020Q2"], ["2019M11", "2019M12", "2020M2"],
+        ["2020-W52", "2020-W53", "2021-W02"], ["Nov 2019", "Dec 2019", "Feb 2020"],
+    ):  # fmt: skip
+        assert_array_equal(rows(times), [0, 1, np.nan, 2])
+    for name, times in {
+        "year": [97, 98, 99, 0, 1],
+        "term": [20181, 20182, 20191, 20192, 20201],
+    }.items():
+        with pytest.warns(FitWarning, match="is read as"):
+            assert_array_equal(rows(times, name), range(5))
+    assert len(rows([*range(1901, 1913), *range(2001, 2013)], "year")) == 112

@@ -236,7 +236,7 @@ def structured(chain, emission, count, scores, options, **more):
     )
 
 
-SLOWER = {
+CASES |= {
     "weibull": family(
         jaxhmm.Weibull([1.5, 5], [1, 6]),
         4,
@@ -402,34 +402,23 @@ SLOWER = {
         {"classes": 2, "class_covariates": ["x"]},
     ),
 }
-BATCHED = [name for name, case in SLOWER.items() if case.scores and "classes" not in name]
+QUICK = ("volatility", "order 0", "categorical regression")
+BATCHED = [name for name, case in CASES.items() if case.scores and "classes" not in name]
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_kit(name):
-    kit.check(CASES[name])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
-def test_results(name, tmp_path):
-    y, x, lengths, weights = kit.simulated(case := CASES[name])
-    fit = jaxhmm.fit(jaxhmm.Data.panel(y, lengths, weights, {"x": x}), start=case.model)
-    kit.check_results(case, fit, tmp_path)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", SLOWER)
-def test_kit_and_results(name, tmp_path):
-    kit.check_results(SLOWER[name], kit.check(SLOWER[name]), tmp_path)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
+)
+def test_kit(name, tmp_path):
+    kit.check_results(CASES[name], kit.check(CASES[name]), tmp_path)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BATCHED)
 def test_batches(name):
-    kit.check_batches(SLOWER[name])
+    kit.check_batches(CASES[name])
 
 
 def test_every_family_has_a_case():
-    tested = {type(unwrapped(case.model.emission)) for case in (CASES | SLOWER).values()}
+    tested = {type(unwrapped(case.model.emission)) for case in CASES.values()}
     assert set(FAMILIES.values()) <= tested

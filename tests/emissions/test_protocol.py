@@ -110,6 +110,7 @@ def test_relabelling_moves_its_values_and_what_is_fixed(pair):
     assert own.fix(pair.entry).n_parameters == pair.n_parameters - 2
 
 
+@pytest.mark.slow
 @each_pair
 def test_em_keeps_a_fixed_entry_and_reaches_the_same_maximum(pair):
     starts = [model.fix(pair.entry, "initial", "transition") for model in pair.models()]
@@ -120,6 +121,7 @@ def test_em_keeps_a_fixed_entry_and_reaches_the_same_maximum(pair):
     assert own.log_likelihood(pair.y) > starts[0].log_likelihood(pair.y) + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pair", [PAIRS[1], PAIRS[3]], ids=["Amounts", "PostponedT"])
 def test_a_numerical_step_is_the_same_step(pair):
     starts = pair.models()

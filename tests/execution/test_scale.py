@@ -17,7 +17,7 @@ import jaxhmm
 from jaxhmm import Data
 from jaxhmm.execution import _compiling, _pool, _runs, _totals
 from jaxhmm.inference.tuned import _cpu
-from jaxhmm.models import _passes
+from jaxhmm.models import _tables
 from tests.examples import normal_model, regimes
 
 Y = regimes((61, 8))
@@ -54,6 +54,7 @@ def test_a_memory_map_and_a_source_in_parts(alone, tmp_path):
         assert_allclose(numbers(fit), numbers(alone), rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
 def test_minibatches_approach_the_maximum(alone):
     optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 600))
@@ -86,6 +87,7 @@ print(json.dumps([*(numbers(fit) for fit in fits), many.log_likelihood.tolist()]
 """
 
 
+@pytest.mark.slow
 def test_two_processes_that_each_hold_their_own_units(alone):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -131,6 +133,7 @@ def devices_used(monkeypatch):
     return used
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [jaxhmm.fit, jaxhmm.fit_many])
 def test_work_runs_where_the_user_said(function, devices_used):
     def used(**options):
@@ -145,6 +148,7 @@ def test_work_runs_where_the_user_said(function, devices_used):
         assert used(devices="all") == {0, 1, 2}
 
 
+@pytest.mark.slow
 def test_series_sharded_over_devices_get_the_fits_of_one():
     y, start = regimes((7, 100)), normal_model((1, 2))
     one, three = (jaxhmm.fit_many(y, start=start, devices=devices) for devices in (None, "all"))
@@ -153,6 +157,7 @@ def test_series_sharded_over_devices_get_the_fits_of_one():
     assert_allclose(three.smooth(), one.smooth(), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [jaxhmm.fit, jaxhmm.fit_many])
 def test_the_data_cross_to_the_device_once(function, monkeypatch):
     sent, put = [], jax.device_put
@@ -163,8 +168,8 @@ def test_the_data_cross_to_the_device_once(function, monkeypatch):
 
 def test_every_later_result_uses_the_recursion_of_the_fit(monkeypatch):
     fit = jaxhmm.fit(regimes(9), start=normal_model().with_pseudocounts(1), recursion="bartolucci")
-    seen, call = [], _passes._call
-    monkeypatch.setattr(_passes, "_call", lambda *a: seen.append(a[2].recursion) or call(*a))
+    seen, call = [], _tables.call
+    monkeypatch.setattr(_tables, "call", lambda *a: seen.append(a[2].recursion) or call(*a))
     for result in [
         lambda: fit.decode(method="local"),
         lambda: fit.icl,

@@ -127,6 +127,7 @@ def test_weights_repeat_and_drop_units():
     assert_allclose(weighted.model.emission.mean, repeated.model.emission.mean, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_fixed_values_survive_every_optimizer_and_restarts():
     table = [[0.6, 0.3, 0.1], [0.2, 0.8, 0], [0.1, 0.1, 0.8]]
     start = HMM(Chain(np.ones(3) / 3, table), jaxhmm.Normal([-3, 0.1, 3], 1)).fix(
@@ -147,6 +148,7 @@ def test_fixed_values_survive_every_optimizer_and_restarts():
     assert scores[1] > scores[0] - 1e-6
 
 
+@pytest.mark.slow
 def test_an_optax_line_search_and_a_prior_reach_the_same_mode_as_em():
     y, start = regimes(), normal_model().with_pseudocounts(3)
     by_em, by_optax = (jaxhmm.fit(y, start=start, optimizer=o) for o in ("em", optax.lbfgs()))
@@ -200,6 +202,7 @@ def test_progress_goes_to_stderr(capsys):
     assert "iteration" in captured.err and not captured.out
 
 
+@pytest.mark.slow
 def test_levels_are_remembered_and_results_are_labelled():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(

@@ -17,6 +17,7 @@ BEST_KNOWN = [
 ]
 
 
+@pytest.mark.slow
 def test_table_1_and_table_2():
     selection = jaxhmm.select(sp500_returns(), range(1, 5), range(3), emission="volatility")
     table = selection.to_frame(icl=False)

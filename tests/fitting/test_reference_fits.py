@@ -15,6 +15,7 @@ FOLDER = os.environ.get("JAXHMM_REFERENCE_DATA")
 pytestmark = pytest.mark.skipif(not FOLDER, reason="JAXHMM_REFERENCE_DATA does not name the data")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
 @pytest.mark.parametrize("name", reference.MODELS)
 def test_default_fit_matches(name, request):

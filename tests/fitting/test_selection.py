@@ -48,6 +48,7 @@ def test_a_warm_start_has_the_likelihood_of_the_smaller_model(options, order):
         assert by_enumeration(grown, y, x).log_likelihood == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
 def test_larger_models_never_score_lower_and_criteria_choose():
     y, later = regimes(), regimes(seed=1)
@@ -68,6 +69,7 @@ def test_icl_adds_the_entropy_of_whole_paths():
     assert fit.icl == pytest.approx(fit.bic - 2 * (paths * np.log(paths)).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
 def test_the_bootstrap_test_tells_second_order_from_first():
     table = np.array([[[0.9, 0.1], [0.2, 0.8]], [[0.3, 0.7], [0.8, 0.2]]])
@@ -83,6 +85,7 @@ def test_the_bootstrap_test_tells_second_order_from_first():
         jaxhmm.likelihood_ratio_test(alternative, null)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
 def test_the_bootstrap_test_takes_a_null_of_another_form():
     y = np.c_[regimes(), regimes(seed=1)]

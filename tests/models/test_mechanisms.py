@@ -230,3 +230,8 @@ def test_a_model_shows_its_values():
     assert (
         "mean (fixed): [-0.5  0.8]" in text and "[0.2 0.8]]" in text and len(text.splitlines()) == 7
     )
+
+
+def test_an_angle_is_the_same_a_turn_later():
+    forecast = HMM(Chain(*tables(1)), jaxhmm.VonMises([0, 3], 4)).forecast([0.5])
+    assert forecast.cdf(2 * np.pi - 1) == pytest.approx(forecast.cdf(-1))

@@ -86,6 +86,7 @@ def test_each_unit_carries_on_from_its_own_last_wave():
     assert_allclose(fit.stream("p10").probabilities, fit.filter().loc["p10"].iloc[-1])
 
 
+@pytest.mark.slow
 def test_each_of_many_fits_carries_on():
     days = pd.date_range("2020-01-01", periods=100)
     series = {"a": pd.Series(BLOCKS[:100], days), "b": pd.Series(BLOCKS[25:125], days)}
@@ -116,6 +117,7 @@ def test_impossible_data_are_said_with_their_first_row():
             method([0, 1, 1, 0, 0])
 
 
+@pytest.mark.slow
 def test_large_counts_stream_in_float64_and_far_residuals_are_finite():
     counts = np.random.default_rng(0).poisson(1e6 + 5e3 * (BLOCKS > 4))
     fit = jaxhmm.fit(counts, 2, emission="poisson", starts=1)
@@ -129,6 +131,7 @@ def test_large_counts_stream_in_float64_and_far_residuals_are_finite():
     assert_allclose(fit.residuals([55.0, -55.0])["y"], [55, -55], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_held_out_symbols_that_were_never_seen_point_to_pseudocounts():
     y, later = 1.0 * (BLOCKS > 4), [0, 1, 2, 1]
     options = {"emission": "categorical", "criterion": "held_out", "begin": "continue", "starts": 1}
@@ -136,3 +139,22 @@ def test_held_out_symbols_that_were_never_seen_point_to_pseudocounts():
         jaxhmm.select(y, [1, 2], held_out=later, **options)
     grid = jaxhmm.select(y, [1, 2], held_out=later, pseudocounts=0.5, **options)
     assert np.isfinite(grid.to_frame(icl=False)["held_out"]).all()
+
+
+def test_rows_that_only_serve_as_lags_are_said_and_a_blank_end_spoils_one_forecast():
+    frame = pd.DataFrame({"id": np.arange(200) // 20, "t": np.arange(200) % 20, "y": BLOCKS})
+
+    def data(rows):
+        return Data.from_frame(rows, "y", "id", "t", lags=1)
+
+    fit = jaxhmm.fit(data(frame[frame["t"] < 15]), 1, emission_covariates=["y_lag1"])
+    assert fit.score(data(frame[frame["t"] >= 14])) == pytest.approx(
+        fit.score(data(frame)) - fit.log_likelihood
+    )
+    with pytest.warns(FitWarning, match="only served as lags"):
+        fit.score(data(frame[frame["t"] >= 15]))
+    frame.loc[39, "y"] = np.nan
+    with pytest.warns(FitWarning, match="1 units are NaN, first 1"):
+        assert np.isnan(fit.forecast(data=data(frame)).mean[:, 0]).tolist() == [
+            n == 1 for n in range(10)
+        ]

@@ -19,7 +19,7 @@ def test_a_sound_maximum_beats_a_state_of_stale_prices():
     returns = jaxhmm.data.sp500_returns().to_numpy().copy()
     returns[::7] = 0
     fit = jaxhmm.fit(returns, 2)
-    assert fit.model.emission.scale.min() > 0.1 and fit.starts["collapsed"].any()
+    assert fit.model.emission.scale.min() > 0.1 and not fit.warnings
 
 
 def test_where_no_maximum_is_sound_the_warning_names_a_family():
@@ -49,12 +49,14 @@ def test_a_covariate_that_others_determine_is_named_and_counted_once():
     )
 
 
+@pytest.mark.slow
 def test_a_replicate_that_misses_a_state_says_nothing_about_it():
     fit = jaxhmm.fit(np.random.default_rng(0).normal(np.repeat([6, 0], 50)), 2, starts=1)
     errors = fit.estimates("bootstrap").set_index("parameter")["standard_error"]
     assert_allclose(errors[["mean[0]", "mean[1]"]], fit.model.emission.scale / 50**0.5, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_records_that_end_at_death_end_there_in_the_replicates_too():
     lives = np.random.default_rng(0).geometric(0.4, 400)
     start = HMM(Chain([1, 0], [[0.5, 0.5], [0, 1]]), jaxhmm.Categorical(np.eye(2)))
@@ -65,6 +67,7 @@ def test_records_that_end_at_death_end_there_in_the_replicates_too():
     )
 
 
+@pytest.mark.slow
 def test_the_scale_of_survey_weights_changes_nothing_and_frequencies_keep_theirs():
     y = np.asarray(MODEL.simulate(jax.random.key(0), 5, 300).observations)
     weights = np.random.default_rng(0).uniform(0.5, 1.5, 300)
@@ -87,6 +90,7 @@ def test_the_scale_of_survey_weights_changes_nothing_and_frequencies_keep_theirs
     assert "frequencies" in twice.summary()
 
 
+@pytest.mark.slow
 def test_intervals_of_derived_quantities_follow_from_the_transitions():
     fit = jaxhmm.fit(MODEL.simulate(jax.random.key(1), 2000).observations, start=MODEL)
     leaving = fit.estimates().set_index("parameter").loc[["transition[0,1]", "transition[1,0]"]]
@@ -100,6 +104,7 @@ def test_intervals_of_derived_quantities_follow_from_the_transitions():
     assert gap["standard_error"][0] == pytest.approx((1 / 1200 + 1 / 800) ** 0.5, rel=0.2)
 
 
+@pytest.mark.slow
 def test_intervals_along_a_grid_of_a_covariate():
     moves = jaxhmm.LogitTransitions([[[0, 0], [-1, 1]], [[-1, -1], [0, 0]]], ["x"])
     model, x = (

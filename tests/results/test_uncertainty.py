@@ -17,6 +17,7 @@ def test_one_state_has_the_textbook_errors():
     assert robust["mean[0]"] == pytest.approx(y.mean(1).std() / 8)
 
 
+@pytest.mark.slow
 def test_the_hessian_the_sandwich_and_the_bootstrap_agree_on_a_true_model():
     y = np.c_[regimes((64, 40))[:, 32:]]
     fit = jaxhmm.fit(Data.panel(y), 2, starts=1)

@@ -1,7 +1,7 @@
 """What the saved files hold.
 
 version_1/ has a model of every form, and two EM steps on `panel()`. version_2/ has the same forms,
-and a fit and `Fits` of that panel.
+and a fit and `Fits` of that panel. version_3/ adds the forms that are new in it.
 """
 
 from pathlib import Path
@@ -65,3 +65,25 @@ MODELS = (
     | {name: HMM(CHAIN, emission) for name, emission in _EMISSIONS.items()}
     | {name: HMM(chain, jaxhmm.Volatility([1, 2])) for name, chain in _CHAINS.items()}
 )
+
+_RATES = jaxhmm.RateTransitions([[0, 0.5], [0, 0]], [[[0], [0.3]], [[0], [0]]], ["age"])
+_STAYS = jaxhmm.SemiMarkovChain([0.4, 0.6], 1 - np.eye(2), jaxhmm.Dwell([1, 3], 2, 12))
+_TRACK = {
+    "step": jaxhmm.ZeroMass(jaxhmm.Weibull([1, 2], 3), [0.1, 0]),
+    "angle": jaxhmm.VonMises([3, 0], 2),
+    "turn": jaxhmm.WrappedCauchy([3, 0], 0.5),
+    "share": jaxhmm.Regressed(jaxhmm.Beta([0.2, 0.7], 5), {"concentration": ["age"]}),
+    "hits": jaxhmm.Binomial([0.2, 0.7], "age"),
+    "size": jaxhmm.LogNormal([0, 1], 1),
+}
+SINCE_VERSION_3 = {
+    "track": HMM(Chain([0.4, 0.6], _RATES), _TRACK),
+    "hamilton": HMM(CHAIN, jaxhmm.Autoregressive([0, 1], [0.5, 0.1], 1)).share("ar"),
+    "double_chain": HMM(CHAIN, jaxhmm.DoubleChain([TABLE, TABLE[::-1]])).with_pseudocounts(
+        {"transition": TABLE}
+    ),
+    "classes_of_stays": HMM(
+        jaxhmm.LatentClasses([0.7, 0.3], [_STAYS] * 2),
+        jaxhmm.ByClass([jaxhmm.Normal([0, 1], 1)] * 2),
+    ),
+}

@@ -82,6 +82,7 @@ def test_a_lane_that_fails_harms_no_other():
     jax.tree.map(assert_array_equal, row(found, sound), row(solve_each(YS), sound))
 
 
+@pytest.mark.slow
 def test_starts_and_data_are_mapped_together():
     table = [[0.8, 0.2, 0], [0.1, 0.8, 0.1], [0, 0.2, 0.8]]
     model = HMM(Chain(np.ones(3) / 3, table), jaxhmm.Normal([0, 0, 0], 1)).fix("mean[1]")
@@ -111,6 +112,7 @@ def test_series_sharded_over_devices(sharding):
     assert_allclose(found.log_likelihood, solve_each(YS).log_likelihood, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", ["em", *(pytest.param(o, marks=slow) for o in ("lbfgs", "adam"))]
 )
@@ -131,6 +133,7 @@ def test_the_dtype_is_that_of_the_inputs():
     assert found.log_likelihood == pytest.approx(float(solve_each(YS).log_likelihood[0]), abs=5e-3)
 
 
+@pytest.mark.slow
 def test_jax_at_its_default_precision_after_a_fit_in_float64():
     fit = jaxhmm.fit(YS[0], 2)
     with jax.enable_x64(False):
@@ -163,6 +166,7 @@ def numbers(solution):
     return jnp.concatenate([jnp.ravel(part) for part in (*parts, model.chain.transition)])
 
 
+@pytest.mark.slow
 def test_the_derivative_in_the_data_with_the_initial_law_on_the_boundary():
     def refitted(y):
         return numbers(jaxhmm.solve(MODEL, y, tolerance=1e-12))
@@ -171,6 +175,7 @@ def test_the_derivative_in_the_data_with_the_initial_law_on_the_boundary():
     check_derivative(refitted, YS[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["em", pytest.param("lbfgs", marks=slow)])
 def test_the_derivative_in_weights_and_held_values_under_a_prior(optimizer):
     def refitted(weights, scale, stay):

@@ -55,12 +55,12 @@ def test_a_hard_model_keeps_its_values_masks_labels_and_likelihood(path):
     assert loaded.log_likelihood(data) == model.log_likelihood(data)
 
 
-@pytest.mark.parametrize("name", cases.MODELS)
+@pytest.mark.parametrize("name", cases.MODELS | cases.SINCE_VERSION_3)
 def test_every_form_of_model_round_trips_and_opens_from_every_version(path, name):
-    model = cases.MODELS[name]
+    model = (cases.MODELS | cases.SINCE_VERSION_3)[name]
     jaxhmm.save(path, model)
     assert_same(jaxhmm.load(path), model)
-    for folder in cases.FOLDERS:
+    for folder in cases.FOLDERS[2 * (name in cases.SINCE_VERSION_3) :]:
         old = jaxhmm.load(folder / f"{name}.jaxhmm")
         assert eqx.tree_equal(old, model, rtol=1e-12, atol=1e-14)
 
@@ -72,8 +72,9 @@ def test_the_vocabulary_covers_every_family_and_field():
         assert set(names.values()) == set(fields)
 
 
-def test_fits_of_version_2_open_and_go_on():
-    fits = jaxhmm.load(cases.FOLDERS[1] / "fits.jaxhmm")
+@pytest.mark.parametrize("folder", cases.FOLDERS[1:], ids=lambda folder: folder.name)
+def test_saved_fits_open_and_go_on(folder):
+    fits = jaxhmm.load(folder / "fits.jaxhmm")
     assert list(fits.labels) == ["007", "7", "Müller"] and set(fits.status) == {"max_iterations"}
     assert list(fits[1].starts["origin"][:2]) == ["quantiles of level", "clusters"]
     assert fits[2].score(fits[2].data) == pytest.approx(fits.log_likelihood[2], abs=1e-9)
@@ -210,7 +211,7 @@ def test_damage_is_never_read_as_another_model(path):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (lambda manifest: manifest.update(version=3), "version 3.*upgrade"),
+        (lambda manifest: manifest.update(version=4), "version 4.*upgrade"),
         (lambda manifest: manifest.update(format="other"), "not a model saved by jaxhmm"),
         (lambda manifest: manifest["content"].pop("chain"), "damaged"),
         (lambda manifest: manifest["content"].update(chain=3), "damaged"),
