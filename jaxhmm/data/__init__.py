@@ -37,6 +37,7 @@ from jaxhmm.data._data import with_blocks as with_blocks
 from jaxhmm.data._foreign import in_pandas as in_pandas
 from jaxhmm.data._joining import joined as joined
 from jaxhmm.data._joining import links as links
+from jaxhmm.data._joining import same_units as same_units
 from jaxhmm.data._known import widened as widened
 from jaxhmm.data._labels import matched as matched
 from jaxhmm.data._labels import natural_key as natural_key

@@ -34,7 +34,7 @@ class Links(NamedTuple):
 
 def links(earlier: Data, later: Data, regardless: bool) -> Links:
     """A unit carries on if its times follow its earlier ones, or `regardless` of them."""
-    source = _same_units(earlier, later, regardless)
+    source = same_units(earlier, later, regardless)
     follows, skipped, elapsed = np.zeros(len(source), bool), 0 * source, np.nan * source
     before, after = labels_of(earlier)[1], labels_of(later)[1]
     if before is not None and after is not None and (source >= 0).any():
@@ -43,7 +43,7 @@ def links(earlier: Data, later: Data, regardless: bool) -> Links:
     return Links(np.where(follows | regardless, source, -1), skipped, elapsed)
 
 
-def _same_units(earlier: Data, later: Data, regardless: bool) -> np.ndarray:
+def same_units(earlier: Data, later: Data, regardless: bool) -> np.ndarray:
     if not is_panel(earlier):
         return np.full(later.n_units, 0 if regardless or not is_panel(later) else -1)
     if labels_of(earlier)[0] is not None and labels_of(later)[0] is not None and is_panel(later):

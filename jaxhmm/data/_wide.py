@@ -27,7 +27,7 @@ def columns_of_stem(stem: str, columns: Iterable[Any]) -> list[Any]:
     """Those such as y1, y_2 or y_wave3, in the order of their numbers."""
     pattern = re.compile(re.escape(stem) + r"[ _.-]?(?:wave|w|t)?[ _.-]?(\d+)", re.I)
     found = [(int(match[1]), c) for c in columns if (match := pattern.fullmatch(str(c)))]
-    order = np.argsort(across_the_century(np.array([n for n, _ in found]))) if found else []
+    order = np.argsort(across_the_century(np.array([n for n, _ in found] or [0])))[: len(found)]
     return [found[i][1] for i in order]
 
 

@@ -61,11 +61,12 @@ def checked(model: Model, data: Any, traits: Traits | None = None) -> Data:
         ):
             raise ValueError(f"known_states names a state beyond the model's {model.states}")
         check_occasions(model, block)
-    key = (tuple(chosen), tuple(categories.items()), tuple(supports.items()))
-    key += (tuple(traits.most.items()), model.order, chain_terms(model.chain), traits.covariates)  # type: ignore[assignment]
-    if (categories or supports or terms_of(model)) and key not in passed_checks(data):
-        _check_values(model, data, chosen)
-        passed_checks(data).add(key)
+    if schema_of(data).covariates or traits.covariates or categories or supports:
+        rules = tuple(tuple(part.items()) for part in (categories, supports, traits.most))
+        key = tuple(chosen), rules, model.order, chain_terms(model.chain), traits.covariates
+        if key not in passed_checks(data):
+            _check_values(model, data, chosen)
+            passed_checks(data).add(key)
     return data
 
 
@@ -126,7 +127,7 @@ def _check_values(model: Model, data: Data, chosen: list[int]) -> None:
     for j, labels in (categories := model.emission.describe().categories).items():
         shown = ", ".join(map(repr, labels[:10])) + (", ..." if len(labels) > 10 else "")
         rules[j] = (lambda code: code >= 0, f"one of the categories {shown}")
-    for block in slices_of(data):
+    for block in slices_of(data) if rules or terms_of(model) else ():
         tile, counted = unfilled_tile(model, schema_of(data), block, np), block.counted().T
         faults = [(j, ~is_valid(tile.y[:, j]), demand) for j, (is_valid, demand) in rules.items()]
         for j, most in model.emission.describe().most.items():

@@ -86,7 +86,8 @@ def roll(
     """One unit's rows.
 
     `given` holds the h inner states before the first row and then h more, of which `known` are
-    settled. `opening` has responses for the first rows, where an emission conditions on them.
+    settled. `opening` has responses for the first rows, where an emission conditions on them;
+    those that are NaN are drawn.
     """
     dtype = jnp.result_type(*(jnp.asarray(p.raw) for p in parameters(model)))
     past = {name: jnp.asarray(value, dtype) for name, value in past.items()}
@@ -121,8 +122,12 @@ def roll(
             terms[CLASS] = jnp.asarray(classes, dtype)[inner]
         drawn = model.emission.sample(second, terms)[state].astype(dtype)
         if opening is not None:
+            # As the likelihood has it, these rows say nothing about the states.
+            third, fourth = jax.random.split(jax.random.fold_in(key, 2))
+            fresh = terms | {name: jnp.asarray(x, dtype) for name, x in no_past(traits).items()}
+            other = jax.random.choice(fourth, model.emission.sample(third, fresh)).astype(dtype)
             kept = clipped_row(opening, t).astype(dtype)
-            drawn = jnp.where((t < lags) & ~jnp.isnan(kept), kept, drawn)
+            drawn = jnp.where(t < lags, jnp.where(jnp.isnan(kept), other, kept), drawn)
         past = next_past(traits, terms, drawn, state)
         for j, labels in traits.categories.items():
             values = jnp.asarray(_reading.stored_values(labels, schema.responses[chosen[j]]))
@@ -146,8 +151,9 @@ def _draw(model: Model, schema: Schema, key: Array, block: Block) -> tuple[Array
         initial, _ = _chain_tables(model, Tile.single(0.0, _terms(model, schema, x[0]), offset))
         history = jnp.unravel_index(jax.random.categorical(first, initial.ravel()), initial.shape)
         given, opening = jnp.array(history * 2, jnp.int32), None
-        if traits.lags and y.shape[-1]:
-            opening = jnp.asarray(_reading.coded_responses(model, schema, y))
+        if traits.lags:
+            blank = np.full((1, len(_reading.response_columns(model, schema))), np.nan, x.dtype)
+            opening = jnp.asarray(_reading.coded_responses(model, schema, y) if y.size else blank)
         return roll(
             model, schema, second, x, offset, given, initial.ndim, no_past(traits), opening
         )[:3]

@@ -15,6 +15,7 @@ from jaxhmm.data import (
     labels_of,
     links,
     only_counts,
+    same_units,
     schema_of,
     with_blocks,
 )
@@ -73,8 +74,9 @@ def entry(model: HMM, fitted: Data | None, data: Data, begin: str, by_one_series
         return Entry.direct(data)
     found = None if fitted is None else links(fitted, data, begin == "continue")
     carries = np.zeros(data.n_units, bool) if found is None else found.source >= 0
-    is_doubtful = begin == "auto" and by_one_series and _has_estimated_start(model)
-    if is_doubtful and not (carries | _begin_alike(model, fitted, data)).all():
+    is_doubtful = begin == "auto" and by_one_series and not carries.all()
+    is_doubtful = is_doubtful and not (carries | _begin_alike(model, fitted, data)).all()
+    if is_doubtful and _has_estimated_start(model):
         warn(
             "the initial law was estimated from one series, and says little about data that begin "
             'elsewhere; pass begin="continue" if these follow the fitted data, begin="stationary" '
@@ -98,7 +100,7 @@ def _begin_alike(model: HMM, fitted: Data | None, data: Data) -> np.ndarray:
     """Whether each unit begins as the fitted one does: at its time, or else with its values."""
     if fitted is None:
         return np.zeros(data.n_units, bool)
-    source = links(fitted, data, True).source
+    source = same_units(fitted, data, True)
     old, new = (np.cumsum(d.lengths) - d.lengths for d in (fitted, data))
     before, after = labels_of(fitted)[1], labels_of(data)[1]
     if before is not None and after is not None and not only_counts(after):
@@ -106,12 +108,8 @@ def _begin_alike(model: HMM, fitted: Data | None, data: Data) -> np.ndarray:
     rows = np.minimum(
         np.arange(_COMPARED_ROWS), np.minimum(fitted.lengths[source], data.lengths)[:, None] - 1
     )
-    a, b = (
-        by_occasion(d, [block.y for block in blocks_of(d)])[
-            :, response_columns(model, schema_of(d))
-        ]
-        for d in (fitted, data)
-    )
-    return np.isclose(a[old[source, None] + rows], b[new[:, None] + rows], equal_nan=True).all(
-        (1, 2)
-    )
+    a, b = (by_occasion(d, [block.y for block in blocks_of(d)]) for d in (fitted, data))
+    if fitted.responses != data.responses:
+        a, b = (y[:, response_columns(model, schema_of(d))] for y, d in ((a, fitted), (b, data)))
+    a, b = a[old[source, None] + rows], b[new[:, None] + rows]
+    return ((abs(a - b) <= 1e-6 * abs(a)) | np.isnan(a) & np.isnan(b)).all((1, 2))
