@@ -50,7 +50,9 @@ def likelihood_ratio_test(
     same_rows = first.to_frame()[first.responses].equals(second.to_frame()[second.responses])
     if not same_rows or not np.array_equal(first.weights, second.weights):
         raise ValueError("the two fits must be of the same data")
-    data = Replicates(small, second, placement_of(alternative), replicates, seed)
+    data = Replicates(
+        small, second, placement_of(alternative), recursion_of(null), replicates, seed
+    )
 
     def refitted(fit: Fit, *warm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         layout = Layout(fit.model)

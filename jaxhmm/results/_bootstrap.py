@@ -50,7 +50,9 @@ class Replicates:
     If the data's records end on reaching some state, so do the replicates'.
     """
 
-    def __init__(self, model: HMM, data: Data, placement: Placement, count: int, seed: int) -> None:
+    def __init__(
+        self, model: HMM, data: Data, placement: Placement, recursion: str, count: int, seed: int
+    ) -> None:
         check_whole("replicates", count, 2)
         source = Source(data, placement)
         (data,) = source.parts()
@@ -59,7 +61,7 @@ class Replicates:
             raise ValueError(
                 "a bootstrap needs frequencies that are whole numbers, or survey weights"
             )
-        self.visits, self._terminal, ended = _endings(model, data, placement)
+        self.visits, self._terminal, ended = _endings(model, data, placement, recursion)
         if (
             cells := count * (copies @ np.where(ended, data.lengths.max(), data.lengths))
         ) > _MOST_CELLS:
@@ -123,10 +125,10 @@ class Replicates:
 
 
 def _endings(
-    model: HMM, data: Data, placement: Placement
+    model: HMM, data: Data, placement: Placement, recursion: str
 ) -> tuple[np.ndarray, tuple[int, ...], np.ndarray]:
     """The occasions in each state; the states that only end records; the units that they end."""
-    laws = _over_time.rows(_over_time.SMOOTHED, Layout(model), data, "auto", placement)
+    laws = _over_time.rows(_over_time.SMOOTHED, Layout(model), data, recursion, placement)
     weights, last = data.weights, laws[np.cumsum(data.lengths) - 1]
     visits, endings = weights.repeat(data.lengths) @ laws, weights @ last
     is_terminal = (endings > _MANY_ENDINGS) & (visits - endings < _NO_COUNT * endings)
@@ -181,7 +183,8 @@ def refits(
     States are matched to the model's by emission. A replicate that all but misses a state says
     nothing about it, and would split another in two, so it is left out.
     """
-    layout, replicates = Layout(model), Replicates(model, data, placement, count, seed)
+    layout = Layout(model)
+    replicates = Replicates(model, data, placement, recursion, count, seed)
     point, summary = layout.point(model), Source(data, Placement()).summary(layout)
     given = np.broadcast_to(revived(layout, point), (count, 1, layout.size))
     found = replicates.refitted(layout, given, 1, recursion)

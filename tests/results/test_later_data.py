@@ -56,7 +56,7 @@ def test_a_series_scores_the_same_in_two_parts(seed):
     rng = np.random.default_rng(seed)
     cut, y = (
         rng.integers(20, 30),
-        pd.Series(BLOCKS[:60], pd.period_range("2001-01", periods=60, freq="M")),
+        pd.Series(BLOCKS[:60].copy(), pd.period_range("2001-01", periods=60, freq="M")),
     )
     y.iloc[rng.integers(3, 18, 2)] = np.nan
     y.iloc[cut : cut + seed] = np.nan
