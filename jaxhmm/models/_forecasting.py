@@ -30,6 +30,7 @@ _DRAWS = 4000
 def forecast(model: Model, data: Data, steps: int, covariates: Any, plug_in: bool) -> Forecast:
     simulated, blanks = _check(model, data, steps, plug_in)
     schema = schema_of(data)
+    has_labels = is_panel(data) and not jax.export.is_symbolic_dim(data.n_units)
     x = _future.covariate_rows(
         model,
         schema,
@@ -38,7 +39,7 @@ def forecast(model: Model, data: Data, steps: int, covariates: Any, plug_in: boo
         steps,
         later=True,
         lags_known=True,
-        labels=data.units if is_panel(data) else None,
+        labels=data.units if has_labels else None,
     )
     weights, terms = _forecast(model, None, data, x, plug_in, simulated)
     if np.isnan(blanks).any():
