@@ -76,6 +76,7 @@ def test_the_nuts_posterior_holds_the_truth_and_agrees_with_maximum_likelihood()
     np.testing.assert_allclose(table.posterior_sd, table.standard_error, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_intervals_cover_on_a_few_panels(reduced, tmp_path, capsys):
     coverage.main(reduced("coverage", panels=10, units=64, steps=10))
     assert "10 of 10 fits converged" in capsys.readouterr().out

@@ -61,6 +61,7 @@ def test_experiments_use_the_public_api():
     assert ours and not [name for name in ours if any(part.startswith("_") for part in name)]
 
 
+@pytest.mark.slow
 def test_importing_and_fitting_change_no_setting_and_still_use_float64():
     script = """
 import os, jax

@@ -44,6 +44,7 @@ def entries(cache):
     return {p: (p.stat().st_mtime_ns, p.read_bytes()) for p in sorted(cache.glob("*-cache"))}
 
 
+@pytest.mark.slow
 def test_only_the_damaged_entries_are_written_again(tmp_path):
     assert small(tmp_path) == []
     before = entries(tmp_path)
@@ -72,6 +73,7 @@ def test_a_write_that_is_cut_short_leaves_nothing_behind(tmp_path):
     assert not entries(tmp_path)
 
 
+@pytest.mark.slow
 def test_damage_that_cannot_be_removed_is_reported(tmp_path):
     small(tmp_path)
     for path in entries(tmp_path):

@@ -83,6 +83,7 @@ def test_out_holds_everything_and_the_model_is_reused(cli):
     assert facts["log_likelihood"] == pytest.approx(fit.log_likelihood)
 
 
+@pytest.mark.slow
 def test_by_gives_one_table_and_a_file_that_the_other_commands_take(cli):
     table = make_table("panel").replace("NA", "=x")
     table.loc[table["Firm"] == "7", "Adj Close"] = np.nan

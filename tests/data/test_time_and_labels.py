@@ -84,6 +84,7 @@ def test_times_and_units_may_each_be_several_columns():
     assert list(data.lengths) == [72, 72] and data.to_frame()["y"].isna().sum() == 48
 
 
+@pytest.mark.slow
 def test_tables_by_time_go_by_the_waves_that_were_held():
     y = np.asarray(MODEL.simulate(jax.random.key(0), 5, 200).observations)
 

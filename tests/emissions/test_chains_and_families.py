@@ -402,7 +402,7 @@ CASES |= {
         {"classes": 2, "class_covariates": ["x"]},
     ),
 }
-QUICK = ("volatility", "order 0", "categorical regression")
+QUICK = ("volatility", "order 0")
 BATCHED = [name for name, case in CASES.items() if case.scores and "classes" not in name]
 
 

@@ -130,6 +130,7 @@ def test_a_numerical_step_is_the_same_step(pair):
     assert abs(own.emission.scale - starts[0].emission.scale).min() > 1e-3
 
 
+@pytest.mark.slow
 def test_a_declared_limit_stops_em():
     class Capped(Bell):
         df: Annotated[Positive, Declared(limit=20)]

@@ -39,6 +39,7 @@ def alone():
     return jaxhmm.fit(Data.panel(Y), start=normal_model((1, 2)))
 
 
+@pytest.mark.slow
 def test_sharded_units_that_do_not_divide_evenly(alone):
     fit = jaxhmm.fit(Data.panel(Y), start=normal_model((1, 2)), devices=3)
     assert_allclose(numbers(fit), numbers(alone), rtol=0, atol=1e-9)
@@ -166,6 +167,7 @@ def test_the_data_cross_to_the_device_once(function, monkeypatch):
     assert sum(np.shape(x)[-2:] == (8, 1) for x in jax.tree.leaves(sent)) == 1
 
 
+@pytest.mark.slow
 def test_every_later_result_uses_the_recursion_of_the_fit(monkeypatch):
     fit = jaxhmm.fit(regimes(9), start=normal_model().with_pseudocounts(1), recursion="bartolucci")
     seen, call = [], _tables.call

@@ -54,6 +54,7 @@ def test_an_empty_state_keeps_its_values_and_is_reported():
     assert (fit.model.emission.mean[2], fit.model.emission.scale[2]) == (1e6, 1)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize(("states", "order", "rows"), [(2, 1, 100), (3, 3, 20)])
 def test_unvisited_histories_keep_valid_rows(states, order, rows):
@@ -162,6 +163,7 @@ def test_an_optimizer_that_goes_nowhere_is_not_called_converged():
     assert fit.status == "stalled"
 
 
+@pytest.mark.slow
 def test_states_come_back_in_order_and_a_seed_reproduces_a_run():
     y = regimes(500, (-3, 0, 3))
     fits = [jaxhmm.fit(y, 3, 2, seed=seed) for seed in [0, 1, 2, 3, 4, 0]]

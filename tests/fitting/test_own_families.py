@@ -48,6 +48,7 @@ def test_em_climbs_a_density_with_a_kink():
     assert fit.converged and fit.log_likelihood == pytest.approx(best, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_collapse_is_reported():
     y = np.append(regimes(49), 100)
     chain = jaxhmm.Chain([0.5, 0.5], np.full((2, 2), 0.5))

@@ -43,6 +43,7 @@ def test_table_3_on_theorem_1():
     assert_allclose(table["ours"], table["paper"], atol=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
 def test_gradient_methods_reach_the_maximum_of_em(optimizer):
     fit = jaxhmm.fit(sp500_returns(), 3, emission="volatility", optimizer=optimizer)

@@ -93,6 +93,7 @@ def test_sampled_paths_follow_the_posterior_and_simulated_ones_the_prior():
         assert not shares[expected == 0].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recursion", RECURSIONS)
 @pytest.mark.parametrize(("h", "varying"), [(0, False), (1, True), (2, False)])
 def test_derivatives_equal_finite_differences(recursion, h, varying):
@@ -123,6 +124,7 @@ def test_derivatives_equal_finite_differences(recursion, h, varying):
     assert_allclose(jax.jit(jax.grad(marginal))(zero), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("k", "h", "varying"), [(3, 0, False), (3, 1, True), (2, 2, False), (11, 1, False)]
 )

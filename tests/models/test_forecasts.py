@@ -55,6 +55,7 @@ def test_future_covariates_drive_a_ragged_panel():
         model.forecast(data)
 
 
+@pytest.mark.slow
 def test_an_autoregression_is_least_squares_and_feeds_its_forecasts_back():
     y = np.zeros(300)
     for t, noise in enumerate(np.random.default_rng(0).normal(size=298), 2):
@@ -71,6 +72,7 @@ def test_an_autoregression_is_least_squares_and_feeds_its_forecasts_back():
     assert forecast.variance[1] == pytest.approx(forecast.variance[0] * (1 + b[1] ** 2), rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
 def test_residuals_of_the_true_model_are_standard_normal():
     emission = {

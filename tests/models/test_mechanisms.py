@@ -61,6 +61,7 @@ def test_shared_and_regressed_parameters(order):
     assert model.n_parameters == 2 ** (order + 1) - 1 + 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ORDERS)
 def test_switching_autoregression(order):
     ar, scale = [[0.5, -0.2], [0.1, 0.3]], [0.7, 1.2]
@@ -114,6 +115,7 @@ def test_latent_classes_with_covariates_and_their_own_emissions(order):
     check(model, Y, logsumexp(scores, 0), joint=np.max(scores, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ORDERS[1:])
 def test_semi_markov_stays(order):
     rng, every = np.random.default_rng(order), paths.every_path(3, ROWS)
@@ -140,6 +142,7 @@ def test_stays_have_the_long_run_shares_that_their_means_imply():
     assert_allclose(chain.stationary(), [0.25, 0.75])
 
 
+@pytest.mark.slow
 def test_a_fit_lengthens_the_stays_until_their_limit_has_no_effect():
     rng = np.random.default_rng(0)
     states = np.repeat(np.arange(12) % 2, 1 + rng.poisson([24, 4] * 6))
@@ -189,6 +192,7 @@ def test_rates_with_no_basis_of_eigenvectors_are_exact_over_any_gap():
     )
 
 
+@pytest.mark.slow
 def test_whole_number_times_and_dates_give_the_time_between_rows():
     gaps, rates = np.array([0, 1, 3, 1, 2, 7, 1]), np.array([[0, 0.4], [0.2, 0]])
     model = HMM(Chain([0.5, 0.5], jaxhmm.RateTransitions(rates)), NORMAL)

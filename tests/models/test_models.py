@@ -130,6 +130,7 @@ def test_relabelling_moves_every_history_axis():
     assert moved.fix("mean[1]").n_parameters == moved.n_parameters == 31
 
 
+@pytest.mark.slow
 def test_optax_updates_a_model_inside_a_larger_one_and_keeps_its_constraints():
     inner = HMM(Chain(START, MOVES), jaxhmm.Normal([0, 2, 4], 1)).fix("mean[1]", "transition[0,0]")
     whole, y, optimizer = (inner, jnp.array(0.5)), regimes(50), optax.adamw(0.1)

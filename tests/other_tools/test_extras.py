@@ -5,6 +5,8 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pytest
+
 import jaxhmm
 
 ROOT = Path(__file__).parents[2]
@@ -14,6 +16,7 @@ def run(script):
     return subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
 
 
+@pytest.mark.slow
 def test_without_the_extras_every_listed_name_loads_and_the_others_say_what_to_install():
     shown = run("""
 import sys

@@ -58,6 +58,7 @@ def test_a_model_set_by_hand_is_converted_and_left_as_it_was():
     assert_same_likelihood(peer, REAL)
 
 
+@pytest.mark.slow
 def test_a_zero_stays_exact_but_is_held_only_on_request():
     peer = hmm.CategoricalHMM(2)
     peer.startprob_, peer.transmat_ = np.array([1.0, 0]), np.array([[0.9, 0.1], [0, 1]])

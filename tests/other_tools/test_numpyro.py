@@ -67,6 +67,7 @@ def test_it_is_a_pytree_with_a_derivative():
     assert_allclose(found, [expected(y, shift) for shift, y in enumerate(Y)])
 
 
+@pytest.mark.slow
 def test_draws_come_as_often_as_their_probability():
     table = np.array([[0.9, 0.1], [0.2, 0.8]])
     law = HMMDistribution(jaxhmm.HMM(CHAIN, jaxhmm.Categorical(table)), 3)

@@ -59,6 +59,7 @@ def assert_agree(estimator, peer, X, lengths=None):
     assert_array_equal(estimator.predict(X, lengths), peer.predict(X, lengths))
 
 
+@pytest.mark.slow
 def test_the_fitted_series_enters_by_its_own_initial_law(series):
     assert_agree(series, peer_of(series), X)
     assert_agree(series, peer_of(series), X[:100])
@@ -68,6 +69,7 @@ def test_the_fitted_series_enters_by_its_own_initial_law(series):
     assert [series.aic(), series.aic(X)] == pytest.approx([14 - 2 * score] * 2)
 
 
+@pytest.mark.slow
 def test_other_data_enter_by_the_stationary_law_unless_told_otherwise(series):
     assert_agree(series, peer_of(series, stationary=True), LATER)
     assert_agree(series, peer_of(series, stationary=True), X, LENGTHS)
@@ -77,6 +79,7 @@ def test_other_data_enter_by_the_stationary_law_unless_told_otherwise(series):
     assert_agree(told.set_params(begin="stationary"), peer_of(series, stationary=True), X)
 
 
+@pytest.mark.slow
 def test_a_panel_knows_its_initial_law(panel):
     assert panel.fit_.n_units == 3
     assert_agree(panel, peer_of(panel), X[::-1], [7, 100, 13])
@@ -118,6 +121,7 @@ def test_a_pipeline_passes_lengths_on(panel):
     assert_array_equal(pipeline.predict(X, lengths=LENGTHS), panel.predict(X, LENGTHS))
 
 
+@pytest.mark.slow
 def test_a_unit_column_keeps_the_rows_in_place_and_survives_a_split(panel):
     frame = pd.DataFrame({"row": X[:, 0], "who": np.repeat(["c", "a", "b"], 40)}, [7] * 120)
     mixed = np.arange(120).reshape(3, 40).T.ravel()
@@ -140,6 +144,7 @@ def test_missing_rows_are_summed_out_and_not_counted(series):
     assert_allclose(series.predict_proba(np.full((120, 1), np.nan))[0], long_run)
 
 
+@pytest.mark.slow
 def test_a_frame_with_text_gaps_covariates_and_further_options():
     x = np.random.default_rng(1).normal(size=120)
     frame = pd.DataFrame({"x": x, "mood": np.where(STATES, "up", "down"), "y": X[:, 0] + 2 * x})

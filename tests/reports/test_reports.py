@@ -54,6 +54,7 @@ def no_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
 
 
+@pytest.mark.slow
 def test_the_figures_are_those_of_the_data_and_the_fit(fit, report):
     page = report(fit)
     assert not any("Not shown" in text for text in page.text.values())
@@ -254,6 +255,7 @@ def test_a_batch_shows_its_failures_first_and_the_spread_of_its_estimates(fit, f
     assert page.row("residuals", UNITS[1])[0] == "600"
 
 
+@pytest.mark.slow
 def test_a_selection_names_its_choice_and_the_runner_up(fit, report):
     worse = [replace(fit, log_likelihood=fit.log_likelihood - gap) for gap in (50, 7)]
     page = report(jaxhmm.Selection({(1, 0): worse[0], (1, 1): worse[1], (2, 1): fit}, "bic", {}))

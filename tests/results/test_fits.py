@@ -156,6 +156,7 @@ def test_a_series_that_the_family_cannot_read_fails_alone():
     assert_allclose(fits.model.emission.rate[::2, 0], y[::2].mean(1))
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_what_was_reached(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt

@@ -68,6 +68,7 @@ def test_a_series_scores_the_same_in_two_parts(seed):
     assert fit.log_likelihood + fit.score(y[cut:].dropna()) == pytest.approx(whole, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_each_unit_carries_on_from_its_own_last_wave():
     rng = np.random.default_rng(1)
     frame = pd.DataFrame(
@@ -141,6 +142,7 @@ def test_held_out_symbols_that_were_never_seen_point_to_pseudocounts():
     assert np.isfinite(grid.to_frame(icl=False)["held_out"]).all()
 
 
+@pytest.mark.slow
 def test_rows_that_only_serve_as_lags_are_said_and_a_blank_end_spoils_one_forecast():
     frame = pd.DataFrame({"id": np.arange(200) // 20, "t": np.arange(200) % 20, "y": BLOCKS})
 

@@ -40,6 +40,7 @@ def test_plain_em_is_em_step():
     assert (solution.iterations, statuses(solution)) == (3, ["max_iterations"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -102,6 +103,7 @@ def test_starts_and_data_are_mapped_together():
     assert found.log_likelihood[1].max() == pytest.approx(best, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sharding", ["shard_map", pytest.param("explicit", marks=slow)])
 def test_series_sharded_over_devices(sharding):
     mesh, each = jax.make_mesh((3,), ("series",), (AxisType.Explicit,)), solve_each
@@ -211,6 +213,7 @@ def test_a_failed_lane_passes_no_nan_to_what_the_lanes_share():
     assert jax.grad(total)(0.0, np.r_[YS[:2], np.full((1, 100), np.nan)]) == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_the_derivative_keeps_nothing_for_each_iteration():
     def text(cap):
         gradient = jax.grad(lambda y: jaxhmm.solve(MODEL, y, max_iterations=cap).log_likelihood)
