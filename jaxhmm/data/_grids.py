@@ -77,7 +77,7 @@ def _months(dates: pd.DatetimeIndex, follows: np.ndarray, step: int | None = Non
         return _in_zone(day + (wall[rows] - days), dates)
 
     step = step or _common_step(months.astype(np.int64), follows)
-    return Grid(months.astype(np.int64), step, f"{step} month" + "s" * (step > 1), later)
+    return Grid(months.astype(np.int64), step, f"{step} month" + "s" * bool(step > 1), later)
 
 
 def _evenly(dates: pd.DatetimeIndex, follows: np.ndarray, size: pd.Timedelta) -> Grid:

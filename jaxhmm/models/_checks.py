@@ -48,7 +48,7 @@ def checked(model: Model, data: Any, traits: Traits | None = None) -> Data:
         if column.levels is not None and j not in categories:
             raise ValueError(
                 f"column {column.name!r} holds text or labels such as {column.levels[0]!r}, "
-                "which needs a categorical emission"
+                'which needs a categorical emission: emission="categorical" (--emission)'
             )
     if not is_timed(model):
         _check_calendar(columns_of(model), data)

@@ -34,8 +34,9 @@ _MEANINGS = {
 
 def messages(fit: Fit) -> list[str]:
     starts = len(fit.starts)
-    lonely = starts >= 8 and fit.starts["reached_best"].sum() == 1
-    return [*fit.warnings, *[f"only 1 of {starts} starts reached the best likelihood"] * lonely]
+    if starts >= 8 and fit.starts["reached_best"].sum() == 1:
+        return [*fit.warnings, f"only 1 of {starts} starts reached the best likelihood"]
+    return list(fit.warnings)
 
 
 def explained(found: Iterable[str]) -> Element:

@@ -130,7 +130,7 @@ def test_a_wide_stata_panel_goes_to_a_report_in_one_command(cli):
     pd.DataFrame(waves).rename_axis("id").to_stata("panel.dta")
     cli(
         "fit panel.dta --wide --response h --unit id --states 2 --emission categorical "
-        "--starts 1 --report r.html"
+        "--report r.html"
     )
     page = Path("r.html").read_text()
     assert "&lt;ill&gt;" in page and "<ill>" not in page and "moves in steps of 1" in page

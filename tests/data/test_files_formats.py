@@ -139,7 +139,7 @@ def test_cell_limit_counts_the_columns_read(write, monkeypatch):
 def test_missing_extra_is_named(write, monkeypatch):
     path = write({"x": [1]})
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(ValueError, match=r'pip install "\.\[stats\]"$'):
+    with pytest.raises(ValueError, match=r'pip install "jaxhmm\[stats\]"$'):
         read_table(path)
 
 

@@ -10,7 +10,15 @@ import pytest
 from scipy import signal, stats
 
 import jaxhmm
-from jaxhmm.reports import _emissions, _excerpt, _regimes, _residuals, snippet, write_report
+from jaxhmm.reports import (
+    _emissions,
+    _excerpt,
+    _findings,
+    _regimes,
+    _residuals,
+    snippet,
+    write_report,
+)
 from jaxhmm.results import without_data
 from tests.reports.pages import MOODS, NOTE, RESPONSES, UNITS, Page, figure, regimes
 from tests.saved import cases
@@ -52,6 +60,13 @@ def report(tmp_path):
 @pytest.fixture
 def no_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
+
+
+@pytest.mark.parametrize("reached", [1, 2])
+def test_a_maximum_that_one_start_of_many_reached_is_pointed_out(fit, reached):
+    starts = fit.starts.iloc[[0] * 8].assign(reached_best=np.arange(8) < reached)
+    found = _findings.messages(replace(fit, starts=starts))
+    assert found == (["only 1 of 8 starts reached the best likelihood"] if reached == 1 else [])
 
 
 @pytest.mark.slow

@@ -93,10 +93,7 @@ def labelled_table(
 @contextmanager
 def _opened(data: bytes, program: str, options: Options) -> Iterator[Callable[..., Contents]]:
     if not find_spec("pyreadstat"):
-        raise ValueError(
-            f"{program} files need the extra 'stats'; in jaxhmm's folder, run "
-            'pip install ".[stats]"'
-        )
+        raise ValueError(f'{program} files need pyreadstat: pip install "jaxhmm[stats]"')
     function = "read_dta" if program == "Stata" else "read_sav"
     try:
         with opened(data, function, _SECONDS + len(data) / _BYTES_A_SECOND) as read:
