@@ -18,6 +18,7 @@ from jaxhmm.data import Tile
 from jaxhmm.emissions import _products
 from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import lanes, weighted_moments
+from jaxhmm.emissions._conditioning import given_observed
 from jaxhmm.emissions._normal import LOG_ROOT_TWO_PI
 from jaxhmm.inference import totals
 from jaxhmm.parameters import (
@@ -125,8 +126,8 @@ class MultivariateNormal(Family):
         ).sum(1)
 
     def _each_occasion(self, tile: Tile, residual: Array) -> tuple[Array, Array, Array]:
-        """For every occasion and state, what `_given_observed` returns."""
-        states = jax.vmap(_given_observed, (0, 0, 0, None))
+        """For every occasion and state, what `given_observed` returns."""
+        states = jax.vmap(given_observed, (0, 0, 0, None))
         function = jax.vmap(
             jax.vmap(lambda r, y: states(*self._whitener(), r, jnp.isnan(y)), -1, -1)
         )
@@ -185,22 +186,3 @@ class MultivariateNormal(Family):
 def _rows_are_whole(tile: Tile) -> Array:
     missing = jnp.isnan(tile.y)
     return everywhere(missing.all(1) | ~missing.any(1))
-
-
-def _given_observed(
-    whitener: Array, log_volume: Array, residual: Array, missing: Array
-) -> tuple[Array, Array, Array]:
-    """The observed items' log-density; the residual completed; the missing items' covariance."""
-    # Least squares for the missing items. Going by QR keeps the digits of a near-singular matrix.
-    q, r = jnp.linalg.qr(
-        jnp.concatenate([whitener * missing, jnp.diag(~missing * jnp.ones_like(residual))])
-    )
-    root = solve_triangular(r, jnp.eye(len(r), dtype=r.dtype)) * missing[:, None]
-    z = (whitener * residual).sum(1)
-    completed = residual - (root * (q[: len(r)] * z[:, None]).sum(0)).sum(1)
-    z = (whitener * completed).sum(1)
-    log_volume = log_volume + jnp.log(jnp.abs(jnp.diagonal(r))).sum()
-    log_density = (
-        -0.5 * (z**2).sum() - log_volume - LOG_ROOT_TWO_PI * (~missing).sum().astype(z.dtype)
-    )
-    return log_density, completed, (root[:, None] * root).sum(-1)

@@ -27,7 +27,7 @@ def _walk(
 
 
 def _largest(x: Array) -> Array:
-    """Over the last axis. A short one is several times faster term by term."""
+    """Over the last axis. A short one goes term by term: that is faster, and fits in one kernel."""
     return (
         x.max(-1) if x.shape[-1] > UNROLLED_STATES else reduce(jnp.maximum, jnp.unstack(x, axis=-1))
     )
@@ -50,10 +50,13 @@ def viterbi(steps: Steps, scan: Callable = lax.scan) -> Array:
         table, emission, is_observed = row
         ahead = later + jnp.expand_dims(emission, range(order - 1))
         best = _largest((steps.log_transition if table is None else table) + ahead)
-        return jnp.where(is_observed, best - or_zero(_largest(later.ravel())), 0), ahead
+        return jnp.where(
+            is_observed, best - or_zero(reduce(lambda x, _: _largest(x), later.shape, later)), 0
+        ), ahead
 
     rows = steps.log_transition if steps.time_varying else None, steps.log_emissions, observed
-    later, aheads = scan(step, steps.zeros(order), rows, reverse=True, unroll=2)
+    unroll = 2 - len(observed) % 2  # XLA cannot join a step that is left over inside one kernel.
+    later, aheads = scan(step, steps.zeros(order), rows, reverse=True, unroll=unroll)
     # The first h occasions have tables of their own.
     for t in reversed(range(order - 1)):
         later, _ = step(aheads[t + 1], (steps.lambdas[t + 1], steps.zeros(1), observed[t + 1]))

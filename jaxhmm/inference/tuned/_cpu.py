@@ -39,7 +39,8 @@ def scan_as_one_kernel(
 ) -> tuple[T, PyTree]:
     """XLA would dispatch each operation of each step, at more cost than the arithmetic.
 
-    `rows` must not be empty: XLA aborts on an empty array in a marked call.
+    `rows` must not be empty: XLA aborts on an empty array in a marked call. Sums and maxima must
+    be written out, since XLA hands a large reduction to a library that one kernel cannot call.
     """
     scan: Callable = functools.partial(lax.scan, step, **options)
     return _marked_as_one_kernel(scan, carry, rows) if one_kernel_compiles() else scan(carry, rows)

@@ -1,0 +1,58 @@
+"""A multivariate normal, given some of its items."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxhmm._tracing import numpy_rules, vary_together
+from jaxhmm.emissions._normal import LOG_ROOT_TWO_PI
+
+Vector, Matrix = Float[Array, " item"], Float[Array, "item item"]
+Conditioned = tuple[Float[Array, ""], Vector, Matrix]
+
+_dot = partial(jnp.matmul, precision="highest")
+
+
+@jax.custom_jvp
+@numpy_rules()
+def given_observed(
+    whitener: Matrix, log_volume: Float[Array, ""], residual: Vector, missing: Bool[Array, " item"]
+) -> Conditioned:
+    """The observed items' log-density; the residual completed; the missing items' covariance.
+
+    This is least squares for the missing items, by modified Gram-Schmidt, which keeps the digits
+    of a near-singular matrix. Two batches of LAPACK's QR at once would deadlock XLA's threads.
+    """
+    d = len(residual)
+
+    def project_out(rows: Array, item: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        j, is_missing = item
+        norm = jnp.sqrt(jnp.where(is_missing, (rows[j, :d] ** 2).sum(), 1))
+        unit = jnp.where(is_missing, rows[j] / norm, 0)
+        return rows - (rows[:, :d] * unit[:d]).sum(1)[:, None] * unit, (unit[d:], jnp.log(norm))
+
+    # Each item's axis and then the residual, each with its whitened image in front.
+    vectors = jnp.concatenate([jnp.eye(d, dtype=residual.dtype), residual[None]])
+    images = jnp.concatenate([whitener.T, (whitener * residual).sum(1)[None]])
+    rows = vary_together(jnp.concatenate([images, vectors], 1), missing)
+    rows, (root, log_norms) = lax.scan(project_out, rows, (jnp.arange(d), missing))
+    z, completed = rows[d, :d], rows[d, d:]
+    constant = log_volume + log_norms.sum() + LOG_ROOT_TWO_PI * (~missing).sum().astype(z.dtype)
+    return -0.5 * (z**2).sum() - constant, completed, _dot(root.T, root)
+
+
+@given_observed.defjvp
+@numpy_rules()
+def _given_observed_jvp(primals: tuple, tangents: tuple) -> tuple[Conditioned, Conditioned]:
+    """In closed form, so that no step of the elimination is kept."""
+    whitener, (d_whitener, d_volume, d_residual, _) = primals[0], tangents
+    found = _, completed, doubt = given_observed(*primals)
+    z, reach = _dot(whitener, completed), _dot(whitener, doubt)
+    dz = _dot(d_whitener, completed) + _dot(whitener, d_residual)
+    d_density = -(z * dz).sum() - d_volume - (d_whitener * reach).sum()
+    d_completed = d_residual - _dot(dz, reach) - _dot(doubt, _dot(z, d_whitener))
+    half = _dot(reach.T, _dot(d_whitener, doubt))
+    return found, (d_density, d_completed, -half - half.T)
