@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float
 from jaxhmm._tracing import numpy_rules, vary_together
 from jaxhmm.emissions._normal import LOG_ROOT_TWO_PI
 
-Vector, Matrix = Float[Array, " item"], Float[Array, "item item"]
+Vector = Float[Array, " item"]
+Matrix = Float[Array, "item item"]
 Conditioned = tuple[Float[Array, ""], Vector, Matrix]
 
 _dot = partial(jnp.matmul, precision="highest")
