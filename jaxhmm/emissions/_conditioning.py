@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxhmm._tracing import numpy_rules, vary_together
 from jaxhmm.emissions._normal import LOG_ROOT_TWO_PI
@@ -29,7 +29,7 @@ def given_observed(
     """
     d = len(residual)
 
-    def project_out(rows: Array, item: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def project_out(rows: Array, item: tuple[Array, Array]) -> tuple[Array, PyTree]:
         j, is_missing = item
         norm = jnp.sqrt(jnp.where(is_missing, (rows[j, :d] ** 2).sum(), 1))
         unit = jnp.where(is_missing, rows[j] / norm, 0)
