@@ -50,13 +50,13 @@ def viterbi(steps: Steps, scan: Callable = lax.scan) -> Array:
         table, emission, is_observed = row
         ahead = later + jnp.expand_dims(emission, range(order - 1))
         best = _largest((steps.log_transition if table is None else table) + ahead)
-        return jnp.where(
-            is_observed, best - or_zero(reduce(lambda x, _: _largest(x), later.shape, later)), 0
-        ), ahead
+        shift = later
+        while shift.ndim:
+            shift = _largest(shift)
+        return jnp.where(is_observed, best - or_zero(shift), 0), ahead
 
     rows = steps.log_transition if steps.time_varying else None, steps.log_emissions, observed
-    unroll = 2 - len(observed) % 2  # XLA cannot join a step that is left over inside one kernel.
-    later, aheads = scan(step, steps.zeros(order), rows, reverse=True, unroll=unroll)
+    later, aheads = scan(step, steps.zeros(order), rows, reverse=True, unroll=2)
     # The first h occasions have tables of their own.
     for t in reversed(range(order - 1)):
         later, _ = step(aheads[t + 1], (steps.lambdas[t + 1], steps.zeros(1), observed[t + 1]))

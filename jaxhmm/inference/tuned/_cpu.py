@@ -42,6 +42,8 @@ def scan_as_one_kernel(
     `rows` must not be empty: XLA aborts on an empty array in a marked call. Sums and maxima must
     be written out, since XLA hands a large reduction to a library that one kernel cannot call.
     """
+    if len(jax.tree.leaves(rows)[0]) % options.get("unroll", 1):
+        options["unroll"] = 1  # XLA cannot join on the steps that are left over.
     scan: Callable = functools.partial(lax.scan, step, **options)
     return _marked_as_one_kernel(scan, carry, rows) if one_kernel_compiles() else scan(carry, rows)
 
