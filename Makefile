@@ -6,16 +6,19 @@ CONSTRAINTS ?=
 TESTS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow check study benchmark benchmark-gpu
+.PHONY: demo test test-slow test-launches check study benchmark benchmark-gpu gpu-compiler
 
 demo: $(VENV)/plot.installed
 	$(BIN)/jaxhmm demo
 
 test: $(VENV)/test.installed
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(BIN)/pytest -n 2 -m "not slow and not launches"
 
 test-slow: $(VENV)/test.installed
 	$(BIN)/pytest -n 2 -m slow $(TESTS)
+
+test-launches: $(VENV)/test.installed gpu-compiler
+	$(BIN)/pytest -m launches tests/test_launches.py
 
 check: $(VENV)/test.installed
 	$(BIN)/ruff check .
@@ -29,6 +32,15 @@ benchmark: $(VENV)/experiments.installed
 	$(BIN)/python -m experiments.benchmark
 
 benchmark-gpu: $(VENV)/cuda.installed benchmark
+
+# In a folder of its own, and at jaxlib's version. Only experiments/benchmark looks there.
+gpu-compiler: JAXLIB = $(shell $(BIN)/python -c "import jaxlib; print(jaxlib.__version__)")
+gpu-compiler: PACKAGES = $(shell $(BIN)/python -c "import tomllib; \
+	print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$@'])")
+gpu-compiler: $(VENV)/test.installed
+	test -d $(VENV)/$@/jax_cuda12_plugin-$(JAXLIB).dist-info || { rm -rf $(VENV)/$@ && \
+		$(BIN)/python -m pip install --quiet --no-deps --target $(VENV)/$@ \
+		$(patsubst jax-%,jax-%==$(JAXLIB),$(PACKAGES)); }
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -9,6 +9,7 @@ import pytest
 
 from experiments.benchmark import __main__ as benchmark
 from experiments.benchmark import races, switching, tables, timing
+from experiments.benchmark.kernel_counts import count_kernels
 from experiments.benchmark.problems import WORKLOADS, Workload
 
 pytestmark = [
@@ -50,3 +51,31 @@ def test_the_switching_autoregression_agrees_with_statsmodels(monkeypatch):
 def test_an_unknown_part_is_refused():
     with pytest.raises(SystemExit, match=r"unknown parts \['sped'\]; choose from speed"):
         benchmark.main(["sped"])
+
+
+def test_kernels_are_counted_through_loops_branches_and_calls():
+    hlo = """HloModule example
+
+%one (p: f64[]) -> f64[] {
+  %p = f64[] parameter(0)
+  ROOT %a = f64[] fusion(%p), kind=kLoop, calls=%two
+}
+
+%two (p: f64[]) -> (f64[], f64[]) {
+  %p = f64[] parameter(0)
+  %a = f64[] copy(%p)
+  %b = (f64[], s8[4]{0}) custom-call(%a), custom_call_target="gemm"
+  ROOT %t = (f64[], f64[]) tuple(%a, %a)
+}
+
+%step (p: f64[]) -> f64[] {
+  %a = f64[] conditional(%p, %p, %p), branch_computations={%two, %one}
+  ROOT %b = f64[] call(%a), to_apply=%two
+}
+
+ENTRY %main (p: f64[]) -> f64[] {
+  %a = f64[] while(%p), condition=%one, body=%step, backend_config={"known_trip_count":{"n":"100"}}
+  ROOT %b = f64[] while(%a), condition=%one, body=%two
+}
+"""
+    assert count_kernels(hlo) == (100 * (1 + 2) + (2 + 1), 100 + 1)

@@ -1,6 +1,7 @@
 """Run the jobs and tables named on the command line, or all, and write them under results/.
 
-Each runs in a process of its own, with no compilation cache.
+Each runs in a process of its own, with no compilation cache. `launches` needs the GPU compiler
+(`make gpu-compiler`), and runs only if it is named. `launches:viterbi` is one row of its table.
 """
 
 import os
@@ -18,7 +19,7 @@ import jax
 import pandas as pd
 
 import jaxhmm
-from experiments.benchmark import batches, races, switching, tables
+from experiments.benchmark import batches, launches, races, switching, tables
 
 TABLES = {
     part.__name__: part
@@ -77,6 +78,10 @@ def measured(name: str) -> list[dict]:
     return list(TABLES[name]()) if name in TABLES else [races.run(name)]
 
 
+def counted(names: list[str]) -> list[dict]:
+    return list(launches.launches(names))
+
+
 def in_new_process(function: Callable, *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
@@ -90,7 +95,8 @@ def report(name: str, title: str | None, rows: list[dict]) -> pd.DataFrame:
 
 
 def main(names: list[str]) -> None:
-    known = ["speed", *TABLES, *races.RACES]
+    launch_rows = {f"launches:{job}": job for job in launches.JOBS}
+    known = ["speed", *TABLES, *races.RACES, "launches", *launch_rows]
     if unknown := set(names) - set(known):
         sys.exit(f"unknown parts {sorted(unknown)}; choose from {', '.join(known)}")
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
@@ -105,6 +111,8 @@ def main(names: list[str]) -> None:
         plot(report("speed", title, rows), RESULTS / "speed.png")
     for name in (name for name in TABLES if not names or name in names):
         report(name, TABLES[name].__doc__, in_new_process(measured, name))
+    if jobs := [job for row, job in launch_rows.items() if {"launches", row} & set(names)]:
+        report("launches", launches.launches.__doc__, in_new_process(counted, jobs))
 
 
 if __name__ == "__main__":

@@ -1,9 +1,9 @@
 """What separate fits of many series cost. Each function yields the rows of one table."""
 
-import contextlib
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxhmm
 from experiments.benchmark import peers
+from experiments.benchmark.interception import Observer, Program, inspect_program, observed
 from experiments.benchmark.problems import Workload
 from experiments.benchmark.timing import peak_megabytes, seconds
 
@@ -55,13 +56,13 @@ def growth() -> Rows:
 def traffic() -> Rows:
     """The host's part in the default `fit_many(y, 3)` on series of 100, warm."""
     few, y = (Workload(series, 100, 3).observations() for series in (1000, 3000))
-    with _programs() as sent:
+    counter = _Traffic()
+    with observed(counter), mock.patch("jax.device_put", counter.device_put):
         jaxhmm.fit_many(y, 3)
-    sent = list(sent)
     calls = [_python_calls(lambda y=own: jaxhmm.fit_many(y, 3)) for own in (few, few, y)][1:]
     yield {
         "Python calls for each further series": (calls[1] - calls[0]) / (len(y) - len(few)),
-        "bytes sent to the device, over the data's": sum(sent) / y.nbytes,
+        "bytes sent to the device, over the data's": sum(counter.sent) / y.nbytes,
     }
 
 
@@ -69,19 +70,15 @@ def planned() -> Rows:
     """The largest program of `fit` on the accelerator path, 1,024 x 1,000, k = 32, never run."""
     data = jaxhmm.Data.panel(Workload(1024, 1000, 32).observations())
 
-    def stop(program: Any, *arguments: Any) -> None:
-        if any(np.size(x) >= 1024 * 1000 for x in jax.tree.leaves(arguments)):
-            raise MemoryError(program.lower(*arguments).compile().memory_analysis())
+    def megabytes(jitted: Any, *arguments: Any) -> float:
+        return jitted.lower(*arguments).compile().memory_analysis().temp_size_in_bytes / 1e6
 
     for budget in (2**31, 2**28):
-        try:
-            with mock.patch("jax.default_backend", lambda: "gpu"), _programs(stop):
-                jaxhmm.fit(data, 32, memory=budget)
-        except MemoryError as error:
-            yield {
-                "memory=, MB": budget / 1e6,
-                "planned MB": error.args[0].temp_size_in_bytes / 1e6,
-            }
+        job = partial(jaxhmm.fit, data, 32, memory=budget)
+        yield {
+            "memory=, MB": budget / 1e6,
+            "planned MB": inspect_program(job, "_round", 1024 * 1000, megabytes),
+        }
 
 
 def _python_calls(function: Callable[[], Any]) -> int:
@@ -97,27 +94,19 @@ def _python_calls(function: Callable[[], Any]) -> int:
     return len(calls)
 
 
-@contextlib.contextmanager
-def _programs(before: Callable = lambda *_: None) -> Iterator[list[int]]:
-    """Counts the bytes of NumPy arrays that go to `device_put`, or to one of the fit's programs."""
-    sent: list[int] = []
-    jit, put = jax.jit, jax.device_put
+class _Traffic(Observer):
+    """This counts the bytes of NumPy arrays that go to `device_put`, or to a program of the fit."""
 
-    def counted(tree: Any) -> Any:
-        sent.extend(x.nbytes for x in jax.tree.leaves(tree) if isinstance(x, np.ndarray))
+    def __init__(self) -> None:
+        self.sent: list[int] = []
+        self._put = jax.device_put
+
+    def call(self, program: Program, arguments: tuple) -> Any:
+        return super().call(program, self._counted(arguments))
+
+    def device_put(self, tree: Any, *placement: Any) -> Any:
+        return self._put(self._counted(tree), *placement)
+
+    def _counted(self, tree: Any) -> Any:
+        self.sent.extend(x.nbytes for x in jax.tree.leaves(tree) if isinstance(x, np.ndarray))
         return tree
-
-    def watched(function: Callable, **options: Any) -> Callable:
-        program = jit(function, **options)
-        if "donate_argnums" not in options:
-            return program
-
-        def call(*arguments: Any) -> Any:
-            before(program, *arguments)
-            return program(*counted(arguments))
-
-        call.lower, call.eval_shape = program.lower, program.eval_shape
-        return call
-
-    with mock.patch.multiple(jax, jit=watched, device_put=lambda x, *a: put(counted(x), *a)):
-        yield sent

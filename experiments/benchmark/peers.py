@@ -82,7 +82,7 @@ def hmmlearn_fit(y: np.ndarray) -> float:
         return -np.inf
 
 
-def _log_densities(chain: FirstOrder, y: jax.Array) -> jax.Array:
+def log_densities(chain: FirstOrder, y: jax.Array) -> jax.Array:
     return jax.scipy.stats.norm.logpdf(y[:, None], chain.mean, chain.scale)
 
 
@@ -90,7 +90,7 @@ def dynamax_e_step(chain: FirstOrder, y: np.ndarray) -> Callable[[int], float]:
     from dynamax.hidden_markov_model import hmm_two_filter_smoother
 
     def unit(chain: FirstOrder, y: jax.Array) -> tuple:
-        found = hmm_two_filter_smoother(chain.initial, chain.transition, _log_densities(chain, y))
+        found = hmm_two_filter_smoother(chain.initial, chain.transition, log_densities(chain, y))
         moments = jnp.stack([jnp.ones_like(y), y, y**2]) @ found.smoothed_probs
         return found.marginal_loglik, found.initial_probs, found.trans_probs, moments
 
@@ -107,7 +107,7 @@ def dynamax_gradient(chain: FirstOrder, y: np.ndarray) -> Callable[[int], tuple]
     def total(chain: FirstOrder, y: jax.Array) -> jax.Array:
         def unit(y: jax.Array) -> jax.Array:
             return hmm_filter(
-                chain.initial, chain.transition, _log_densities(chain, y)
+                chain.initial, chain.transition, log_densities(chain, y)
             ).marginal_loglik
 
         return jax.vmap(unit)(y).sum()
