@@ -18,6 +18,7 @@ from jaxhmm._arguments import require
 from jaxhmm._tracing import namespace, numpy_rules
 from jaxhmm.data import Column, Tile
 from jaxhmm.emissions import _fields
+from jaxhmm.inference import Summand
 from jaxhmm.parameters import (
     STATE,
     Declaration,
@@ -150,6 +151,10 @@ class Emission(eqx.Module):
         smooth = self.describe().regular
         return newton_statistics(self, lambda e: e.log_densities(tile), weights, smooth=smooth)
 
+    def _summand(self, tile: Tile) -> Summand | None:
+        """Give `expected_statistics` row by row, so that the forward pass can add them up."""
+        return None
+
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         """If it is not in closed form, its length is scaled by `step`."""
         return newton_step(self, statistics, step)
@@ -219,6 +224,13 @@ def emission_statistics(emission: Emission, tile: Tile, weights: ByState) -> PyT
     return (Emission if _is_tied(emission) else type(emission)).expected_statistics(
         emission, tile, weights
     )
+
+
+def emission_summand(emission: Emission, tile: Tile) -> Summand | None:
+    """Give the family's summand, unless other statistics have taken the place of its own."""
+    owner = next(base for base in type(emission).__mro__ if "_summand" in vars(base))
+    is_replaced = type(emission).expected_statistics is not vars(owner).get("expected_statistics")
+    return None if is_replaced or _is_tied(emission) else emission._summand(tile)
 
 
 def emission_m_step(emission: Emission, statistics: PyTree, step: ArrayLike) -> Emission:

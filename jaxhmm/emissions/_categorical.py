@@ -17,7 +17,7 @@ from jaxhmm._tracing import namespace
 from jaxhmm.data import Tile
 from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Law, Rows, Shares, Traits
 from jaxhmm.emissions._mixture import Mixture
-from jaxhmm.inference import totals
+from jaxhmm.inference import Summand, totals
 from jaxhmm.parameters import INDEX, LABEL, STATE, Logit, Simplex, Values, as_values, replace
 
 _MOST_CATEGORIES = 10_000
@@ -180,10 +180,22 @@ class Categorical(Family):
         counts = jnp.stack(self._by_category(tile, weights), 2)
         return self._table.statistics(tile.design(self.covariates), counts)
 
+    def _summand(self, tile: Tile) -> Summand | None:
+        if not isinstance(self._table, Simplex) or self._by_index:
+            return None
+        codes = jnp.arange(len(self.categories), dtype=tile.y.dtype)[:, None]
+        return Summand(_category_terms, tile.y, codes)
+
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         if isinstance(self._table, Logit):
             return replace(self, _table=self._table.maximized(statistics, step))
         return replace(self, _table=self._table.maximized(statistics))
+
+
+def _category_terms(
+    weights: Float[Array, "state lanes"], y: Float[Array, "1 lanes"], codes: Array
+) -> Float[Array, "state category lanes"]:
+    return jnp.where(y == codes, weights[:, None], 0)
 
 
 def is_text(categories: tuple) -> bool:

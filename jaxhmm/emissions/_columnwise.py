@@ -70,6 +70,14 @@ def on_lanes(covariates: Covariates) -> Covariates:
     return {name: x[:, None, None] for name, x in covariates.items()}
 
 
+def observed_items(
+    weights: Float[Array, "*time state lanes"], y: Float[Array, "*time response lanes"]
+) -> tuple[Array, Array]:
+    """Give both the axes (state, response, lanes), with 0 for an item that is missing."""
+    y = y[..., None, :, :]
+    return jnp.where(jnp.isnan(y), 0, weights[..., None, :]), jnp.where(jnp.isnan(y), 0, y)
+
+
 def log_rising(a: Array, n: ArrayLike) -> Array:
     """log Gamma(a + n) - log Gamma(a). For large a that cancels, so Stirling's series serves."""
     large = jnp.where(a > 100, a, 100)

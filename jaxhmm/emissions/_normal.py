@@ -21,10 +21,11 @@ from jaxhmm.emissions._columnwise import (
     blank_shape,
     grid,
     lanes,
+    observed_items,
     on_lanes,
     weighted_moments,
 )
-from jaxhmm.inference import totals
+from jaxhmm.inference import Summand, totals
 from jaxhmm.parameters import Declared, Location, RealParameter, Scale, Values, replace
 
 T = TypeVar("T")
@@ -37,11 +38,14 @@ def log_normal(residual: Array, log_scale: Array) -> Array:
     return -0.5 * (residual * jnp.exp(-log_scale)) ** 2 - (log_scale + LOG_ROOT_TWO_PI)
 
 
-def moment_sums(residual: Array, weights: Array) -> tuple[Array, ...]:
-    """Taken about the current mean, so that they lose no digits to the data's location."""
-    weights = jnp.where(jnp.isnan(residual), 0, weights)
-    residual = jnp.where(jnp.isnan(residual), 0, residual)
-    return totals(weights, weights * residual, weights * residual**2)
+def powers(weights: Array, residual: Array) -> tuple[Array, ...]:
+    """Moments are taken about the current mean, so that the data's location costs no digits."""
+    return weights, weights * residual, weights * residual**2
+
+
+def _moment_terms(weights: Array, y: Array, mean: Array) -> tuple[Array, ...]:
+    weights, y = observed_items(weights, y)
+    return powers(weights, y - mean)
 
 
 def with_fitted_scale(family: E, total: Array, squares: Array) -> E:
@@ -145,23 +149,25 @@ class Normal(Columnwise):
         )
 
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
-        def residuals() -> Array:
-            return tile.y[:, None] - self._location(on_lanes(tile.covariates), lanes)
-
         def expanded(seen: Array, z: Array, gap: Array) -> tuple[Array, ...]:
             total, first, second = _products.over_occasions(weights, seen, z, z**2)
             return total, first - gap * total, second - gap * (2 * first - gap * total)
 
         if self._slopes is None:
             return self._by_products(
-                tile, expanded, lambda: moment_sums(residuals(), weights[:, :, None])
+                tile, expanded, lambda: totals(*_moment_terms(weights, tile.y, lanes(self.mean)))
             )
-        residual = residuals()
+        residual = tile.y[:, None] - self._location(on_lanes(tile.covariates), lanes)
         weights = jnp.where(jnp.isnan(residual), 0, weights[:, :, None])
         residual, x = jnp.nan_to_num(residual), tile.design(self.covariates)
         return *_regression.normal_equations(x, weights, weights * residual), *totals(
             weights * residual**2
         )
+
+    def _summand(self, tile: Tile) -> Summand | None:
+        if self._slopes is not None or self._sizes[1] >= _products.MANY_COLUMNS:
+            return None
+        return Summand(_moment_terms, tile.y, lanes(self.mean).astype(tile.y.dtype))
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         if self._slopes is None:

@@ -16,8 +16,8 @@ from jaxhmm.emissions import _fields
 from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import lanes, weighted_moments
 from jaxhmm.emissions._mixture import Mixture
-from jaxhmm.emissions._normal import log_normal, moment_sums, with_fitted_mean_and_scale
-from jaxhmm.inference import logsumexp, softmax
+from jaxhmm.emissions._normal import log_normal, powers, with_fitted_mean_and_scale
+from jaxhmm.inference import logsumexp, softmax, totals
 from jaxhmm.parameters import (
     INDEX,
     STATE,
@@ -88,7 +88,8 @@ class NormalMixture(Family):
 
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
         shares = weights[:, :, None] * softmax(self._log_components(tile), 2)
-        return moment_sums(tile.y[:, None] - lanes(self.mean), shares)
+        residual = tile.y[:, None] - lanes(self.mean)
+        return totals(*powers(*(jnp.where(jnp.isnan(residual), 0, x) for x in (shares, residual))))
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         return with_fitted_mean_and_scale(self, statistics)._with_counts(statistics[0])

@@ -22,10 +22,11 @@ from jaxhmm.emissions._columnwise import (
     blank_shape,
     grid,
     lanes,
+    observed_items,
     on_lanes,
     weighted_moments,
 )
-from jaxhmm.inference import totals
+from jaxhmm.inference import Summand, totals
 from jaxhmm.parameters import (
     LARGEST_LOG_MOVE,
     RESPONSE,
@@ -59,6 +60,11 @@ def _about_the_mode(counts: Array, log_mean: Array) -> Array:
     log_ratio = jnp.where(log_mean > -jnp.inf, log_mean, 0) - jnp.log(n)
     density = n * (log_ratio - jnp.expm1(log_ratio)) - jnp.log(2 * math.pi * n) / 2 - 1 / (12 * n)
     return jnp.where(log_mean > -jnp.inf, density, -jnp.inf)
+
+
+def _event_terms(weights: Array, y: Array, _: None = None) -> tuple[Array, Array]:
+    weights, y = observed_items(weights, y)
+    return weights, weights * y
 
 
 class Poisson(Columnwise):
@@ -144,9 +150,7 @@ class Poisson(Columnwise):
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
         if self._is_wide:
             return _products.over_occasions(weights, *_products.filled(tile))
-        y = tile.y[:, None]
-        weights = jnp.where(jnp.isnan(y), 0, weights[:, :, None])
-        events = weights * jnp.nan_to_num(y)
+        weights, events = _event_terms(weights, tile.y)
         if self._slopes is None:
             return totals(weights, events)
         mean = jnp.exp(self._log_mean(on_lanes(tile.covariates), lanes))
@@ -154,6 +158,9 @@ class Poisson(Columnwise):
         return _regression.normal_equations(
             tile.design(self.covariates), expected, events - expected
         )
+
+    def _summand(self, tile: Tile) -> Summand | None:
+        return Summand(_event_terms, tile.y) if self._slopes is None and not self._is_wide else None
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         if self._slopes is not None:

@@ -12,9 +12,15 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from jaxhmm.data import Tile
 from jaxhmm.emissions import _products
 from jaxhmm.emissions._base import ByState, Covariates, Law, Rows, Shares, Traits
-from jaxhmm.emissions._columnwise import Columnwise, Items, grid, weighted_moments
-from jaxhmm.emissions._normal import log_normal, moment_sums, with_fitted_scale
+from jaxhmm.emissions._columnwise import Columnwise, Items, grid, observed_items, weighted_moments
+from jaxhmm.emissions._normal import log_normal, with_fitted_scale
+from jaxhmm.inference import Summand, totals
 from jaxhmm.parameters import Scale, Values
+
+
+def _square_terms(weights: Array, y: Array, _: None = None) -> tuple[Array, Array]:
+    weights, y = observed_items(weights, y)
+    return weights, weights * y**2
 
 
 class Volatility(Columnwise):
@@ -52,7 +58,10 @@ class Volatility(Columnwise):
         if self._sizes[1] >= _products.MANY_COLUMNS:
             seen, y = _products.filled(tile)
             return _products.over_occasions(weights, seen, y**2)
-        return moment_sums(tile.y[:, None], weights[:, :, None])[::2]
+        return totals(*_square_terms(weights, tile.y))
+
+    def _summand(self, tile: Tile) -> Summand | None:
+        return Summand(_square_terms, tile.y) if self._sizes[1] < _products.MANY_COLUMNS else None
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         return with_fitted_scale(self, *statistics)

@@ -53,10 +53,9 @@ class Settings:
     def solver(self, layout: Layout) -> Solver:
         """For the device that is now the default."""
         method = method_for(self.optimizer, self.accelerate, self.batch_size is not None)
-        return Solver(layout, method, plan_for(self.recursion, self.memory))
+        return Solver(layout, method, plan_for(self.recursion, self.memory)._replace(repeated=True))
 
 
 def plan_for(recursion: str, memory: int | None = None) -> Plan:
-    """Unguarded where the fast path runs, so that its fallback is compiled only if needed."""
-    is_fast = recursion in ("bartolucci", "factored") or (recursion == "auto" and on_cpu())
-    return Plan(recursion, on_cpu(), not is_fast, int(memory or DEFAULT_MEMORY))
+    """Make a plan with no guard, so that the fallback is compiled only if it is needed."""
+    return Plan(recursion, on_cpu(), False, int(memory or DEFAULT_MEMORY))

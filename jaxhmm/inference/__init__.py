@@ -12,7 +12,7 @@ Every function is pure, follows the dtype of its inputs, and works under `jit`, 
   state before the start is read at 0.
 - `length`: rows from here on are padding, whatever they hold.
 - `recursion`: `"auto"`, `"bartolucci"`, `"factored"` or `"parallel"`. The answers are the same.
-  Filtering and Viterbi decoding are not smoothing recursions and have one form.
+  `"parallel"` cuts time into spans on any platform; the others do so where it pays.
 """
 
 from jaxhmm.inference._api import (
@@ -30,8 +30,13 @@ from jaxhmm.inference._problem import Posterior
 
 # isort: split
 # For the other folders. Users have only what `__all__` lists.
+from jaxhmm.inference._api import expectations as expectations
 from jaxhmm.inference._api import filter_windows as filter_windows
+from jaxhmm.inference._api import guard_if_needed as guard_if_needed
 from jaxhmm.inference._api import predict_windows as predict_windows
+from jaxhmm.inference._cost_model import CPU_LANES as CPU_LANES
+from jaxhmm.inference._cost_model import ENTRY_BYTES as ENTRY_BYTES
+from jaxhmm.inference._cost_model import tile_width as tile_width
 from jaxhmm.inference._filter import filter_step as filter_step
 from jaxhmm.inference._logspace import logsumexp as logsumexp
 from jaxhmm.inference._logspace import softmax as softmax
@@ -43,13 +48,12 @@ from jaxhmm.inference._plan import Plan as Plan
 from jaxhmm.inference._plan import for_platform as for_platform
 from jaxhmm.inference._problem import check_size as check_size
 from jaxhmm.inference._problem import prepare as prepare
+from jaxhmm.inference._short_axes import sum_leading as sum_leading
 from jaxhmm.inference._steps import Steps as Steps
 from jaxhmm.inference._steps import clipped_row as clipped_row
+from jaxhmm.inference._summand import Summand as Summand
 from jaxhmm.inference.tuned._lane_math import over_lanes as over_lanes
-from jaxhmm.inference.tuned._lane_math import sum_leading as sum_leading
 from jaxhmm.inference.tuned._lane_math import totals as totals
-from jaxhmm.inference.tuned._tiling import ENTRY_BYTES as ENTRY_BYTES
-from jaxhmm.inference.tuned._tiling import tile_width as tile_width
 
 __all__ = [
     "Filtered",

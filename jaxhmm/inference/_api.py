@@ -1,33 +1,32 @@
 """The public functions: each checks its inputs, then calls a compiled recursion."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhmm._arguments import check_rows
-from jaxhmm._tracing import constant, transformable
-from jaxhmm.inference import _derivatives, _filter, _paths
+from jaxhmm._tracing import constant, is_staging, transformable
+from jaxhmm.inference import _recursions
 from jaxhmm.inference._filter import Filtered
-from jaxhmm.inference._logspace import log
 from jaxhmm.inference._memory import folded
-from jaxhmm.inference._plan import Plan, for_platform
+from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Posterior, Problem, prepare
-from jaxhmm.inference._steps import Steps
-from jaxhmm.inference.tuned._cpu import scan_for
+from jaxhmm.inference._summand import Expectations, Summand
 
-_log_likelihood = jax.jit(_derivatives.log_likelihood, static_argnums=0)
-_posterior = jax.jit(_derivatives.posterior, static_argnums=0)
-_conditionals = jax.jit(_derivatives.conditionals, static_argnums=0)
+T = TypeVar("T")
+
+_log_likelihood = jax.jit(_recursions.log_likelihood, static_argnums=0)
+_expectations = jax.jit(_recursions.expectations, static_argnums=0)
+_conditionals = jax.jit(_recursions.conditionals, static_argnums=0)
+filter_windows = jax.jit(_recursions.filtered, static_argnums=0, static_argnames="rank")
+"""Gives the laws of the last `rank` states at each time, and the log law of the very last h."""
 _folded = jax.jit(folded)
-
-
-@partial(jax.jit, static_argnums=1)
-def _filtered(problem: Problem, rank: int = 1) -> tuple[Filtered, Array]:
-    return _filter.run(Steps.of(problem), rank)
 
 
 def _prepared(*arguments: Any) -> Problem:
@@ -35,12 +34,22 @@ def _prepared(*arguments: Any) -> Problem:
     return problem if problem.log_emissions.ndim == 2 else _folded(problem)
 
 
+def guard_if_needed(plan: Plan, run: Callable[[Plan], T]) -> T:
+    """Call a function whose first result is a log-likelihood, with the fallback only if needed.
+
+    That spares compiling the fallback. It is done only where the result can be read at no cost:
+    on a CPU, outside any transformation.
+    """
+    if plan.guarded and plan.on_cpu and not is_staging():
+        result = run(plan._replace(guarded=False))
+        if not np.isnan(jax.tree.leaves(result)[0]).any():
+            return result
+    return run(plan)
+
+
 @partial(jax.jit, static_argnums=0)
 def _viterbi(plan: Plan, problem: Problem) -> Array:
-    steps, (rows, states) = Steps.of(constant(problem)), problem.log_emissions.shape
-    return for_platform(
-        plan, lambda p: _paths.viterbi(steps, scan_for(bool(p.on_cpu), states, rows))
-    )
+    return _recursions.viterbi(plan, constant(problem))
 
 
 @transformable
@@ -55,7 +64,7 @@ def log_likelihood(
     """The log-likelihood of one sequence: -inf, with a zero gradient, for impossible data."""
     plan = Plan.of(recursion)
     problem = _prepared(log_initial, log_transition, log_emissions, length, plan)
-    return _log_likelihood(plan, problem)
+    return guard_if_needed(plan, lambda plan: _log_likelihood(plan, problem))
 
 
 @transformable
@@ -70,11 +79,25 @@ def smooth(
     """The posterior given all the data. Local decoding is `marginals.argmax(-1)`."""
     plan = Plan.of(recursion)
     problem = _prepared(log_initial, log_transition, log_emissions, length, plan)
-    result, rows = _posterior(plan, problem), len(jnp.asarray(log_emissions))
+    result = Posterior(*guard_if_needed(plan, lambda plan: _expectations(plan, problem, None)))
+    rows = len(jnp.asarray(log_emissions))
     counts = result.transition_counts[:rows] if problem.time_varying else result.transition_counts
     if counts.ndim > jnp.asarray(log_transition).ndim:
         counts = counts.sum(0)
     return result._replace(marginals=result.marginals[:rows], transition_counts=counts)
+
+
+def expectations(
+    log_initial: Array,
+    log_transition: Array,
+    log_emissions: Array,
+    length: Array,
+    summand: Summand | None,
+    plan: Plan,
+) -> Expectations:
+    """Do `smooth` for at least h rows, with the summand's totals in place of the marginals."""
+    problem = prepare(log_initial, log_transition, log_emissions, length, plan)
+    return _expectations(plan, problem, summand)
 
 
 @transformable
@@ -108,9 +131,9 @@ def filter(
     recursion: str | Plan = "auto",
 ) -> Filtered:
     """The law of each state given no later data."""
-    result, _ = _filtered(
-        prepare(log_initial, log_transition, log_emissions, length, Plan.of(recursion))
-    )
+    plan = Plan.of(recursion)
+    problem = prepare(log_initial, log_transition, log_emissions, length, plan)
+    result, _ = filter_windows(plan, problem, rank=1)
     rows = len(jnp.asarray(log_emissions))
     return Filtered(result.log_likelihood, result.marginals[:rows], result.predicted[:rows])
 
@@ -150,10 +173,10 @@ def sample_paths(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _sample_paths(plan: Plan, draws: int | None, key: Array, problem: Problem) -> Array:
-    total, q = _derivatives.conditionals(plan, problem)
+    total, q = _recursions.conditionals(plan, constant(problem))
 
     def draw(key: Array) -> Array:
-        return _paths.sample(key, Steps.of(problem), lambda t: log(q[t]), total > -jnp.inf)
+        return jnp.where(total > -jnp.inf, _draw_path(plan, key, problem, q), -1)
 
     return draw(key) if draws is None else jax.vmap(draw)(jax.random.split(key, draws))
 
@@ -169,13 +192,13 @@ def simulate(
     rows = len(transition) if steps is None else steps
     check_rows(steps=rows)
     flat = jnp.zeros((rows, transition.shape[-1]), transition.dtype)
-    return _simulate(key, prepare(log_initial, transition, flat, None, Plan()))[:rows]
+    return _draw_path(Plan(), key, prepare(log_initial, transition, flat, None, Plan()))[:rows]
 
 
-@jax.jit
-def _simulate(key: Array, problem: Problem) -> Array:
-    steps = Steps.of(problem)
-    return _paths.sample(key, steps, steps.log_move, jnp.bool_(True))
+@partial(jax.jit, static_argnums=0)
+def _draw_path(plan: Plan, key: Array, problem: Problem, q: Array | None = None) -> Array:
+    gumbel = jax.random.gumbel(key, problem.log_emissions.shape, problem.log_emissions.dtype)
+    return _recursions.sample(plan, constant(problem), q, gumbel)
 
 
 @transformable
@@ -207,11 +230,6 @@ def predict(
     return predict_windows(plan, steps, plug_in, 1, problem)
 
 
-def filter_windows(problem: Problem, rank: int) -> tuple[Filtered, Array]:
-    """Laws of the last `rank` states at each time, and the log of that of the last h at the end."""
-    return _filtered(problem, rank)
-
-
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def predict_windows(plan: Plan, steps: int, plug_in: bool, rank: int, problem: Problem) -> Array:
     """The law of the last `rank` states, at each of the steps after `length`."""
@@ -220,7 +238,8 @@ def predict_windows(plan: Plan, steps: int, plug_in: bool, rank: int, problem: P
 
     def ahead(log_emissions: Array) -> Array:
         seen = jnp.where(times < length, log_emissions, 0)
-        result, _ = _filtered(problem._replace(log_emissions=seen, length=length + steps), rank)
+        longer = problem._replace(log_emissions=seen, length=length + steps)
+        result, _ = filter_windows(plan, longer, rank=rank)
         return jax.lax.dynamic_slice_in_dim(result.marginals, length, steps)
 
     def given(path: Array) -> Array:
@@ -231,5 +250,5 @@ def predict_windows(plan: Plan, steps: int, plug_in: bool, rank: int, problem: P
 
     if not plug_in:
         return ahead(problem.log_emissions)
-    local = given(_posterior(plan, folded(problem)).marginals.argmax(-1))
+    local = given(_expectations(plan, folded(problem), None).emissions.argmax(-1))
     return jnp.where(local.any(), local, given(_viterbi(plan, folded(problem))))

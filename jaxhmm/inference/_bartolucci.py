@@ -11,14 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhmm.inference._forward import from_conditionals
+from jaxhmm.inference._forward import forward_pass
 from jaxhmm.inference._logspace import logsumexp, or_zero, sum_rows
+from jaxhmm.inference._paths import walk
 from jaxhmm.inference._problem import Posterior
-from jaxhmm.inference._steps import Steps
+from jaxhmm.inference._spans import Recurrence, Row, Semiring, cut_rows, uncut
+from jaxhmm.inference._steps import Steps, clipped_row
 
 _ZERO_POWER = 64
 """A true zero is this power of epsilon. A mask such as -1e30, which would swallow the digits of
 whatever is added to it, is the first power."""
+_ABSENT_POWER = 2**28
+"""The power of a term that is not there at all, as off the diagonal of an identity matrix."""
 
 
 class Term(NamedTuple):
@@ -47,14 +51,16 @@ class Term(NamedTuple):
         leading = jnp.where(self.power == power, self.log, -jnp.inf)
         return Term(power, jnp.expand_dims(logsumexp(leading, axis), axis))
 
-    def placed(self, lag: int, order: int) -> "Term":
-        """A table for time t + lag, among the axes u_{t-h} .. u_{t+h}."""
-        shape = (1,) * lag + self.log.shape + (1,) * (order - lag)
+    def reshape(self, *shape: int) -> "Term":
         return Term(self.power.reshape(shape), self.log.reshape(shape))
 
+    def placed(self, lag: int, order: int) -> "Term":
+        """A table for time t + lag, among the axes u_{t-h} .. u_{t+h}."""
+        return self.reshape(*(1,) * lag, *self.log.shape, *(1,) * (order - lag))
 
-def conditionals(steps: Steps) -> tuple[Array, Array]:
-    """The log-likelihood, and q(u_t | previous h states, y) for every t."""
+
+def conditionals(steps: Steps, span: int) -> tuple[Array, Array]:
+    """Give the log-likelihood, and q(u_t | previous h states, y) for every t."""
     order = steps.order
 
     def step(carry: tuple, t: Array) -> tuple[tuple, Array]:
@@ -73,34 +79,79 @@ def conditionals(steps: Steps) -> tuple[Array, Array]:
             ratio = later[lag - 1].placed(lag, order).times(q.inverse())
             q = ratio.sum(order + lag).inverse()
 
-        q = jax.tree.map(lambda x: x.reshape(log_weight.shape), q)
+        q = q.reshape(*log_weight.shape)
         possible = (log_weight != -jnp.inf) & viable[None]
         log_q = jnp.where(possible & (q.power == 0), q.log, -jnp.inf)
         return ((q, *later)[:order], possible.any(-1)), log_q
 
-    flat = steps.zeros(order + 1)
-    uniform = Term(flat.astype(jnp.int32), flat - jnp.log(flat.shape[-1]).astype(flat.dtype))
-    end = ((uniform,) * order, steps.zeros(order) == 0)
-    _, log_q = lax.scan(step, end, steps.times, reverse=True)
-    return _path_identity(steps, log_q), jnp.exp(log_q)
+    def backward(carry: tuple, times: Array) -> Array:
+        return lax.scan(step, carry, times, reverse=True)[1]
+
+    if span >= len(steps.times):
+        flat = steps.zeros(order + 1)
+        uniform = Term(flat.astype(jnp.int32), flat - jnp.log(flat.shape[-1]).astype(flat.dtype))
+        log_q = backward(((uniform,) * order, steps.zeros(order) == 0), steps.times)
+    else:
+        times, _ = cut_rows((steps.times, None), span)
+        log_q = uncut(jax.vmap(backward)(_after_each_span(steps, times), times), len(steps.times))
+    return _path_identity(steps, span, log_q), jnp.exp(log_q)
 
 
-def posterior(steps: Steps) -> Posterior:
-    return from_conditionals(steps, *conditionals(steps))
+def posterior(steps: Steps, span: int) -> Posterior:
+    return forward_pass(steps, span, *conditionals(steps, span))
 
 
-def _path_identity(steps: Steps, log_q: Array) -> Array:
-    """log f(u, y) - log q(u | y), along the path that always takes the likeliest next state.
+def _identity(message: Term) -> Term:
+    diagonal = jnp.eye(len(message.log), dtype=bool)
+    power = jnp.where(diagonal, 0, _ABSENT_POWER).astype(jnp.int32)
+    return Term(power, jnp.zeros_like(diagonal, message.log.dtype))
+
+
+_LEADING_TERMS = Semiring(
+    _identity,
+    lambda message, matrix: message.reshape(-1, 1).times(matrix).sum(0).reshape(-1),
+    lambda x, axes: x._replace(log=x.log - x.reshape(-1).sum(0).log[0]),
+)
+
+
+def _after_each_span(steps: Steps, times: Array) -> tuple[tuple[Term, ...], Array]:
+    """Give what the theorem needs at the end of each span: the next h q's, and what is viable.
+
+    They come from the factored form, whose message c is joined across spans that lie h rows later.
+    """
+    window = steps.zeros(steps.order)
+
+    def weigh(c: Term, t: Array) -> Term:
+        return Term.weight(steps, t).times(c.reshape(1, *window.shape))
+
+    def retreat(c: Term, row: Row) -> Term:
+        return weigh(c, row[0]).sum(-1).reshape(*window.shape)
+
+    def next_conditionals(c: Term, last: Array) -> tuple[tuple[Term, ...], Array]:
+        later: tuple[Term, ...] = ()
+        for lag in range(steps.order, 0, -1):
+            weights = weigh(c, last + lag)
+            later = (weights.times(weights.sum(-1).inverse()), *later)
+            c = retreat(c, (last + lag, None))
+        return later, c.power < _ZERO_POWER
+
+    end = Term(window.astype(jnp.int32), window)
+    recurrence = Recurrence.linear(_LEADING_TERMS, retreat, end)
+    messages = recurrence.entering(end, (times + steps.order, None), reverse=True)
+    return jax.vmap(next_conditionals)(messages, times[:, -1])
+
+
+def _path_identity(steps: Steps, span: int, log_q: Array) -> Array:
+    """Give log f(u, y) - log q(u | y), along the path that always takes the likeliest next state.
 
     Each factor of q is then at least 1/k, where a path fixed beforehand may be impossible.
     """
 
-    def step(history: tuple, row: tuple[Array, Array]) -> tuple[tuple, Array]:
-        t, table = row
-        move = (*history, table[history].argmax().astype(jnp.int32))
-        term = steps.log_weight(t)[move] - or_zero(table[move])
-        term = jnp.where(table[move] == -jnp.inf, -jnp.inf, term)
-        return move[1:], jnp.where(steps.is_live(t), term, 0)
+    def term(t: Array, table: Array, move: Array) -> Array:
+        log_weight, taken = steps.log_weight(t).ravel()[move], table.ravel()[move]
+        ratio = jnp.where(taken == -jnp.inf, -jnp.inf, log_weight - or_zero(taken))
+        return jnp.where(steps.is_live(t), ratio, 0)
 
-    _, terms = lax.scan(step, (jnp.zeros_like(steps.length),) * steps.order, (steps.times, log_q))
-    return sum_rows(terms) + steps.offset
+    by_history = log_q.reshape(len(log_q), -1, log_q.shape[-1])
+    moves = walk(steps, span, lambda t, history: clipped_row(by_history, t)[history])
+    return sum_rows(jax.vmap(term)(steps.times, log_q, moves)) + steps.offset

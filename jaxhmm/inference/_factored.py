@@ -6,50 +6,45 @@ c_{t+1} is the normalising constant of the next step.
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxhmm.inference._forward import assemble, propagate
+from jaxhmm.inference._forward import forward_pass
 from jaxhmm.inference._logspace import logsumexp, peak, softmax, sum_rows
 from jaxhmm.inference._problem import Posterior
+from jaxhmm.inference._spans import LOG, Recurrence, Row, scan_in_spans
 from jaxhmm.inference._steps import Steps
 
 
-def backward(steps: Steps, times: Array, last: Array) -> tuple[Array, Array, Array]:
-    """Carry log c back through `times`, from its value after the last of them.
+def _backward(steps: Steps, span: int) -> tuple[Array, Array]:
+    """Give the log-likelihood, and for each time log c_{t+1}, less a constant."""
 
-    Returns log c at the first time, the log of the scale taken out of it on the way, and
-    log c_{t+1} for each time.
-    """
+    def retreat(later: Array, row: Row) -> Array:
+        log_c = logsumexp(steps.log_weight(row[0]) + later[None], -1)
+        return jnp.where(steps.is_live(row[0]), log_c, later)
 
-    def step(later: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
-        log_c = logsumexp(steps.log_weight(t) + later[None], -1)
-        log_c = jnp.where(steps.is_live(t), log_c, later)
+    def step(later: Array, row: Row) -> tuple[Array, tuple[Array, Array]]:
+        log_c = retreat(later, row)
         shift = peak(log_c).squeeze()
         return log_c - shift, (shift, later)
 
-    first, rows = lax.scan(step, last, times, reverse=True)
-    shifts, messages = rows
-    return first, sum_rows(shifts), messages
+    end = steps.zeros(steps.order)
+    first, (shifts, messages) = scan_in_spans(
+        step, end, (steps.times, None), span, lambda: Recurrence.linear(LOG, retreat, end), True
+    )
+    return first.ravel()[0] + sum_rows(shifts) + steps.offset, messages
 
 
-def conditional(steps: Steps, t: Array, later: Array) -> Array:
+def _conditional(steps: Steps, t: Array, later: Array) -> Array:
     return softmax(steps.log_weight(t) + later[None], -1)
 
 
-def _messages(steps: Steps) -> tuple[Array, Array]:
-    first, log_scale, messages = backward(steps, steps.times, steps.zeros(steps.order))
-    return first.ravel()[0] + log_scale + steps.offset, messages
+def conditionals(steps: Steps, span: int) -> tuple[Array, Array]:
+    """Give the log-likelihood, and q(u_t | previous h states, y) for every t."""
+    log_likelihood, messages = _backward(steps, span)
+    return log_likelihood, jax.vmap(_conditional, (None, 0, 0))(steps, steps.times, messages)
 
 
-def conditionals(steps: Steps) -> tuple[Array, Array]:
-    log_likelihood, messages = _messages(steps)
-    return log_likelihood, jax.vmap(conditional, (None, 0, 0))(steps, steps.times, messages)
-
-
-def posterior(steps: Steps) -> Posterior:
+def posterior(steps: Steps, span: int) -> Posterior:
     """Smooth without holding every q_t at once."""
-    log_likelihood, messages = _messages(steps)
-    sums = propagate(
-        steps, steps.times, steps.start(), lambda t: conditional(steps, t, messages[t])
-    )
-    return assemble(steps, log_likelihood, sums)
+    log_likelihood, messages = _backward(steps, span)
+    return forward_pass(steps, span, log_likelihood, messages, lambda r: _conditional(steps, *r))

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxhmm.inference._logspace import logsumexp, or_zero, softmax, sum_rows
+from jaxhmm.inference._logspace import log, logsumexp, or_zero, peak, softmax, sum_rows
+from jaxhmm.inference._spans import LOG, Recurrence, Row, scan_in_spans
 from jaxhmm.inference._steps import Steps, clipped_row
 
 
@@ -19,35 +20,48 @@ class Filtered(NamedTuple):
     """(T, k): the law of each state given the data before its time."""
 
 
-def filter_step(
-    log_window: Array, log_move: Array, log_emission: Array, rank: int = 1
-) -> tuple[Array, Filtered]:
-    """Take in one observation. `log_window` is the filtered law of the last h states.
+def filter_step(log_window: Array, log_move: Array, log_emission: Array) -> tuple[Array, Filtered]:
+    """Take in one observation. `log_window` is the filtered law of the last h states."""
+    prior, joint = _prior_and_joint(log_window, log_move, log_emission)
+    log_density = logsumexp(joint)
+    now = Filtered(log_density, _law(joint, 1), _law(prior, 1))
+    return logsumexp(joint, 0) - or_zero(log_density), now
 
-    The laws that it gives are of the last `rank` states.
-    """
+
+def _prior_and_joint(
+    log_window: Array, log_move: Array, log_emission: Array
+) -> tuple[Array, Array]:
     prior = log_window[..., None] + log_move
-    joint = prior + jnp.expand_dims(log_emission, range(prior.ndim - log_emission.ndim))
-    log_density, older = logsumexp(joint), tuple(range(prior.ndim - rank))
-    laws = (softmax(logsumexp(x, older).ravel()).reshape(x.shape[-rank:]) for x in (joint, prior))
-    return logsumexp(joint, 0) - or_zero(log_density), Filtered(log_density, *laws)
+    return prior, prior + jnp.expand_dims(log_emission, range(prior.ndim - log_emission.ndim))
 
 
-def run(steps: Steps, rank: int = 1) -> tuple[Filtered, Array]:
-    """Also the log of the filtered law of the last h states."""
+def _law(log_weights: Array, rank: int) -> Array:
+    """Give the law of the last `rank` states."""
+    return softmax(log_weights).sum(tuple(range(log_weights.ndim - rank)))
 
-    def step(log_window: Array, t: Array) -> tuple[Array, Filtered]:
-        after, now = filter_step(
-            log_window, steps.log_prior(t), clipped_row(steps.log_emissions, t), rank
-        )
-        observed = t < steps.length
-        return jnp.where(observed, after, log_window), Filtered(
-            jnp.where(observed | (t == 0) & (steps.order > 0), now.log_likelihood, 0),
-            jnp.where(observed, now.marginals, 0),
-            jnp.where(observed, now.predicted, 0),
-        )
 
-    last, rows = lax.scan(
-        step, jnp.where(steps.start() == 1, steps.start() - 1, -jnp.inf), steps.times
+def run(steps: Steps, span: int, rank: int = 1) -> tuple[Filtered, Array]:
+    """Filter the last `rank` states. The second result is the log law of the last h at the end."""
+
+    def weigh(log_window: Array, t: Array) -> tuple[Array, Array]:
+        return _prior_and_joint(log_window, steps.log_prior(t), clipped_row(steps.log_emissions, t))
+
+    def advance(log_window: Array, row: Row) -> Array:
+        after = logsumexp(weigh(log_window, row[0])[1], 0)
+        return jnp.where(row[0] < steps.length, after, log_window)
+
+    def step(log_window: Array, row: Row) -> tuple[Array, tuple[Array, ...]]:
+        after, (prior, joint) = advance(log_window, row), weigh(log_window, row[0])
+        shift = peak(after).squeeze()
+        laws = (jnp.where(row[0] < steps.length, _law(x, rank), 0) for x in (joint, prior))
+        return after - shift, (shift, *laws)
+
+    start = log(steps.start())
+    last, (shifts, *laws) = scan_in_spans(
+        step, start, (steps.times, None), span, lambda: Recurrence.linear(LOG, advance, start)
     )
-    return rows._replace(log_likelihood=sum_rows(rows.log_likelihood) + steps.offset), last
+    total = logsumexp(last)
+    # With no data, the likelihood is the total weight of the initial law.
+    unseen = logsumexp(weigh(start, steps.times[0])[0]) if steps.order else 0
+    log_likelihood = jnp.where(steps.length > 0, sum_rows(shifts) + total, unseen) + steps.offset
+    return Filtered(log_likelihood, *laws), last - or_zero(total)

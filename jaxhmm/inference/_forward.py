@@ -1,32 +1,58 @@
 """The paper's forward pass: from the conditionals q_t to the joint posteriors."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from operator import itemgetter
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhmm.inference._logspace import normalise
+from jaxhmm.inference._logspace import normalise, sum_rows
 from jaxhmm.inference._problem import Posterior
+from jaxhmm.inference._spans import PROBABILITY, Recurrence, Row, cut_rows, uncut
 from jaxhmm.inference._steps import Steps
 
 
-class Sums(NamedTuple):
-    marginals: Array
-    initial: Array
-    counts: Array
+def forward_pass(
+    steps: Steps,
+    span: int,
+    log_likelihood: Array,
+    by_time: Array,
+    conditional: Callable[[Row], Array] = itemgetter(1),
+) -> Posterior:
+    """`by_time` holds each q_t, or something from which `conditional` makes it."""
+    rows, length = (steps.times, by_time), len(by_time)
+    propagate = partial(_propagate, steps, conditional)
+
+    def advance(window: Array, row: Row) -> Array:
+        return (window[..., None] * conditional(row)).sum(0)
+
+    if span >= length:
+        marginals, initial, counts = propagate(steps.start(), rows)
+    else:
+        spans = cut_rows(rows, span)
+        recurrence = Recurrence.linear(PROBABILITY, advance, steps.start())
+        sums = jax.vmap(propagate)(recurrence.entering(steps.start(), spans), spans)
+        marginals, initial = uncut(sums[0], length), sums[1].sum(0)
+        counts = uncut(sums[2], length) if steps.time_varying else sum_rows(sums[2])
+    parts = marginals, initial if steps.order else jnp.ones_like(initial), counts
+    return Posterior(log_likelihood, *(jnp.where(log_likelihood == -jnp.inf, 0, x) for x in parts))
 
 
-def propagate(
-    steps: Steps, times: Array, window: Array, conditional_at: Callable[[Array], Array]
-) -> Sums:
-    """Move `window`, the posterior of the h states before `times`, through them."""
+def _propagate(
+    steps: Steps, conditional: Callable[[Row], Array], window: Array, rows: Row
+) -> tuple[Array, Array, Array]:
+    """Move `window`, the posterior of the h states before the rows, through them.
+
+    The results are the marginals, the law of the first h states and the counts of moves.
+    """
     order = steps.order
 
-    def step(carry: tuple, t: Array) -> tuple[tuple, tuple]:
-        window, initial, counts, lost = carry
+    def step(carry: tuple, row: Row) -> tuple[tuple, tuple]:
+        (window, initial, counts, lost), t = carry, row[0]
         # Normalising only removes rounding drift, which float32 would let grow with T.
-        joint = normalise(window[..., None] * conditional_at(t))
+        joint = normalise(window[..., None] * conditional(row))
         window = joint.sum(0)
         initial = jnp.where(t == order - 1, window, initial)
         joint = jnp.where(t < steps.length, joint, 0)
@@ -39,17 +65,6 @@ def propagate(
 
     table = steps.zeros(order + 1)
     (_, initial, counts, _), (marginals, moves) = lax.scan(
-        step, (window, steps.zeros(order), table, table), times
+        step, (window, steps.zeros(order), table, table), rows
     )
-    return Sums(marginals, initial, counts if moves is None else moves)
-
-
-def assemble(steps: Steps, log_likelihood: Array, sums: Sums) -> Posterior:
-    initial = sums.initial if steps.order else jnp.ones_like(sums.initial)
-    parts = (sums.marginals, initial, sums.counts)
-    return Posterior(log_likelihood, *(jnp.where(log_likelihood == -jnp.inf, 0, x) for x in parts))
-
-
-def from_conditionals(steps: Steps, log_likelihood: Array, q: Array) -> Posterior:
-    sums = propagate(steps, steps.times, steps.start(), lambda t: q[t])
-    return assemble(steps, log_likelihood, sums)
+    return marginals, initial, counts if moves is None else moves

@@ -1,78 +1,48 @@
-"""Whole paths of states: the likeliest one, and random ones. -1 marks "no state"."""
+"""Walks through time that choose each state given the h before it."""
 
 from collections.abc import Callable
-from functools import reduce
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxhmm.inference._logspace import or_zero
-from jaxhmm.inference._steps import Steps
-from jaxhmm.inference.tuned._lane_math import UNROLLED_STATES
-
-
-def _walk(
-    steps: Steps,
-    choose: Callable[[Array, tuple], Array],
-    possible: Array,
-    scan: Callable = lax.scan,
-) -> Array:
-    def step(history: tuple, t: Array) -> tuple[tuple, Array]:
-        state = choose(t, history).astype(jnp.int32)
-        return (*history, state)[1:], state
-
-    _, path = scan(step, (jnp.zeros_like(steps.length),) * steps.order, steps.times)
-    return jnp.where(possible & (steps.times < steps.length), path, -1)
+from jaxhmm.inference._cost_model import span_length
+from jaxhmm.inference._logspace import log
+from jaxhmm.inference._plan import Plan
+from jaxhmm.inference._problem import Problem
+from jaxhmm.inference._spans import LOOKUP, Recurrence, Row, scan_in_spans
+from jaxhmm.inference._steps import Steps, clipped_row
 
 
-def _largest(x: Array) -> Array:
-    """Over the last axis. A short one goes term by term: that is faster, and fits in one kernel."""
-    return (
-        x.max(-1) if x.shape[-1] > UNROLLED_STATES else reduce(jnp.maximum, jnp.unstack(x, axis=-1))
-    )
+def walk(steps: Steps, span: int, scores: Callable[[Array, Array], Array]) -> Array:
+    """Take the state with the highest of `scores(t, history)` at each time.
+
+    A history is given by its number. Each result is a move's: history x k + state.
+    """
+    states = steps.log_emissions.shape[1]
+    histories = states**steps.order
+
+    def step(history: Array, row: Row) -> tuple[Array, Array]:
+        move = history * states + scores(row[0], history).argmax().astype(jnp.int32)
+        return move % histories, move
+
+    def recurrence() -> Recurrence:
+        extend = jax.vmap(lambda history, row: step(history, row)[0], (0, None))
+        return Recurrence(jnp.arange(histories, dtype=jnp.int32), extend, LOOKUP)
+
+    first = jnp.zeros_like(steps.length)
+    return scan_in_spans(step, first, (steps.times, None), span, recurrence)[1]
 
 
-def _first_largest(x: Array) -> Array:
-    if x.shape[-1] > UNROLLED_STATES:
-        return x.argmax(-1)
-    best, place = _largest(x), jnp.int32(x.shape[-1] - 1)
-    for i in reversed(range(x.shape[-1] - 1)):
-        place = jnp.where(x[..., i] == best, i, place)
-    return jnp.broadcast_to(place, best.shape)
+def sample(plan: Plan, problem: Problem, conditionals: Array | None, gumbel: Array) -> Array:
+    """Draw a path from the posterior's `conditionals`, or with None from the chain alone."""
+    steps, (rows, states) = Steps.of(problem), gumbel.shape
 
+    def scores(t: Array, history: Array) -> Array:
+        if conditionals is None:
+            return steps.log_move(t).reshape(-1, states)[history] + clipped_row(gumbel, t)
+        law = conditionals.reshape(rows, -1, states).at[t, history].get(mode="clip")
+        return log(law) + clipped_row(gumbel, t)
 
-def viterbi(steps: Steps, scan: Callable = lax.scan) -> Array:
-    order, observed = steps.order, steps.times < steps.length
-
-    def step(later: Array, row: tuple) -> tuple[Array, Array]:
-        """`later` is the best score still to come given the last h states, less a constant."""
-        table, emission, is_observed = row
-        ahead = later + jnp.expand_dims(emission, range(order - 1))
-        best = _largest((steps.log_transition if table is None else table) + ahead)
-        shift = later
-        while shift.ndim:
-            shift = _largest(shift)
-        return jnp.where(is_observed, best - or_zero(shift), 0), ahead
-
-    rows = steps.log_transition if steps.time_varying else None, steps.log_emissions, observed
-    later, aheads = scan(step, steps.zeros(order), rows, reverse=True, unroll=2)
-    # The first h occasions have tables of their own.
-    for t in reversed(range(order - 1)):
-        later, _ = step(aheads[t + 1], (steps.lambdas[t + 1], steps.zeros(1), observed[t + 1]))
-        aheads = aheads.at[t].set(later + jnp.expand_dims(steps.log_emissions[t], range(order - 1)))
-
-    choices = jax.vmap(lambda t, ahead: _first_largest(steps.log_move(t) + ahead))(
-        steps.times, aheads
-    )
-    if order:
-        possible = (steps.lambdas[0] + aheads[0])[(0,) * order].max() > -jnp.inf
-    else:
-        possible = (((steps.log_transition + aheads).max(-1) > -jnp.inf) | ~observed).all()
-    return _walk(steps, lambda t, history: choices[t, *history], possible, scan)
-
-
-def sample(key: Array, steps: Steps, log_table: Callable[[Array], Array], possible: Array) -> Array:
-    """Draw each state from `log_table(t)`, given the h states before it."""
-    noise = jax.random.gumbel(key, steps.log_emissions.shape, steps.log_emissions.dtype)
-    return _walk(steps, lambda t, history: (log_table(t)[history] + noise[t]).argmax(), possible)
+    path = walk(steps, span_length(plan, rows, states, steps.order), scores) % states
+    return jnp.where(steps.times < steps.length, path, -1)

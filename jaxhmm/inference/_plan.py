@@ -26,7 +26,9 @@ class Plan(NamedTuple):
     memory: int = DEFAULT_MEMORY
     """The bytes that a pass over the data may work in."""
     copies: int = 1
-    """How many models make the pass side by side, and so share that memory."""
+    """How many passes run side by side, and so share that memory."""
+    repeated: bool = False
+    """Whether the pass is made many times, as in a fit, so that it repays a longer compilation."""
 
     @classmethod
     def of(cls, recursion: "str | Plan") -> "Plan":

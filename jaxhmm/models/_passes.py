@@ -14,12 +14,11 @@ from jaxhmm import inference
 from jaxhmm._tracing import Values, numpy_rules, vary_together
 from jaxhmm.chains import chain_statistics, chain_visits, transitions_of
 from jaxhmm.data import Block, Schema
-from jaxhmm.emissions import emission_statistics
 from jaxhmm.inference import ENTRY_BYTES, Plan, for_platform, tile_width
 from jaxhmm.models import _tables
 from jaxhmm.models._model import Model, emission_is_closed_form, inner_size, is_timed
 from jaxhmm.models._posteriors import Reading
-from jaxhmm.models._tables import expected_counts, folded, in_each_context, log_tables, read
+from jaxhmm.models._tables import folded, log_tables, read
 from jaxhmm.parameters import MOST_NEWTON_PARAMETERS, parameters
 
 _EXPONENTIAL_TABLES = 12
@@ -119,15 +118,13 @@ def expectations(model: Model, schema: Schema, block: Block, plan: Plan) -> tupl
     @numpy_rules()
     def run(plan: Plan, units: Block) -> tuple[Array, PyTree]:
         tile, factors = read(model, schema, units)
-        posterior, counts = expected_counts(model, factors, units.lengths, units.weights, plan)
-        chain = chain_statistics(model.chain, tile, counts.chain)
-        of_context = partial(emission_statistics, model.emission)
-        emission = in_each_context(model, of_context, tile, counts.densities)
-        if counts.densities.ndim > 3:
-            emission = jax.tree.map(lambda x: x.sum(0), emission)
-        first, moves = (x.sum(-1) for x in chain_visits(model.chain, counts.chain))
+        log_likelihoods, counts, emission = _tables.expected_statistics(
+            model, tile, factors, units.lengths, units.weights, plan
+        )
+        chain = chain_statistics(model.chain, tile, counts)
+        first, moves = (x.sum(-1) for x in chain_visits(model.chain, counts))
         visits = first, moves.sum(range(moves.ndim - model.order - 1))
-        return _weighted_total(posterior.log_likelihood, units.weights), (visits, chain, emission)
+        return _weighted_total(log_likelihoods, units.weights), (visits, chain, emission)
 
     return sum_over_tiles(run, model, block, plan)
 

@@ -60,7 +60,8 @@ def predicted(
     """Given the rows before."""
 
     def unit(*tables: Array) -> Array:
-        laws = filter_windows(prepare(*tables, plan), tables[2].ndim - 1)[0].predicted  # type: ignore[call-arg,arg-type]
+        problem = prepare(*tables, plan)  # type: ignore[call-arg,arg-type]
+        laws = filter_windows(plan, problem, rank=tables[2].ndim - 1)[0].predicted
         return _tables.by_context(model, laws[: len(tables[2])])
 
     return over_lanes(unit, *_tables.log_tables(model, schema, tile))

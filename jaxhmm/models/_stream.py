@@ -134,7 +134,7 @@ def stream_after(model: Model, series: Data) -> Stream:
     tile, factors = _tables.read(model, schema_of(series), block)
     tables = [table[..., 0] for table in _tables.tables_of(model, factors)]
     rows, start = len(tile.y), Stream.start(model)
-    laws, window = filter_windows(prepare(*tables, rows, Plan()), 1)  # type: ignore[call-arg,arg-type]
+    laws, window = filter_windows(Plan(), prepare(*tables, rows, Plan()), rank=1)  # type: ignore[call-arg,arg-type]
     last = {name: x[-1, 0] for name, x in tile.covariates.items()}
     y = unfilled_tile(model, schema_of(series), block).y[-1, :, 0]
     return replace(

@@ -5,6 +5,7 @@ here has units on the last axis.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,14 +18,12 @@ from jaxhmm import inference
 from jaxhmm._tracing import Values, numpy_rules, vary_together
 from jaxhmm.chains import inner_of, inner_tables, log_factors
 from jaxhmm.data import Block, Schema, Tile
+from jaxhmm.emissions import emission_statistics, emission_summand
 from jaxhmm.inference import Plan, fold, over_lanes, raised
 from jaxhmm.models._model import Model, inner_size
 from jaxhmm.models._past import contexts
 from jaxhmm.models._reading import state_mask, tile_of
 from jaxhmm.parameters import parameters
-
-_BUSY_LANES = 256
-"""So many sequences keep an accelerator busy without being cut into blocks."""
 
 
 class Factors(NamedTuple):
@@ -121,9 +120,6 @@ def folded(tables: tuple[Array, ...], lengths: Array) -> tuple[Array, ...]:
 
 def call(function: Callable, tables: tuple[Array, ...], plan: Plan) -> PyTree:
     """A function of `jaxhmm.inference` in every lane."""
-    lanes = tables[2].shape[-1] * plan.copies
-    if plan.recursion == "auto" and not jax.export.is_symbolic_dim(lanes) and lanes >= _BUSY_LANES:
-        plan = plan._replace(recursion="factored")
     return over_lanes(lambda *a: function(*a[:3], length=a[3], recursion=plan), *tables)
 
 
@@ -136,11 +132,41 @@ def expected_counts(
         lambda own: folded(tables_of(model, own), lengths), vary_together(factors, weights)
     )
     posterior = call(inference.smooth, (*tables, lengths), plan)
+    counts = posterior.initial, posterior.transition_counts, posterior.marginals
+    return posterior, to_factors(_weighted_like(tables, counts, weights))[0]
+
+
+def expected_statistics(
+    model: Model, tile: Tile, factors: Factors, lengths: Values, weights: Values, plan: Plan
+) -> tuple[Float[Array, " lanes"], PyTree, PyTree]:
+    """Give the log-likelihoods, the weighted counts of the chain's factors, and the emission's
+    statistics. Where the family has a summand, the forward pass adds those up itself."""
+    is_direct = np.array_equal(_cells(model), np.arange(model.states)) and len(tile.y) > model.order
+    if not is_direct or not (summand := emission_summand(model.emission, tile)):
+        posterior, counts = expected_counts(model, factors, lengths, weights, plan)
+        of_context = partial(emission_statistics, model.emission)
+        sums = in_each_context(model, of_context, tile, counts.densities)
+        if counts.densities.ndim > 3:
+            sums = jax.tree.map(lambda x: x.sum(0), sums)
+        return posterior.log_likelihood, counts.chain, sums
+    tables, to_factors = jax.vjp(
+        partial(inner_tables, model.chain), vary_together(factors.chain, weights)
+    )
+    arguments = *tables, factors.densities, jnp.asarray(lengths), summand
+    found = over_lanes(partial(inference.expectations, plan=plan), *arguments)
+    (counts,) = to_factors(
+        _weighted_like(tables, (found.initial, found.transition_counts), weights)
+    )
+    sums = jax.tree.map(lambda x: (x * weights.astype(x.dtype)).sum(-1), found.emissions)
+    return found.log_likelihood, counts, sums
+
+
+def _weighted_like(tables: tuple, counts: tuple, weights: Values) -> tuple[Array, ...]:
+    """Weigh each lane's counts, and add up the lanes that share a table."""
 
     def like(table: Array, counts: Array) -> Array:
         counts = counts * weights.astype(counts.dtype)
         summed = counts if counts.shape == table.shape else counts.sum(-1, keepdims=True)
         return summed.astype(table.dtype)
 
-    counts = posterior.initial, posterior.transition_counts, posterior.marginals
-    return posterior, to_factors(tuple(map(like, tables, counts)))[0]
+    return tuple(map(like, tables, counts))

@@ -76,9 +76,9 @@ def test_theorem_1_gathers_no_error_along_a_long_series(h):
 def test_under_vmap_only_the_lanes_that_need_it_are_redone(monkeypatch):
     redone, exact = [], _bartolucci.posterior
 
-    def watched(steps):
+    def watched(steps, span):
         jax.debug.callback(lambda length: redone.append(int(length)), steps.length)
-        return exact(steps)
+        return exact(steps, span)
 
     monkeypatch.setattr(_bartolucci, "posterior", watched)
     initial, moves, _ = random_problem(np.random.default_rng(0), 2, 1, 1)

@@ -6,22 +6,23 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import PyTree
 
-from jaxhmm.inference.tuned._lane_math import UNROLLED_STATES
+from jaxhmm.inference._short_axes import UNROLLED_STATES
 
 T = TypeVar("T")
 
 
 def _marked_as_one_kernel(function: Callable[..., T], *arguments: PyTree) -> T:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         return jax.jit(function)(*arguments)
 
 
 @functools.cache
 def one_kernel_compiles() -> bool:
-    """The marks are experimental in XLA. If it ever refuses them, we only lose speed."""
+    """The marks are experimental. If JAX drops them or XLA refuses them, we only lose speed."""
 
     def total(x: jax.Array) -> jax.Array:
         return lax.scan(lambda a, b: (a + b, None), x[0], x)[0]
@@ -29,7 +30,7 @@ def one_kernel_compiles() -> bool:
     try:
         marked = jax.jit(functools.partial(_marked_as_one_kernel, total))
         marked.lower(jax.ShapeDtypeStruct((4,), "float32")).compile()
-    except jax.errors.JaxRuntimeError:
+    except (ImportError, jax.errors.JaxRuntimeError):
         return False
     return True
 
@@ -42,8 +43,6 @@ def scan_as_one_kernel(
     `rows` must not be empty: XLA aborts on an empty array in a marked call. Sums and maxima must
     be written out, since XLA hands a large reduction to a library that one kernel cannot call.
     """
-    if len(jax.tree.leaves(rows)[0]) % options.get("unroll", 1):
-        options["unroll"] = 1  # XLA cannot join on the steps that are left over.
     scan: Callable = functools.partial(lax.scan, step, **options)
     return _marked_as_one_kernel(scan, carry, rows) if one_kernel_compiles() else scan(carry, rows)
 

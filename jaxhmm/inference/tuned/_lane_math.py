@@ -1,45 +1,30 @@
 """Sums and scalings over arrays that end in an axis of lanes, in forms that XLA vectorises."""
 
-import functools
 import math
-import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PyTree
 
-from jaxhmm._tracing import Values
-from jaxhmm.inference._logspace import peak, sum_rows
+from jaxhmm.inference._logspace import or_zero, sum_rows
+from jaxhmm.inference._short_axes import UNROLLED_STATES, add_all, max_leading, sum_leading
 
-UNROLLED_STATES = 10
-"""Up to here a sum over states is written out, since XLA does not vectorise a short reduction.
-Beyond it, sums are matrix products."""
 _RUN = 8
-
-
-def _add(terms: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, terms)
-
-
-def sum_leading(x: Array, axes: int) -> Array:
-    for _ in range(axes):
-        x = _add(x[i] for i in range(len(x))) if len(x) <= UNROLLED_STATES else x.sum(0)
-    return x
 
 
 def contract(a: Array, b: Array, axis: int) -> Array:
     """The sum of a b over one axis, which is kept. Their other axes broadcast."""
     if (size := a.shape[axis]) > UNROLLED_STATES:
         return (a * b).sum(axis, keepdims=True)
-    return _add(lax.index_in_dim(a, i, axis) * lax.index_in_dim(b, i, axis) for i in range(size))
+    return add_all(lax.index_in_dim(a, i, axis) * lax.index_in_dim(b, i, axis) for i in range(size))
 
 
 def sum_newest(table: Array, later: Array) -> Array:
     """The sum over u_t of table(u_{t-h} .. u_t) later(u_{t-h+1} .. u_t)."""
     if len(table) <= UNROLLED_STATES:
-        return _add(table[..., n, :] * later[None, ..., n, :] for n in range(len(table)))
+        return add_all(table[..., n, :] * later[None, ..., n, :] for n in range(len(table)))
     if table.shape[-1] == 1:
         return jnp.einsum("o...n,...nl->o...l", table[..., 0], later, precision="highest")
     return (table * later[None]).sum(-2)
@@ -48,16 +33,39 @@ def sum_newest(table: Array, later: Array) -> Array:
 def sum_oldest(table: Array, earlier: Array) -> Array:
     """The sum over u_{t-h} of earlier(u_{t-h} .. u_{t-1}) table(u_{t-h} .. u_t)."""
     if len(table) <= UNROLLED_STATES:
-        return _add(table[o] * earlier[o, ..., None, :] for o in range(len(table)))
+        return add_all(table[o] * earlier[o, ..., None, :] for o in range(len(table)))
     if table.shape[-1] == 1:
         return jnp.einsum("o...n,o...l->...nl", table[..., 0], earlier, precision="highest")
     return (table * earlier[..., None, :]).sum(0)
 
 
-def exponentiate(log_x: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
-    """exp(log_x - shift) and the shift, which makes the largest entry along `axes` 1."""
-    shift = peak(log_x, axes)
-    return jnp.exp(log_x - shift), shift.squeeze(axes)
+def exponentiate(log_x: Array, axes: int, first: int = 0) -> tuple[Array, Array]:
+    """Give exp(log_x - shift) and the shift, which is the largest entry along `axes` axes.
+
+    Those axes begin at `first`, which is 1 if there is an axis of time before them.
+    """
+    own = tuple(range(first, first + axes))
+    shift = or_zero(max_leading(jnp.moveaxis(log_x, own, tuple(range(axes))), axes))
+    return jnp.exp(log_x - jnp.expand_dims(shift, own)), shift
+
+
+def rescaling(total: Array, on_cpu: bool) -> Array:
+    """Give a factor that brings a positive total to between 1 and 2.
+
+    On a CPU it is a power of two, read from the bits, since a logarithm costs thirty products
+    there. A TPU has no 64-bit words to read, and on any accelerator the arithmetic is not the cost.
+    """
+    if not on_cpu:
+        return 1 / total
+    info = jnp.finfo(total.dtype)
+    flipped = 2 * (info.maxexp - 1) - _biased_exponent(total)
+    return lax.bitcast_convert_type(flipped << info.nmant, total.dtype)
+
+
+def log2_of_rescaling(factor: Array, on_cpu: bool) -> Array:
+    if not on_cpu:
+        return jnp.log2(factor)
+    return (_biased_exponent(factor) - (jnp.finfo(factor.dtype).maxexp - 1)).astype(factor.dtype)
 
 
 def _biased_exponent(x: Array) -> Array:
@@ -65,25 +73,15 @@ def _biased_exponent(x: Array) -> Array:
     return lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}")) >> info.nmant
 
 
-def exponent(x: Array) -> Array:
-    """floor(log2(x)) for positive x, read from its bits: a logarithm costs thirty products."""
-    return (_biased_exponent(x) - (jnp.finfo(x.dtype).maxexp - 1)).astype(x.dtype)
-
-
-def inverse_power_of_two(x: Array) -> Array:
-    """2^-floor(log2(x)). Scaling by it rounds nothing."""
-    info = jnp.finfo(x.dtype)
-    flipped = 2 * (info.maxexp - 1) - _biased_exponent(x)
-    return lax.bitcast_convert_type(flipped << info.nmant, x.dtype)
-
-
-def sum_of_logs(x: Float[Array, "rows lanes"]) -> Float[Array, " lanes"]:
-    """For positive x, with one logarithm for each run of rows: that of their mantissas' product."""
-    x = jnp.pad(x, [(0, -len(x) % _RUN), (0, 0)], constant_values=1).reshape(
-        _RUN, -(-len(x) // _RUN), x.shape[1]
-    )
-    mantissas = (x * inverse_power_of_two(x)).prod(0)
-    return sum_rows(jnp.log(mantissas) + exponent(x).sum(0) * math.log(2))
+def sum_of_logs(x: Float[Array, "rows lanes"], on_cpu: bool) -> Float[Array, " lanes"]:
+    """For positive x. A CPU takes one logarithm for a run of rows: of their mantissas' product."""
+    if not on_cpu:
+        return sum_rows(jnp.log(x))
+    x = jnp.pad(x, [(0, -len(x) % _RUN), (0, 0)], constant_values=1)
+    x = x.reshape(_RUN, len(x) // _RUN, x.shape[1])
+    factors = rescaling(x, on_cpu)
+    exponents = sum_leading(log2_of_rescaling(factors, on_cpu))
+    return sum_rows(jnp.log(math.prod(jnp.unstack(x * factors))) - exponents * math.log(2))
 
 
 def totals(*arrays: Array) -> tuple[Array, ...]:
@@ -100,11 +98,11 @@ def totals(*arrays: Array) -> tuple[Array, ...]:
     return tuple(x.sum(-1) for x in sums)
 
 
-def over_lanes(function: Callable[..., PyTree], *arrays: Values) -> PyTree:
+def over_lanes(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
     """Map a function of one unit over the last axis. An axis of size 1 is shared."""
-    lanes = next((x.shape[-1] for x in arrays if x.shape[-1] != 1), 1)
+    lanes = next((x.shape[-1] for x in jax.tree.leaves(trees) if x.shape[-1] != 1), 1)
+    own = jax.tree.map(lambda x: x[..., 0] if x.shape[-1] == 1 else x, trees)
     if lanes == 1:  # A `vmap` would only cost another trace.
-        return jax.tree.map(lambda x: x[..., None], function(*(x[..., 0] for x in arrays)))
-    axes = [-1 if x.shape[-1] == lanes else None for x in arrays]
-    shared = [x[..., 0] if axis is None else x for x, axis in zip(arrays, axes, strict=True)]
-    return jax.vmap(function, axes, -1)(*shared)
+        return jax.tree.map(lambda x: x[..., None], function(*own))
+    axes = jax.tree.map(lambda x: None if x.shape[-1] == 1 else -1, trees)
+    return jax.vmap(function, axes, -1)(*own)

@@ -1,44 +1,44 @@
-"""Turns any `vmap` over sequences into lanes for a fast form, and redoes what that cannot prove."""
+"""Sequences side by side, as the fast forms take them.
+
+Every array ends in an axis of *lanes*, or of size 1 if the lanes share it, so that each operation
+is a loop over contiguous lanes that the compiler vectorises. A lane is a sequence or a span of one.
+"""
 
 from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxhmm._tracing import numpy_rules, vary_together
-from jaxhmm.inference import _bartolucci, _factored
-from jaxhmm.inference._logspace import log, normalise, sum_rows
+from jaxhmm.inference._cost_model import span_length, tile_width
+from jaxhmm.inference._logspace import or_zero
 from jaxhmm.inference._plan import Plan
-from jaxhmm.inference._problem import Posterior, Problem
-from jaxhmm.inference._steps import Steps
-from jaxhmm.inference.tuned import _ratio, _scaled
-from jaxhmm.inference.tuned._lane_math import exponentiate, over_lanes
-from jaxhmm.inference.tuned._tiling import tile_width
+from jaxhmm.inference._problem import Problem
+from jaxhmm.inference._short_axes import max_leading
+from jaxhmm.inference._spans import Join, cut, entering_messages, uncut
+from jaxhmm.inference.tuned._cpu import scan_for
 
-_PARTS = 8
-"""The exact form takes an eighth of a tile at a time."""
-
-
-def posterior(plan: Plan, problem: Problem) -> Posterior:
-    result = _vectorised(plan)(jax.tree.map(lambda x: x[..., None], problem))
-    return jax.tree.map(lambda x: x[..., 0], result)
+Window = Float[Array, "*history lanes"]
+"""A weight for each history of h states."""
 
 
-def _vectorised(plan: Plan) -> Callable[[Problem], Posterior]:
-    smooth = custom_vmap(lambda problem: _smooth_lanes(plan, problem))
-    smooth.def_vmap(partial(_merge_into_lanes, plan))
-    return smooth
+def order_of(problem: Problem) -> int:
+    """Give the order of a problem whose arrays end in an axis of lanes."""
+    return problem.log_initial.ndim - 1
 
 
-@numpy_rules()
-def _smooth_lanes(plan: Plan, problem: Problem) -> Posterior:
-    (rows, states, lanes), order = problem.log_emissions.shape, problem.order - 1
-    width = tile_width(plan, lanes, rows, states, plan.message_rank(order))
-    if width == lanes:
-        return _smooth_tile(plan, problem)
+def map_tiles(
+    function: Callable[..., PyTree], plan: Plan, rank: int, problem: Problem, *others: PyTree
+) -> PyTree:
+    """Call `function(plan, problem, *others)` on as many of the plan's lanes at a time as suits."""
+    (rows, states, _), lanes = problem.log_emissions.shape, plan.copies
+    emissions = jnp.broadcast_to(problem.log_emissions, (rows, states, lanes))
+    arguments = problem._replace(log_emissions=emissions), *others
+    if lanes == 0 or (width := tile_width(plan, lanes, rows, states, rank)) == lanes:
+        return function(plan, *arguments)
+    arrays, tree = jax.tree.flatten(arguments)
     tiles = -(-lanes // width)
 
     def split(x: Array) -> Array | None:
@@ -48,75 +48,95 @@ def _smooth_lanes(plan: Plan, problem: Problem) -> Posterior:
         x = jnp.pad(x, [(0, tiles * width - lanes)] + [(0, 0)] * (x.ndim - 1), mode="edge")
         return x.reshape(tiles, width, *x.shape[1:])
 
-    def smooth(tile: list[Array | None]) -> Posterior:
-        parts = (
-            s if x is None else jnp.moveaxis(x, 0, -1) for x, s in zip(tile, problem, strict=True)
-        )
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), _smooth_tile(plan, Problem(*parts)))
+    def of_tile(tile: list[Array | None]) -> PyTree:
+        own = [
+            s if x is None else jnp.moveaxis(x, 0, -1) for x, s in zip(tile, arrays, strict=True)
+        ]
+        result = function(plan._replace(copies=width), *jax.tree.unflatten(tree, own))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
 
-    def join(x: Array) -> Array:
-        return jnp.moveaxis(x.reshape(tiles * width, *x.shape[2:])[:lanes], 0, -1)
-
-    return jax.tree.map(join, lax.map(smooth, [split(x) for x in problem]))
+    results = lax.map(of_tile, [split(x) for x in arrays])
+    return jax.tree.map(lambda x: jnp.moveaxis(uncut(x, lanes), 0, -1), results)
 
 
-@numpy_rules()
-def _merge_into_lanes(plan: Plan, size: int, mapped: list, problem: Problem) -> tuple:
-    lanes = problem.log_emissions.shape[-1]
+def log_head(problem: Problem) -> tuple[Window, Float[Array, " lanes"]]:
+    """Give the initial law times the first h emissions, and a shift that was taken out of it."""
+    head, history = problem.log_initial, range(order_of(problem))
+    shift = jnp.zeros_like(problem.log_emissions[0, 0])
+    for t in history:
+        emission = jnp.where(t < problem.length, problem.log_emissions[t], 0)
+        largest = or_zero(max_leading(emission))
+        head = head + jnp.expand_dims(emission - largest, [a for a in history if a != t])
+        shift += largest
+    return head, shift
 
-    def merge(x: Array, is_mapped: bool, may_share: bool) -> Array:
-        if may_share and not is_mapped and x.shape[-1] == 1:
+
+class Spans(NamedTuple):
+    """How the *steps* of some sequences, their rows after the first h, are laid out as lanes.
+
+    Span s of sequence i is lane `s * sequences + i`. With a `count` of 1, nothing is rearranged.
+    """
+
+    plan: Plan
+    order: int
+    steps: int
+    span: int
+    sequences: int
+
+    @classmethod
+    def of(cls, plan: Plan, problem: Problem) -> "Spans":
+        (rows, states, sequences), order = problem.log_emissions.shape, order_of(problem)
+        span = span_length(plan, rows - order, states, order)
+        return cls(plan, order, rows - order, span, sequences)
+
+    @property
+    def count(self) -> int:
+        return -(-self.steps // self.span) if self.steps else 1
+
+    def scan(self, states: int) -> Callable:
+        """Give the `lax.scan` that suits a pass along the spans."""
+        return scan_for(bool(self.plan.on_cpu), states, self.span)
+
+    def cut(self, rows: Float[Array, " time *rest #sequences"]) -> Float[Array, "span *rest lanes"]:
+        if self.count == 1:
+            return rows[self.order :]
+        return self.merge(cut(rows[self.order :], self.span))
+
+    def uncut(self, x: Float[Array, "span *rest lanes"]) -> Float[Array, "steps *rest sequences"]:
+        return x if self.count == 1 else uncut(self.split(x), self.steps)
+
+    def repeat(self, x: Float[Array, "*rest #sequences"]) -> Float[Array, "*rest #lanes"]:
+        """Give each span its sequence's value."""
+        if self.count == 1 or x.shape[-1] == 1:
             return x
-        x = jnp.moveaxis(x, 0, -2) if is_mapped else x[..., None, :]
-        return jnp.broadcast_to(x, (*x.shape[:-2], size, lanes)).reshape(
-            *x.shape[:-2], size * lanes
-        )
+        return self.merge(jnp.broadcast_to(x, (self.count, *x.shape)))
 
-    def unmerge(x: Array) -> Array:
-        return jnp.moveaxis(x.reshape(*x.shape[:-1], size, lanes), -2, 0)
+    def split(self, x: Array) -> Array:
+        """From `(..., lanes)` to `(spans, ..., sequences)`."""
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], self.count, self.sequences), -2, 0)
 
-    merged = Problem(*map(merge, problem, mapped[0], (True, True, False, True)))
-    result = jax.tree.map(unmerge, _vectorised(plan)(merged))
-    return result, jax.tree.map(lambda _: True, result)
+    def merge(self, x: Array) -> Array:
+        """Undo `split`."""
+        x = jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], self.sequences)), 0, -2)
+        return x.reshape(*x.shape[:-2], self.count * self.sequences)
 
+    def tables(self, problem: Problem) -> Float[Array, "*span_and_moves #lanes"]:
+        is_varying = problem.log_transition.ndim == self.order + 3
+        return (self.cut if is_varying else self.repeat)(problem.log_transition)
 
-def _smooth_tile(plan: Plan, problem: Problem) -> Posterior:
-    if problem.log_initial.ndim == 1:
-        return _independent(problem)
-    form = _ratio if plan.recursion == "bartolucci" else _scaled
-    fast, proved = form.posterior(problem, bool(plan.on_cpu))
-    if not plan.guarded:
-        return fast._replace(log_likelihood=jnp.where(proved, fast.log_likelihood, jnp.nan))
-    exact = (_bartolucci if plan.recursion == "bartolucci" else _factored).posterior
-    size = -(-proved.size // _PARTS)
+    def live_steps(self, problem: Problem) -> Int[Array, " #lanes"]:
+        """Give the number of steps in each lane that are not padding. It may be out of range."""
+        if self.count == 1:
+            return problem.length - self.order
+        firsts = self.order + self.span * jnp.arange(self.count, dtype=jnp.int32)
+        return self.merge(problem.length - firsts[:, None])
 
-    def redo(carry: tuple[Posterior, Array]) -> tuple[Posterior, Array]:
-        """Some lanes that are not proved. The first fills any spare place."""
-        result, proved = carry
-        (lanes,) = jnp.nonzero(~proved, size=size, fill_value=proved.argmin())
-        parts = [x if x.shape[-1] == 1 else x[..., lanes] for x in problem]
-        found = over_lanes(lambda *parts: exact(Steps.of(Problem(*parts))), *parts)
-        result = jax.tree.map(lambda x, new: x.at[..., lanes].set(new), result, found)
-        return result, proved.at[lanes].set(True)
+    def is_live(self, problem: Problem) -> Bool[Array, " span #lanes"]:
+        return jnp.arange(self.span, dtype=jnp.int32)[:, None] < self.live_steps(problem)
 
-    def repaired() -> Posterior:
-        return lax.while_loop(lambda carry: ~carry[1].all(), redo, (fast, proved))[0]
-
-    # Without the `cond`, XLA would lift a single lane's work out of the loop, and always do it.
-    fast, proved = vary_together((fast, proved))
-    return lax.cond(proved.all(), lambda: fast, repaired)
-
-
-def _independent(problem: Problem) -> Posterior:
-    """Order 0, where each occasion stands alone."""
-    log_initial, log_shares, log_emissions, length = problem
-    observed = jnp.arange(len(log_emissions))[:, None] < length
-    # Shifted first, so that a huge density costs the shares no digits.
-    _, offset = exponentiate(log_emissions, (1,))
-    joint, shift = exponentiate(log_emissions - offset[:, None] + log_shares, (1,))
-    terms = jnp.where(observed, log(joint.sum(1)) + shift + offset, 0)
-    log_likelihood = sum_rows(terms) + log_initial
-    possible = log_likelihood != -jnp.inf
-    marginals = jnp.where(observed[:, None] & possible, normalise(joint, 1), 0)
-    counts = marginals if log_shares.ndim == 3 else sum_rows(marginals)
-    return Posterior(log_likelihood, marginals, possible.astype(joint.dtype), counts)
+    def entering(self, join: Join, first: Array, transfers: Array, reverse: bool = False) -> Array:
+        """Do `entering_messages`. A CPU has few spans, and is quickest taking them in turn."""
+        if not self.plan.on_cpu or self.plan.recursion == "parallel":
+            return entering_messages(join, first, transfers, reverse)
+        scan = scan_for(True, transfers.shape[1], self.count)
+        return scan(lambda m, t: (join.apply(m, t), m), first, transfers, reverse=reverse)[1]

@@ -12,10 +12,13 @@ Nothing is subtracted, so only underflow can spoil it. No f or p exceeds 1. If n
 then nor does any r, and what underflow takes from a D_0 is under B^(h+1) tiny of its value, times a
 constant. So a lane is *proved* if its 1 / D_0 stay under the B that makes this a rounding error.
 The forward pass only multiplies probabilities, and cannot magnify a loss.
+
+A span that ends before the series does has a message c from the later data. To the theorem that is
+one more occasion, with p = c / k and q = 1 / k, so r = 1 / c. The bound on 1 / D_0 also keeps the
+entries of every message within B^h of each other, so the transfer matrices lose nothing either.
 """
 
 import math
-from collections.abc import Callable
 from functools import reduce
 from operator import mul
 
@@ -23,135 +26,113 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxhmm.inference._logspace import FLOAT32_RUN, log, logsumexp, normalise, sum_rows
-from jaxhmm.inference._problem import Posterior, Problem
-from jaxhmm.inference.tuned._cpu import scan_for
-from jaxhmm.inference.tuned._ends import (
-    Emissions,
-    linear_emissions,
-    log_head,
-    one_row,
-    with_opening,
-)
-from jaxhmm.inference.tuned._lane_math import (
-    contract,
-    sum_leading,
-    sum_of_logs,
-)
+from jaxhmm.inference._logspace import log, sum_rows
+from jaxhmm.inference._short_axes import sum_leading
+from jaxhmm.inference._summand import Expectations, Summand
+from jaxhmm.inference.tuned._factors import Factors, Step
+from jaxhmm.inference.tuned._lane_math import contract, exponentiate, sum_of_logs
+from jaxhmm.inference.tuned._lanes import Window
 
 Table = Float[Array, "*moves #lanes"]
 Tables = Float[Array, "steps *moves #lanes"]
-Live = Bool[Array, "steps #lanes"]
 
 
-def posterior(problem: Problem, on_cpu: bool) -> tuple[Posterior, Bool[Array, " lanes"]]:
-    """Smooth every lane of a problem of order 1 or more, and say which lanes are proved right."""
-    (rows, states, _), order = problem.log_emissions.shape, problem.order - 1
-    observed, info = jnp.arange(rows)[:, None] < problem.length, jnp.finfo(problem.log_initial)
-    live, p = observed[order:], jnp.exp(problem.log_transition)
-    if is_varying := p.ndim == order + 3:
-        p = jnp.where(jnp.expand_dims(live, range(1, order + 2)), p[order:], 1 / states)
-    f, shifts = linear_emissions(jnp.where(live[:, None], problem.log_emissions[order:], 0), on_cpu)
-    scan = scan_for(on_cpu, states, rows - order)
-    ones = jnp.ones_like(shifts, shape=(states,) * (order + 1) + shifts.shape[1:])
+def smooth(
+    factors: Factors, log_head: Window, log_tail: Window | None, summand: Summand | None
+) -> tuple[Expectations, Bool[Array, " lanes"]]:
+    """Smooth the steps of every lane, as `_scaled.smooth` does."""
+    order, states, info = factors.order, factors.states, jnp.finfo(log_head.dtype)
+    moves = range(factors.time_varying, factors.time_varying + order + 1)
+    p = factors.transition * jnp.expand_dims(jnp.exp(factors.table_shift), moves)
+    if factors.time_varying:
+        p = jnp.where(jnp.expand_dims(factors.is_live, moves), p, 1 / states)
+    factors = factors._replace(transition=p)
 
-    inverses, sizes = _backward(p, f, live, ones, scan)
-    log_joint, log_rest = _path_identity(order, inverses)
-    log_joint += log_head(problem, observed)
-    log_opening = logsumexp(log_joint, tuple(range(order)))
-    log_likelihood = log_opening + log_rest + sum_rows(shifts)
-    initial = normalise(jnp.exp(log_joint - log_opening), tuple(range(order)))
-    marginals, counts = _forward(order, p, f, live, inverses, initial, scan)
+    inverses, sizes = _backward(factors, log_tail)
+    log_opening, log_rest = _path_identity(factors, inverses)
+    joint, shift = exponentiate(log_head + log_opening, order)
+    total = sum_leading(joint, order)
+    log_likelihood = jnp.log(total) + shift + log_rest + sum_rows(factors.emission_shift)
+    if log_tail is not None:
+        log_likelihood += log_tail[(0,) * order]
+    emissions, counts = _forward(factors, inverses, joint / total, summand)
 
     slack = math.log(float(info.eps) / float(info.tiny) / (16 * order * states ** (order + 1)))
     proved = jnp.isfinite(log_likelihood) & (sizes < math.exp(slack / (order + 1)))
     # Beyond the end the chain runs on unobserved, which adds nothing only if each row sums to 1.
     proved &= (abs(p.sum(-2) - 1) < 4 * states * info.eps).all(range(p.ndim - 2))
-    if is_varying:
-        counts = jnp.pad(counts, [(order, 0)] + [(0, 0)] * (order + 2))
-    return Posterior(
-        log_likelihood, with_opening(initial, marginals, observed), initial, counts
-    ), proved
+    return Expectations(log_likelihood, emissions, joint / total, counts), proved
 
 
-def _backward(
-    p: Table | Tables, f: Emissions, live: Live, ones: Table, scan: Callable
-) -> tuple[Tables, Float[Array, " lanes"]]:
-    """1 / D_0 for each step, and the sum of all its entries."""
-    states, order, is_varying = len(ones), ones.ndim - 2, p.ndim > ones.ndim
+def _backward(factors: Factors, log_tail: Window | None) -> tuple[Tables, Float[Array, " lanes"]]:
+    """Give 1 / D_0 for each step, and the sum of all its entries."""
+    order, ones = factors.order, factors.ones(factors.order + 1)
 
     def placed(table: Table, lag: int) -> Array:
-        """One for time t + lag, among the axes u_{t-h} .. u_{t+h}."""
-        return table.reshape(
-            (1,) * lag + table.shape[:-1] + (1,) * (order - lag) + table.shape[-1:]
-        )
+        """Place a table for time t + lag among the axes u_{t-h} .. u_{t+h}."""
+        shape = (1,) * lag + table.shape[:-1] + (1,) * (order - lag) + table.shape[-1:]
+        return table.reshape(shape)
 
-    def product(tables: tuple[Table, ...]) -> Array:
-        return reduce(mul, (placed(table, lag) for lag, table in enumerate(tables)))
+    def product(tables: tuple[Table, ...], first_lag: int = 0) -> Array:
+        return reduce(mul, (placed(table, lag) for lag, table in enumerate(tables, first_lag)))
 
-    def step(carry: tuple, row: tuple) -> tuple[tuple, Table]:
-        (later_r, later_p, sizes), (p_t, f_t, is_live) = carry, row
-        moves = product((p_t, *later_p)) if fixed is None else fixed
-        f_t = one_row(f_t)
-        d = contract(moves, placed(jnp.expand_dims(f_t, range(order)), 0), order)
+    def step(carry: tuple, now: Step, _: None) -> tuple[tuple, Table]:
+        later_r, later_p, sizes = carry
+        if later_p:
+            d = contract(placed(now.table * now.emission, 0), product(later_p, 1), order)
+            later_p = (jnp.broadcast_to(now.table, later_p[0].shape), *later_p[:-1])
+        else:
+            d = contract(fixed, placed(jnp.expand_dims(now.emission, range(order)), 0), order)
         for j in range(order, 0, -1):
             d = contract(placed(later_r[j - 1], j), d, order + j)
-        inverse = jnp.where(is_live, 1 / d.reshape(sizes.shape), 1)
-        later_p = () if p_t is None else (p_t, *later_p[:-1])
-        return ((f_t * inverse, *later_r[:-1]), later_p, sizes + inverse), inverse
+        inverse = jnp.where(now.is_live, 1 / d.reshape(sizes.shape), 1)
+        r = jnp.where(now.is_live, now.emission, 1) * inverse
+        return ((r, *later_r[:-1]), later_p, sizes + inverse), inverse
 
-    fixed = None if is_varying else product((p,) * (order + 1))
-    flat = (jnp.full_like(p, 1 / states, shape=p.shape[1:]),) * order if is_varying else ()
-    rows = p if is_varying else None, f, live
-    (_, _, sizes), inverses = scan(step, ((ones,) * order, flat, ones), rows, reverse=True)
+    later_r, later_p = [ones] * order, [ones / factors.states] * order
+    if log_tail is not None:
+        c = jnp.exp(log_tail)[..., None, :]
+        later_r[0], later_p[0] = later_r[0] / c, later_p[0] * c
+    elif not factors.time_varying:  # Then one product of tables serves every step.
+        fixed, later_p = product((factors.transition,) * (order + 1)), []
+    end = tuple(later_r), tuple(later_p), later_r[0]
+    (_, _, sizes), inverses = factors.scan(step, end, reverse=True)
     return inverses, sum_leading(sizes, order + 1)
 
 
-def _path_identity(
-    order: int, inverses: Tables
-) -> tuple[Float[Array, "*history lanes"], Float[Array, " lanes"]]:
-    """The log-likelihood of what follows the first h states, in two terms.
+def _path_identity(factors: Factors, inverses: Tables) -> tuple[Window, Float[Array, " lanes"]]:
+    """Give the log-likelihood of the steps given the h states before them, in two terms.
 
     It is the sum of log D_0 along any path, here one that is in state 0 from then on. Only the
     first h terms depend on the history.
     """
-    opening = jnp.zeros_like(inverses, shape=inverses.shape[2:])
+    order, opening = factors.order, jnp.zeros_like(factors.ones(factors.order))
     for t in range(min(order, len(inverses))):
         opening -= jnp.expand_dims(log(inverses[t, ..., *[0] * (t + 1), :]), range(t))
-    return opening, -sum_of_logs(inverses[order:, *[0] * (order + 1)])
+    return opening, -sum_of_logs(inverses[order:, *[0] * (order + 1)], factors.on_cpu)
 
 
 def _forward(
-    order: int,
-    p: Table | Tables,
-    f: Emissions,
-    live: Live,
-    inverses: Tables,
-    initial: Float[Array, "*history lanes"],
-    scan: Callable,
-) -> tuple[Float[Array, "steps state lanes"], Table | Tables]:
-    """The marginals and the counts of moves, from q_t = p_t r_t."""
-    is_varying = p.ndim == order + 3
-    by_step = is_varying or (p.dtype != jnp.float64 and len(live) > FLOAT32_RUN)
+    factors: Factors, inverses: Tables, initial: Window, summand: Summand | None
+) -> tuple[Array, Table | Tables]:
+    """Give the marginals or the summand's totals, and the counts of moves, from q_t = p_t r_t."""
+    order, by_step = factors.order, factors.time_varying or not factors.can_accumulate
 
-    def step(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
-        (window, counts), (p_t, f_t, is_live, inverse) = carry, row
-        joint = window[..., None, :] * inverse * ((p if p_t is None else p_t) * one_row(f_t))
-        window = sum_leading(joint, 1)
+    def step(carry: tuple, now: Step, inverse: Table) -> tuple:
+        window, counts = carry
+        joint = window[..., None, :] * inverse * (now.table * now.emission)
+        window = sum_leading(joint)
         if window.dtype != jnp.float64:  # Rounding lets the total drift from 1 along a long series.
-            window = window / sum_leading(window, order)
+            window = window / jnp.where(now.is_live, sum_leading(window, order), 1)
+        marginal = sum_leading(window, order - 1)
         if by_step:
-            return (window, None), (window, joint)
-        return (window, counts + jnp.where(is_live, joint, 0)), (
-            sum_leading(window, order - 1),
-            None,
-        )
+            return (window, None), marginal, joint
+        return (window, counts + joint), marginal, None
 
-    counts = None if by_step else jnp.zeros_like(inverses, shape=inverses.shape[1:])
-    rows = p if is_varying else None, f, live, inverses
-    (_, counts), (marginals, joints) = scan(step, (initial, counts), rows)
+    counts = None if by_step else jnp.zeros_like(factors.ones(order + 1))
+    (_, counts), emissions, joints = factors.scan_forward(
+        step, (initial, counts), inverses, summand
+    )
     if by_step:
-        joints = jnp.where(jnp.expand_dims(live, range(1, order + 2)), joints, 0)
-        counts = joints if is_varying else sum_rows(joints)
-        marginals = marginals.sum(range(1, order))
-    return jnp.where(live[:, None], marginals, 0), counts
+        counts = joints if factors.time_varying else sum_rows(joints)
+    return emissions, counts

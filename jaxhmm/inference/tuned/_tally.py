@@ -8,33 +8,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PyTree
 
-from jaxhmm.inference._logspace import FLOAT32_RUN, sum_rows
-from jaxhmm.inference.tuned._lane_math import UNROLLED_STATES
-
-Window = Float[Array, "*history lanes"]
+from jaxhmm.inference._logspace import sum_rows
+from jaxhmm.inference._short_axes import UNROLLED_STATES
+from jaxhmm.inference.tuned._factors import Factors
+from jaxhmm.inference.tuned._lanes import Window
 
 
 class Tally(NamedTuple):
     step: Callable[[PyTree, Window, Array, Window], tuple[PyTree, PyTree]]
-    """From the running value and a step's factors: the next running value, and what to keep."""
-    counts: Callable[[PyTree, PyTree, Float[Array, "steps state lanes"]], Array]
-    """From the last running value, all that was kept, and the marginals."""
-    start: Callable[[Window], PyTree] = lambda window: None
+    """From the running value and a step's factors, gives the next value and what to keep."""
+    counts: Callable[[PyTree, PyTree, float], Array]
+    """From the last running value, all that was kept, and what each step's counts add up to."""
+    start: PyTree = None
 
 
-def tally_for(transition: Array, time_varying: bool, rows: int, gain: float, on_cpu: bool) -> Tally:
-    if not time_varying and len(transition) > UNROLLED_STATES:
-        return _by_products(transition, one_by_one=on_cpu and rows >= 64)
-    if time_varying or (transition.dtype != jnp.float64 and rows > FLOAT32_RUN):
-        return _table_for_each_step(gain, (lambda tables: tables) if time_varying else sum_rows)
-    return _running_sum(transition)
-
-
-def _running_sum(transition: Array) -> Tally:
+def tally_for(factors: Factors) -> Tally:
+    transition = factors.transition
+    if not factors.time_varying and factors.states > UNROLLED_STATES:
+        return _by_products(transition, one_by_one=factors.on_cpu and factors.spans.span >= 64)
+    if factors.time_varying or not factors.can_accumulate:
+        return _table_for_each_step((lambda tables: tables) if factors.time_varying else sum_rows)
     return Tally(
         lambda flows, before, _, ahead: (flows + before[..., None, :] * ahead, None),
         lambda flows, *_: transition * flows,
-        lambda window: jnp.zeros_like(window, shape=(len(window), *window.shape)),
+        jnp.zeros_like(factors.ones(factors.order + 1)),
     )
 
 
@@ -44,23 +41,25 @@ def _by_products(transition: Array, one_by_one: bool) -> Tally:
     def step(_: None, before: Window, table: Array, ahead: Window) -> tuple[None, list[Array]]:
         return None, [jnp.moveaxis(x, -1, 0) for x in (before, ahead)]
 
-    def counts(_: None, kept: list[Float[Array, "steps lanes *history"]], __: Array) -> Array:
-        def of_lane(lane: Array) -> Array:
-            pair = (x[:, lane] for x in kept)
+    def counts(_: None, kept: list[Float[Array, "steps lanes *history"]], __: float) -> Array:
+        def of_lane(*pair: Array) -> Array:
             return jnp.einsum("to...,t...n->o...n", *pair, precision="highest")
 
-        lanes = jnp.arange(kept[0].shape[1])
-        flows = lax.map(of_lane, lanes) if one_by_one else jax.vmap(of_lane)(lanes)
+        if one_by_one:
+            lanes = jnp.arange(kept[0].shape[1])
+            flows = lax.map(lambda lane: of_lane(*(x[:, lane] for x in kept)), lanes)
+        else:
+            flows = jax.vmap(of_lane, 1)(*kept)
         return transition * jnp.moveaxis(flows, 0, -1)
 
     return Tally(step, counts)
 
 
-def _table_for_each_step(gain: float, combine: Callable[[Array], Array]) -> Tally:
-    def counts(_: None, tables: Array, marginals: Array) -> Array:
-        if tables.dtype != jnp.float64:  # Rounding lets the total drift from 1 along a long series.
-            total = jnp.expand_dims(marginals.sum(1), range(1, tables.ndim - 1))
-            tables = tables * jnp.where(total > gain / 2, gain / total, 0)
+def _table_for_each_step(combine: Callable[[Array], Array]) -> Tally:
+    def counts(_: None, tables: Array, expected: float) -> Array:
+        if tables.dtype != jnp.float64:  # Rounding lets the total drift along a long series.
+            total = tables.sum(range(1, tables.ndim - 1), keepdims=True)
+            tables = tables * jnp.where(total > expected / 2, expected / total, 0)
         return combine(tables)
 
     return Tally(

@@ -1,0 +1,168 @@
+"""The recursions as primitives, with derivatives that come from the posterior.
+
+The gradient of the log-likelihood is the posterior itself. The posterior's own derivative needs
+only the conditionals q_t. So no smoothing recursion is ever taped, and all of them share these
+rules, which are linear in the tangents and so serve forward and reverse mode alike.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, ShapeDtypeStruct
+from jaxtyping import Float
+
+from jaxhmm.inference import _bartolucci, _factored, _filter, _paths
+from jaxhmm.inference._cost_model import span_length
+from jaxhmm.inference._filter import Filtered
+from jaxhmm.inference._forward import forward_pass
+from jaxhmm.inference._plan import Plan, for_platform
+from jaxhmm.inference._primitive import Recursion
+from jaxhmm.inference._problem import Problem
+from jaxhmm.inference._short_axes import sum_leading
+from jaxhmm.inference._spans import Join, Recurrence, Row, scan_in_spans
+from jaxhmm.inference._steps import Steps
+from jaxhmm.inference._summand import Expectations, Summand
+from jaxhmm.inference.tuned import _smoothing, _viterbi
+
+T = TypeVar("T")
+Conditionals = tuple[Float[Array, ""], Float[Array, " time *moves"]]
+
+
+def _with_span(plan: Plan, problem: Problem, function: Callable[[Steps, int], T]) -> T:
+    """Call a log-space recursion with the span that suits the platform, once that is known."""
+    steps, (rows, states, *_) = Steps.of(problem), problem.log_emissions.shape
+
+    def span(plan: Plan) -> int:
+        # Transfer matrices in logarithms cost a CPU more than its vector registers give back.
+        in_sequence = plan.on_cpu and plan.recursion != "parallel"
+        return rows if in_sequence else span_length(plan, rows, states, problem.order)
+
+    if span(plan._replace(on_cpu=True)) == span(plan._replace(on_cpu=False)):
+        return function(steps, span(plan))
+    return for_platform(plan, lambda plan: function(steps, span(plan)))
+
+
+def _like(problem: Problem, rank: int, timed: bool = False) -> ShapeDtypeStruct:
+    """Describe a result over `rank` states, with a row for each time if it is `timed`."""
+    rows, states, *_ = problem.log_emissions.shape
+    return ShapeDtypeStruct((rows,) * timed + (states,) * rank, problem.log_emissions.dtype)
+
+
+def _path_like(problem: Problem, *others: Array | None) -> ShapeDtypeStruct:
+    return ShapeDtypeStruct(problem.log_emissions.shape[:1], jnp.int32)
+
+
+def _conditionals(plan: Plan, problem: Problem) -> Conditionals:
+    form = _bartolucci if plan.recursion == "bartolucci" else _factored
+    return _with_span(plan, problem, form.conditionals)
+
+
+def _conditionals_jvp(
+    plan: Plan, primals: tuple[Problem], tangents: tuple[Problem]
+) -> tuple[Conditionals, Conditionals]:
+    def log_weights(problem: Problem) -> tuple[Array, Array]:
+        steps = Steps.of(problem)
+        return jax.vmap(steps.log_weight)(steps.times), steps.offset
+
+    log_likelihood, q = conditionals(plan, *primals)
+    _, (changes, offset) = jax.jvp(log_weights, primals, tangents)
+    changes = jnp.where(q == 0, 0, changes)
+    first, dq = _with_span(plan, *primals, lambda s, span: _change_in_q(s, span, q, changes))
+    change = jnp.where(log_likelihood == -jnp.inf, 0, first.ravel()[0] + offset)
+    return (log_likelihood, q), (change, dq)
+
+
+def _change_in_q(steps: Steps, span: int, q: Array, changes: Array) -> tuple[Array, Array]:
+    """From a change in the log weights, give its expected total and the change in each q_t."""
+    end = jnp.zeros_like(q[0, 0])
+
+    def step(later: Array, row: Row) -> tuple[Array, Array]:
+        """`later` is the expected change in the log weights still to come, given a history."""
+        q, change = row[1]
+        total = change + later[None]
+        expected = (q * total).sum(-1)
+        return expected, q * (total - expected[..., None])
+
+    # A span's transfer is affine: a matrix, and an offset that alone depends on the changes.
+    def extend(transfer: tuple[Array, Array], row: Row) -> tuple[Array, Array]:
+        matrix, offset = transfer
+        return jax.vmap(lambda m: (row[1][0] * m[None]).sum(-1))(matrix), step(offset, row)[0]
+
+    def times(message: Array, matrix: Array) -> Array:
+        return sum_leading(jnp.expand_dims(message.ravel(), range(1, matrix.ndim)) * matrix)
+
+    def apply(message: Array, transfer: tuple[Array, Array]) -> Array:
+        return times(message, transfer[0]) + transfer[1]
+
+    def compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jax.vmap(times, (0, None))(first[0], second[0]), apply(first[1], second)
+
+    def recurrence() -> Recurrence:
+        identity = jnp.eye(end.size, dtype=end.dtype).reshape(end.size, *end.shape)
+        return Recurrence((identity, end), extend, Join(apply, compose))
+
+    return scan_in_spans(step, end, (steps.times, (q, changes)), span, recurrence, reverse=True)
+
+
+def _expectations_like(problem: Problem, summand: Summand | None) -> Expectations:
+    marginals = _like(problem, 1, timed=True)
+    return Expectations(
+        _like(problem, 0),
+        marginals if summand is None else jax.eval_shape(Summand.total, summand, marginals),
+        _like(problem, problem.order),
+        _like(problem, problem.order + 1, problem.time_varying),
+    )
+
+
+def _expectations_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple:
+    def through_conditionals(problem: Problem, summand: Summand | None) -> Expectations:
+        total, q = conditionals(plan, problem)
+        found = _with_span(plan, problem, lambda steps, span: forward_pass(steps, span, total, q))
+        return Expectations.of(found, summand)
+
+    return jax.jvp(through_conditionals, primals, tangents)
+
+
+def _log_likelihood(plan: Plan, problem: Problem) -> Float[Array, " lanes"]:
+    return _smoothing.expectations(plan, problem, Summand.nothing()).log_likelihood
+
+
+def _log_likelihood_jvp(
+    plan: Plan, primals: tuple[Problem], tangents: tuple[Problem]
+) -> tuple[Array, Array]:
+    result = expectations(plan, *primals, None)
+    gradients = (result.initial, result.transition_counts, result.emissions)
+    # Where the posterior is zero the tangent may be NaN (padding) or infinite (log 0).
+    pairs = zip(gradients, tangents[0][:3], strict=True)
+    terms = [(g * jnp.where(g == 0, 0, t)).sum() for g, t in pairs]
+    return result.log_likelihood, terms[0] + terms[1] + terms[2]
+
+
+def _filtered(plan: Plan, problem: Problem, rank: int) -> tuple[Filtered, Array]:
+    return _with_span(plan, problem, lambda steps, span: _filter.run(steps, span, rank))
+
+
+def _filtered_like(problem: Problem, rank: int) -> tuple[Filtered, ShapeDtypeStruct]:
+    laws = _like(problem, rank, timed=True)
+    return Filtered(_like(problem, 0), laws, laws), _like(problem, problem.order)  # type: ignore[arg-type]
+
+
+def _filtered_jvp(plan: Plan, primals: tuple, tangents: tuple, rank: int) -> tuple:
+    return jax.jvp(lambda problem: _filtered(plan, problem, rank), primals, tangents)
+
+
+conditionals = Recursion(
+    _conditionals, lambda p: (_like(p, 0), _like(p, p.order + 1, timed=True)), _conditionals_jvp
+)
+"""Gives the log-likelihood, and q(u_t | previous h states, y) for every t."""
+expectations = Recursion(
+    _smoothing.expectations, _expectations_like, _expectations_jvp, takes_lanes=True
+)
+log_likelihood = Recursion(
+    _log_likelihood, lambda p: _like(p, 0), _log_likelihood_jvp, takes_lanes=True
+)
+filtered = Recursion(_filtered, _filtered_like, _filtered_jvp)
+viterbi = Recursion(_viterbi.viterbi, _path_like, takes_lanes=True)
+sample = Recursion(_paths.sample, _path_like)

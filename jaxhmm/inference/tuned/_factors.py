@@ -1,0 +1,125 @@
+"""The steps of each lane out of log space, as both fast forms of smoothing read them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxhmm.inference._logspace import FLOAT32_RUN, normalise
+from jaxhmm.inference._problem import Problem
+from jaxhmm.inference._summand import Summand
+from jaxhmm.inference.tuned._lane_math import exponentiate
+from jaxhmm.inference.tuned._lanes import Spans
+
+
+class Step(NamedTuple):
+    table: Float[Array, "*moves #lanes"]
+    emission: Float[Array, "state lanes"]
+    is_live: Bool[Array, " #lanes"]
+
+
+class Factors(NamedTuple):
+    """The largest entry of each table and of each row of emissions is 1. Padding emits nothing."""
+
+    spans: Spans
+    transition: Float[Array, "*span_and_moves #lanes"]
+    emissions: Float[Array, "span state lanes"]
+    live_steps: Int[Array, " #lanes"]
+    table_shift: Float[Array, "*span #lanes"]
+    """The log of what was taken out of each table."""
+    emission_shift: Float[Array, "span lanes"]
+
+    @classmethod
+    def of(cls, spans: Spans, problem: Problem) -> "Factors":
+        tables, live, order = spans.tables(problem), spans.is_live(problem), spans.order
+        if is_varying := tables.ndim == order + 3:
+            tables = jnp.where(jnp.expand_dims(live, range(1, order + 2)), tables, 0)
+        transition, table_shift = exponentiate(tables, order + 1, is_varying)
+        logs = jnp.where(live[:, None], spans.cut(problem.log_emissions), -jnp.inf)
+        emissions, shift = exponentiate(logs, 1, 1)
+        return cls(spans, transition, emissions, spans.live_steps(problem), table_shift, shift)
+
+    @property
+    def order(self) -> int:
+        return self.spans.order
+
+    @property
+    def states(self) -> int:
+        return self.emissions.shape[1]
+
+    @property
+    def on_cpu(self) -> bool:
+        return bool(self.spans.plan.on_cpu)
+
+    @property
+    def time_varying(self) -> bool:
+        return self.transition.ndim == self.order + 3
+
+    @property
+    def is_live(self) -> Bool[Array, " span #lanes"]:
+        return self._times[:, None] < self.live_steps
+
+    @property
+    def can_accumulate(self) -> bool:
+        """Whether a running sum over the steps is accurate enough."""
+        return self.emissions.dtype == jnp.float64 or self.spans.span <= FLOAT32_RUN
+
+    @property
+    def _times(self) -> Int[Array, " span"]:
+        return jnp.arange(self.spans.span, dtype=jnp.int32)
+
+    def ones(self, rank: int) -> Float[Array, "*states lanes"]:
+        shape = (self.states,) * rank + self.emissions.shape[-1:]
+        return jnp.ones(shape, self.emissions.dtype)
+
+    def scan(
+        self,
+        step: Callable[[PyTree, Step, PyTree], tuple[PyTree, PyTree]],
+        carry: PyTree,
+        rows: PyTree = None,
+        reverse: bool = False,
+    ) -> tuple[PyTree, PyTree]:
+        """Scan `step(carry, factors at one time, row)` along the lanes."""
+
+        def one_step(carry: PyTree, row: tuple) -> tuple[PyTree, PyTree]:
+            t, table, emission, own = row
+            table = self.transition if table is None else table
+            return step(carry, Step(table, emission, t < self.live_steps), own)
+
+        rows = self._times, self.transition if self.time_varying else None, self.emissions, rows
+        return self.spans.scan(self.states)(one_step, carry, rows, reverse=reverse)
+
+    def scan_forward(
+        self,
+        step: Callable[[PyTree, Step, PyTree], tuple[PyTree, Array, PyTree]],
+        carry: PyTree,
+        rows: PyTree,
+        summand: Summand | None,
+    ) -> tuple[PyTree, PyTree, PyTree]:
+        """Scan a step that gives its carry, a marginal and other outputs.
+
+        The second result is the marginals or, with a summand, its totals for each lane.
+        """
+        if summand is None or not self.can_accumulate:
+
+            def keep(carry: PyTree, now: Step, row: PyTree) -> tuple[PyTree, tuple]:
+                carry, *outputs = step(carry, now, row)
+                return carry, tuple(outputs)
+
+            carry, (marginals, kept) = self.scan(keep, carry, rows)
+            if marginals.dtype != jnp.float64:  # Rounding lets the total drift along a series.
+                marginals = normalise(marginals, 1)
+            return carry, marginals if summand is None else summand.totals(marginals), kept
+
+        def add(both: tuple, now: Step, row: tuple) -> tuple[tuple, PyTree]:
+            carry, marginal, kept = step(both[0], now, row[0])
+            terms = summand.terms(marginal, row[1], summand.constants)
+            return (carry, jax.tree.map(jnp.add, both[1], terms)), kept
+
+        sums = jax.eval_shape(Summand.totals, summand, self.emissions)
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sums)
+        (carry, sums), kept = self.scan(add, (carry, zeros), (rows, summand.rows))
+        return carry, sums, kept

@@ -1,0 +1,134 @@
+"""Smooths lanes by a fast form, in spans where that pays, and redoes what it cannot prove."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool
+
+from jaxhmm.inference import _bartolucci, _factored
+from jaxhmm.inference._cost_model import span_length
+from jaxhmm.inference._logspace import log, normalise, sum_rows
+from jaxhmm.inference._plan import Plan
+from jaxhmm.inference._problem import Problem
+from jaxhmm.inference._short_axes import sum_leading
+from jaxhmm.inference._spans import LOG
+from jaxhmm.inference._steps import Steps
+from jaxhmm.inference._summand import Expectations, Summand
+from jaxhmm.inference.tuned import _ratio, _scaled
+from jaxhmm.inference.tuned._factors import Factors
+from jaxhmm.inference.tuned._lane_math import exponentiate, over_lanes
+from jaxhmm.inference.tuned._lanes import Spans, Window, log_head, map_tiles, order_of
+
+_REDONE_SHARE = 8
+"""The exact form takes an eighth of a tile at a time."""
+
+
+def expectations(plan: Plan, problem: Problem, summand: Summand | None) -> Expectations:
+    return map_tiles(_guarded, plan, plan.message_rank(order_of(problem)), problem, summand)
+
+
+def _guarded(plan: Plan, problem: Problem, summand: Summand | None) -> Expectations:
+    if not order_of(problem):
+        return _independent(problem, summand)
+    fast, proved = _fast(plan, problem, summand)
+    if not plan.guarded:
+        return fast._replace(log_likelihood=jnp.where(proved, fast.log_likelihood, jnp.nan))
+    size = -(-proved.size // _REDONE_SHARE)
+
+    def exact(problem: Problem, summand: Summand | None) -> Expectations:
+        span, states = problem.log_emissions.shape
+        if not plan.on_cpu or plan.recursion == "parallel":
+            span = span_length(plan._replace(copies=size), span, states, problem.order)
+        form = _bartolucci if plan.recursion == "bartolucci" else _factored
+        return Expectations.of(form.posterior(Steps.of(problem), span), summand)
+
+    def redo(carry: tuple[Expectations, Array]) -> tuple[Expectations, Array]:
+        """Redo some lanes that are not proved. The first of them fills any spare place."""
+        result, proved = carry
+        (lanes,) = jnp.nonzero(~proved, size=size, fill_value=proved.argmin())
+        chosen = jax.tree.map(
+            lambda x: x if x.shape[-1] == 1 else x[..., lanes], (problem, summand)
+        )
+        found = over_lanes(exact, *chosen)
+        result = jax.tree.map(lambda x, new: x.at[..., lanes].set(new), result, found)
+        return result, proved.at[lanes].set(True)
+
+    def repaired() -> Expectations:
+        if proved.size == 1:
+            return over_lanes(exact, problem, summand)
+        return lax.while_loop(lambda carry: ~carry[1].all(), redo, (fast, proved))[0]
+
+    # Without the `cond`, XLA would lift work on shared arrays out of the loop, and always do it.
+    return lax.cond(proved.all(), lambda: fast, repaired)
+
+
+def _fast(
+    plan: Plan, problem: Problem, summand: Summand | None
+) -> tuple[Expectations, Bool[Array, " lanes"]]:
+    spans, (head, shift) = Spans.of(plan, problem), log_head(problem)
+    factors, tail = Factors.of(spans, problem), None
+    form = _ratio if plan.recursion == "bartolucci" else _scaled
+    if spans.count > 1:
+        head, tail = _span_ends(spans, head, _scaled.log_transfers(factors, form is _scaled))
+    own = summand and Summand(
+        summand.terms,
+        jax.tree.map(spans.cut, summand.rows),
+        jax.tree.map(spans.repeat, summand.constants),
+    )
+    (log_likelihood, emissions, initial, counts), proved = form.smooth(factors, head, tail, own)
+
+    def total(x: Array) -> Array:
+        return sum_rows(spans.split(x)) if spans.count > 1 else x
+
+    initial, history = initial[..., : spans.sequences], range(spans.order)
+    opening = jnp.stack([_marginal(initial, t) for t in history])
+    opening = jnp.where(jnp.arange(spans.order)[:, None, None] < problem.length, opening, 0)
+    if summand is None:
+        emissions = jnp.concatenate([opening, spans.uncut(emissions)])
+    else:
+        emissions = jax.tree.map(lambda a, b: a + total(b), summand.totals(opening), emissions)
+    if factors.time_varying:
+        counts = jnp.pad(spans.uncut(counts), [(spans.order, 0)] + [(0, 0)] * (spans.order + 2))
+    else:
+        counts = total(counts)
+    result = Expectations(total(log_likelihood) + shift, emissions, initial, counts)
+    return result, spans.split(proved).all(0)
+
+
+def _marginal(window: Window, t: int) -> Array:
+    return sum_leading(jnp.moveaxis(window, t, -2), window.ndim - 2)
+
+
+def _span_ends(spans: Spans, log_head: Window, log_transfers: Array) -> tuple[Window, Window]:
+    """Give the forward message into each span, and the backward message into its end.
+
+    At each boundary the two have a product of 1, so the spans' log-likelihoods add up to the whole.
+    """
+    backward, sequences = spans.split(log_transfers), spans.sequences
+    head = log_head.reshape(len(log_transfers), sequences)
+    # The two directions run side by side, as twice the lanes.
+    transfers = jnp.concatenate([backward.swapaxes(1, 2), backward[::-1]], -1)
+    first = jnp.concatenate([head, jnp.zeros_like(head)], -1)
+    messages = spans.entering(LOG.join, first, transfers)
+    heads, tails = messages[..., :sequences], messages[::-1, :, sequences:]
+    overlap, shift = exponentiate(heads[1:] + tails[:-1], 1, 1)
+    log_overlap = jnp.log(sum_leading(overlap.swapaxes(0, 1))) + shift
+    heads = jnp.concatenate([heads[:1], heads[1:] - log_overlap[:, None]])
+    shape = (*log_head.shape[:-1], spans.count * sequences)
+    return spans.merge(heads).reshape(shape), spans.merge(tails).reshape(shape)
+
+
+def _independent(problem: Problem, summand: Summand | None) -> Expectations:
+    """Smooth at order 0, where each occasion stands alone."""
+    log_initial, log_shares, log_emissions, length = problem
+    observed = jnp.arange(len(log_emissions))[:, None] < length
+    # Shifted first, so that a huge density costs the shares no digits.
+    _, offset = exponentiate(log_emissions, 1, 1)
+    joint, shift = exponentiate(log_emissions - offset[:, None] + log_shares, 1, 1)
+    terms = jnp.where(observed, log(joint.sum(1)) + shift + offset, 0)
+    log_likelihood = sum_rows(terms) + log_initial
+    possible = log_likelihood != -jnp.inf
+    marginals = jnp.where(observed[:, None] & possible, normalise(joint, 1), 0)
+    counts = marginals if log_shares.ndim == 3 else sum_rows(marginals)
+    emissions = marginals if summand is None else summand.totals(marginals)
+    return Expectations(log_likelihood, emissions, possible.astype(joint.dtype), counts)

@@ -1,0 +1,138 @@
+"""Viterbi's algorithm on lanes: a backward pass that keeps each best move, then a walk forward.
+
+Of paths that tie, the first in lexical order wins. Floating-point sums depend on the order of
+their terms, so spans would break ties in another way than one long scan. Every log weight is
+therefore first rounded to a grid, on which sums are exact in any order.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxhmm.inference._logspace import logsumexp, or_zero
+from jaxhmm.inference._plan import Plan
+from jaxhmm.inference._problem import Problem
+from jaxhmm.inference._short_axes import UNROLLED_STATES, max_leading
+from jaxhmm.inference._spans import LOOKUP, MAX, subtract_largest
+from jaxhmm.inference.tuned._lanes import Spans, Window, log_head, map_tiles, order_of
+
+_GRID_BITS = {"float64": 42, "float32": 17}
+"""The grid's steps are 2e-13 and 8e-6. Sums on it are exact up to 2,048 and 128 below the best."""
+
+Path = Int[Array, "time lanes"]
+
+
+def viterbi(plan: Plan, problem: Problem) -> Path:
+    """Give the likeliest path of each lane: -1 on padding, and throughout for impossible data."""
+    return map_tiles(_best_paths, plan, max(order_of(problem), 1), problem)
+
+
+def _best_paths(plan: Plan, problem: Problem) -> Path:
+    problem = Problem(*map(_on_grid, problem[:3]), problem.length)  # type: ignore[call-arg]
+    observed = jnp.arange(len(problem.log_emissions))[:, None] < problem.length
+    if order_of(problem):
+        path, possible = _decode(Spans.of(plan, problem), problem)
+    else:
+        scores = problem.log_transition + _less_row_maxima(problem.log_emissions)
+        path, possible = scores.argmax(1), ((scores.max(1) > -jnp.inf) | ~observed).all(0)
+    return jnp.where(observed & possible, path, -1).astype(jnp.int32)
+
+
+def _on_grid(log_x: Array) -> Array:
+    bits = _GRID_BITS[log_x.dtype.name]
+    rounded = jax.lax.round(log_x * 2.0**bits, jax.lax.RoundingMethod.TO_NEAREST_EVEN) * 2.0**-bits
+    return jnp.where(abs(log_x) < 2.0**bits, rounded, log_x)
+
+
+def _less_row_maxima(x: Float[Array, "time state lanes"]) -> Float[Array, "time state lanes"]:
+    return x - or_zero(max_leading(x.swapaxes(0, 1)))[:, None]
+
+
+def _decode(spans: Spans, problem: Problem) -> tuple[Path, Bool[Array, " lanes"]]:
+    order, states = spans.order, problem.log_emissions.shape[1]
+    histories, scan = states**order, spans.scan(states)
+    later, choices = _backward(spans, problem)
+    head = _opening_scores(problem) + later[..., : spans.sequences]
+    head = head.reshape(histories, spans.sequences)
+    first = head.argmax(0).astype(jnp.int32)
+
+    def step(history: Array, choice: Int[Array, "histories lanes"]) -> tuple[Array, Array]:
+        state = _entry(choice, history)
+        return jax.lax.rem(history * states + state, jnp.int32(histories)), state
+
+    def step_each(ends: Array, choice: Array) -> tuple[Array, None]:
+        return jax.vmap(step, (0, None))(ends, choice)[0], None
+
+    entering = first
+    if spans.count > 1:
+        each = jnp.broadcast_to(jnp.arange(histories, dtype=jnp.int32)[:, None], choices.shape[1:])
+        transfers = spans.split(scan(step_each, each, choices)[0])
+        entering = spans.merge(spans.entering(LOOKUP, first, transfers))
+    opening = jnp.stack([first // states**lag % states for lag in reversed(range(order))])
+    path = jnp.concatenate([opening, spans.uncut(scan(step, entering, choices)[1])])
+    return path, head.max(0) > -jnp.inf
+
+
+def _opening_scores(problem: Problem) -> Window:
+    """Score the first h states. Those beyond the end of a shorter sequence are summed out."""
+    head, _ = log_head(problem)
+    for t in reversed(range(1, order_of(problem))):
+        head = jnp.where(t < problem.length, head, jnp.expand_dims(logsumexp(head, t), t))
+    return head
+
+
+def _backward(spans: Spans, problem: Problem) -> tuple[Window, Int[Array, "span histories lanes"]]:
+    """Give the best score of each lane's steps from each history, and each step's best state."""
+    order, tables, live_steps = spans.order, spans.tables(problem), spans.live_steps(problem)
+    emissions = spans.cut(problem.log_emissions)
+    (_, states, lanes), is_varying = emissions.shape, tables.ndim == order + 3
+    shape, histories = (states,) * order + (lanes,), states**order
+    rows = jnp.arange(spans.span, dtype=jnp.int32), tables if is_varying else None, emissions
+    scan = spans.scan(states)
+
+    def retreat(later: Window, row: tuple) -> tuple[Window, Array]:
+        """`later` is the best score still to come given the last h states, less a constant."""
+        t, table, emission = row
+        ahead = later + subtract_largest(emission, 1)
+        best, choice = _best_newest(tables if table is None else table, ahead)
+        return jnp.where(t < live_steps, best, later), choice.reshape(histories, lanes)
+
+    def step(later: Window, row: tuple) -> tuple[Window, Array]:
+        return retreat(subtract_largest(later, order), row)
+
+    def step_each(matrix: Array, row: tuple) -> tuple[Array, None]:
+        return jax.vmap(retreat, (0, None))(subtract_largest(matrix, order + 1), row)[0], None
+
+    end = jnp.zeros((histories, spans.sequences), emissions.dtype)
+    if spans.count > 1:
+        identity = MAX.identity(jnp.zeros((histories, lanes), emissions.dtype))
+        transfers, _ = scan(step_each, identity.reshape(histories, *shape), rows, reverse=True)
+        transfers = transfers.reshape(identity.shape)
+        end = spans.merge(spans.entering(MAX.join, end, spans.split(transfers), reverse=True))
+    return scan(step, end.reshape(shape), rows, reverse=True)
+
+
+def _best_newest(table: Array, ahead: Window) -> tuple[Window, Int[Array, "*history lanes"]]:
+    """Give the maximum over u_t of table(u_{t-h} .. u_t) + ahead(u_{t-h+1} .. u_t), and its u_t."""
+    if len(table) > UNROLLED_STATES:
+        scores = table + ahead[None]
+        return scores.max(-2), scores.argmax(-2).astype(jnp.int32)
+    scores = [table[..., n, :] + ahead[None, ..., n, :] for n in range(len(table))]
+    best = functools.reduce(jnp.maximum, scores)
+    choice = jnp.full(best.shape, len(scores) - 1, jnp.int32)
+    for n in reversed(range(len(scores) - 1)):
+        choice = jnp.where(scores[n] == best, n, choice)
+    return best, choice
+
+
+def _entry(table: Int[Array, "histories lanes"], history: Int[Array, " lanes"]) -> Array:
+    """Read each lane's entry. A few selections are vectorised, where a gather is not."""
+    if len(table) > UNROLLED_STATES:
+        return LOOKUP.apply(history, table)
+    entry = table[0]
+    for i in range(1, len(table)):
+        entry = jnp.where(history == i, table[i], entry)
+    return entry
