@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxhmm.emissions import _samplers
 from jaxhmm.emissions._base import Covariates, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import Columnwise, Items, grid, lanes, weighted_moments
 from jaxhmm.parameters import Declared, Positive, Probability, Values
@@ -32,8 +33,9 @@ class Beta(Columnwise):
         )
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        a, b = (jnp.asarray(grid(shape)) for shape in self._shapes)
-        return jax.random.beta(key, a, b, dtype=a.dtype)
+        a, b = _samplers.log_gamma(key, jnp.stack([grid(shape) for shape in self._shapes]))
+        limits = jnp.finfo(a.dtype)  # The support excludes 0 and 1, to which a draw may round.
+        return jnp.clip(jax.nn.sigmoid(a - b), limits.tiny, 1 - limits.epsneg)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         mean, concentration = self._of_response(column, "mean", "concentration")

@@ -4,7 +4,6 @@ from numbers import Integral
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -12,6 +11,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm._tracing import Alike
+from jaxhmm.emissions import _samplers
 from jaxhmm.emissions._base import Covariates, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import Columnwise, Items, grid, lanes, weighted_moments
 from jaxhmm.emissions._poisson import is_count, log_factorial
@@ -47,7 +47,7 @@ class Binomial(Columnwise):
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         p = jnp.asarray(grid(self.probability))
-        return jax.random.binomial(key, self._trials(covariates), p, dtype=p.dtype)
+        return _samplers.binomial(key, self._trials(covariates), p)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         return scipy.stats.binom(

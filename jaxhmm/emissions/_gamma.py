@@ -2,13 +2,13 @@
 
 from typing import Annotated, Self
 
-import jax
 import jax.numpy as jnp
 import scipy
 from jax import Array
 from jax.scipy.special import gammaln
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxhmm.emissions import _samplers
 from jaxhmm.emissions._base import Covariates, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import Columnwise, Items, grid, lanes, weighted_moments
 from jaxhmm.parameters import Declared, Positive, Values
@@ -21,8 +21,9 @@ class Gamma(Columnwise):
     scale: Annotated[Positive, Declared(is_intercept=True)]
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        shape = jnp.asarray(grid(self.shape))
-        return jax.random.gamma(key, shape, dtype=shape.dtype) * grid(self.scale)
+        log_draws = _samplers.log_gamma(key, jnp.asarray(grid(self.shape)))
+        draws = jnp.exp(log_draws + jnp.log(grid(self.scale)))
+        return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny)  # The support excludes 0.
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         shape, scale = self._of_response(column, "shape", "scale")

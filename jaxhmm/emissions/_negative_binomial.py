@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxhmm.emissions import _samplers
 from jaxhmm.emissions._base import Covariates, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
@@ -31,8 +32,8 @@ class NegativeBinomial(Columnwise):
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         first, second = jax.random.split(key)
         size = jnp.asarray(grid(self.size))
-        rate = jax.random.gamma(first, size, dtype=size.dtype) * grid(self.mean) / size
-        return jax.random.poisson(second, rate).astype(size.dtype)
+        rate = jnp.exp(_samplers.log_gamma(first, size)) * grid(self.mean) / size
+        return _samplers.poisson(second, rate)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         mean, size = self._of_response(column, "mean", "size")

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -14,7 +13,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxhmm._tracing import namespace
 from jaxhmm.data import Tile
-from jaxhmm.emissions import _fields, _products, _regression
+from jaxhmm.emissions import _fields, _products, _regression, _samplers
 from jaxhmm.emissions._base import ByState, Columns, Covariates, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
@@ -97,8 +96,7 @@ class Poisson(Columnwise):
         )
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        mean = jnp.exp(self._log_mean(covariates, grid))
-        return jax.random.poisson(key, mean).astype(mean.dtype)
+        return _samplers.poisson(key, jnp.exp(self._log_mean(covariates, grid)))
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         rate = self.declared_parameter("rate")

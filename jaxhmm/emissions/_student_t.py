@@ -9,6 +9,7 @@ import scipy
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxhmm.emissions import _samplers
 from jaxhmm.emissions._base import Covariates, Law, Rows, Shares
 from jaxhmm.emissions._columnwise import (
     Columnwise,
@@ -29,7 +30,10 @@ class StudentT(Columnwise):
     df: Annotated[Positive, Declared(limit=1e6)]
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        noise = jax.random.t(key, grid(self.df), self._sizes, jnp.asarray(self.df).dtype)
+        first, second = jax.random.split(key)
+        shape = jnp.broadcast_to(grid(self.df) / 2, self._sizes)
+        log_variance = jnp.log(shape) - _samplers.log_gamma(second, shape)
+        noise = jax.random.normal(first, self._sizes, shape.dtype) * jnp.exp(log_variance / 2)
         return noise * grid(self.scale) + grid(self.mean)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:

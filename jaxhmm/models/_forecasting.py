@@ -17,11 +17,12 @@ from jaxhmm.chains import inner_of
 from jaxhmm.data import Block, Data, Schema, blocks_of, is_panel, schema_of, units_of
 from jaxhmm.emissions import earlier_state
 from jaxhmm.inference import Plan, predict_windows, prepare
-from jaxhmm.models import _future, _passes, _reading, _simulation, _tables
+from jaxhmm.models import _future, _passes, _reading, _tables
 from jaxhmm.models._checks import check_occasions
 from jaxhmm.models._forecast import Forecast
 from jaxhmm.models._model import Model
 from jaxhmm.models._past import contexts, no_past
+from jaxhmm.models._unit_draws import draw_rows
 
 _DRAWS = 4000
 """Paths over which a model with lags is averaged beyond the first step."""
@@ -168,7 +169,7 @@ def _unit_forecast(
         lags = range(1, traits.earlier_states + 1)
         own = past | {earlier_state(n): _tables.user_path(model, path[length - n]) for n in lags}
         offset = jnp.add(unit.offsets, length)
-        rows = _simulation.roll(model, schema, key, future, offset, given, order - length, own)
+        rows = draw_rows(model, schema, key, future, offset, given, order - length, own)
         return jax.nn.one_hot(rows.state, model.states, dtype=exact.dtype) / draws, rows.terms
 
     weights, drawn = jax.vmap(draw, out_axes=1)(jax.random.split(second, draws), paths)

@@ -8,20 +8,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 from jaxtyping import Int
 
 from jaxhmm import inference
 from jaxhmm._arguments import check_rows
 from jaxhmm._tracing import Values, is_traced, numpy_rules, transformable, vary_together
-from jaxhmm.chains import inner_of, inner_tables, log_factors, transitions_of
 from jaxhmm.data import (
     Block,
     Column,
     Data,
     Schema,
-    Tile,
     blocks_of,
     is_panel,
     longest,
@@ -29,13 +26,13 @@ from jaxhmm.data import (
     with_blocks,
 )
 from jaxhmm.emissions import CLASS, is_text
-from jaxhmm.inference import clipped_row, over_lanes
+from jaxhmm.inference import over_lanes
 from jaxhmm.models import _future, _passes, _reading
 from jaxhmm.models._checks import check_occasions
 from jaxhmm.models._model import Model, terms_of
-from jaxhmm.models._past import next_past, no_past
+from jaxhmm.models._past import no_past
 from jaxhmm.models._tables import log_tables, user_path
-from jaxhmm.parameters import parameters
+from jaxhmm.models._unit_draws import draw_rows, row_tables, row_terms
 
 
 class Simulation(NamedTuple):
@@ -45,99 +42,10 @@ class Simulation(NamedTuple):
     """The same, with a last axis if there are several responses. Text is coded by position."""
 
 
-class Row(NamedTuple):
-    state: Array
-    y: Array
-    x: Array
-    """With its lags filled in."""
-    terms: dict[str, Array]
-    """All that the emission read."""
-
-
-def _terms(model: Model, schema: Schema, x: Values) -> dict[str, Array]:
-    found = _reading.regression_terms(model, schema, jnp.nan_to_num(x)[None])
-    return {name: jnp.asarray(value)[0] for name, value in found.items()}
-
-
-def _chain_tables(model: Model, tile: Tile) -> tuple[Array, Array]:
-    """For one row."""
-    initial, moves = inner_tables(model.chain, log_factors(model.chain, tile))
-    return initial[..., 0], (moves if moves.ndim == initial.ndim + 1 else moves[0])[..., 0]
-
-
 def response_count(model: Model) -> int:
     traits = model.emission.describe()
     terms = dict.fromkeys([*terms_of(model), *no_past(traits), CLASS], np.zeros(()))
     return traits.responses or model.emission.sample(jax.random.key(0), terms).shape[1]
-
-
-@numpy_rules()
-def roll(
-    model: Model,
-    schema: Schema,
-    key: Array,
-    x: Array,
-    offset: Array,
-    given: Array,
-    known: ArrayLike,
-    past: dict[str, Any],
-    opening: Array | None = None,
-) -> Row:
-    """One unit's rows.
-
-    `given` holds the h inner states before the first row and then h more, of which `known` are
-    settled. `opening` has responses for the first rows, where an emission conditions on them;
-    those that are NaN are drawn.
-    """
-    dtype = jnp.result_type(*(jnp.asarray(p.raw) for p in parameters(model)))
-    past = {name: jnp.asarray(value, dtype) for name, value in past.items()}
-    model, key, x, offset, given = vary_together((model, key, x, offset, given))
-    traits, (order, states, classes) = model.emission.describe(), inner_of(model.chain)
-    chosen, blank = (
-        _reading.response_columns(model, schema),
-        jnp.full(len(schema.responses), jnp.nan, dtype),
-    )
-    lags = np.array([traits.lags.get(j, 0) for j in range(len(chosen))])
-
-    def table_at(terms: dict[str, Array], t: ArrayLike) -> Array:
-        return _chain_tables(model, Tile.single(blank, terms, offset + t))[1]
-
-    steady = (
-        table_at(_terms(model, schema, x[0]), 0)
-        if transitions_of(model.chain).homogeneous
-        else None
-    )
-
-    def step(carry: tuple, row: tuple) -> tuple[tuple, Row]:
-        (history, last_x, last_y, past), (t, key, x) = carry, row
-        x = jnp.where(t > 0, _future.with_lags(schema, x, last_x, last_y), x)
-        terms, (first, second) = _terms(model, schema, x) | past, jax.random.split(key)
-        inner = jax.random.categorical(
-            first, (table_at(terms, t) if steady is None else steady)[*history]
-        )
-        if order:
-            inner = jnp.where(t < known, given[order + jnp.minimum(t, order - 1)], inner)
-        state = jnp.asarray(states, jnp.int32)[inner]
-        if traits.classes > 1:
-            terms[CLASS] = jnp.asarray(classes, dtype)[inner]
-        drawn = model.emission.sample(second, terms)[state].astype(dtype)
-        if opening is not None:
-            # As the likelihood has it, these rows say nothing about the states.
-            third, fourth = jax.random.split(jax.random.fold_in(key, 2))
-            fresh = terms | {name: jnp.asarray(x, dtype) for name, x in no_past(traits).items()}
-            other = jax.random.choice(fourth, model.emission.sample(third, fresh)).astype(dtype)
-            kept = clipped_row(opening, t).astype(dtype)
-            drawn = jnp.where(t < lags, jnp.where(jnp.isnan(kept), other, kept), drawn)
-        past = next_past(traits, terms, drawn, state)
-        for j, labels in traits.categories.items():
-            values = jnp.asarray(_reading.stored_values(labels, schema.responses[chosen[j]]))
-            drawn = drawn.at[j].set(values[drawn[j].astype(int)].astype(dtype))
-        y = last_y.at[np.array(chosen)].set(drawn)
-        return ((*history, inner.astype(jnp.int32))[1:], x, y, past), Row(state, y, x, terms)
-
-    rows = jnp.arange(len(x)), jax.random.split(key, len(x)), x
-    start = tuple(given[:order]), x[0], blank, past
-    return lax.scan(step, vary_together(start, model, rows), rows)[1]
 
 
 @transformable
@@ -148,13 +56,13 @@ def _draw(model: Model, schema: Schema, key: Array, block: Block) -> tuple[Array
     @numpy_rules()
     def unit(key: Array, x: Array, y: Array, offset: Array) -> tuple[Array, Array, Array]:
         first, second = jax.random.split(key)
-        initial, _ = _chain_tables(model, Tile.single(0.0, _terms(model, schema, x[0]), offset))
+        initial, _ = row_tables(model, row_terms(model, schema, x[0]), offset)
         history = jnp.unravel_index(jax.random.categorical(first, initial.ravel()), initial.shape)
         given, opening = jnp.array(history * 2, jnp.int32), None
         if traits.lags:
             blank = np.full((1, len(_reading.response_columns(model, schema))), np.nan, x.dtype)
             opening = jnp.asarray(_reading.coded_responses(model, schema, y) if y.size else blank)
-        return roll(
+        return draw_rows(
             model, schema, second, x, offset, given, initial.ndim, no_past(traits), opening
         )[:3]
 
