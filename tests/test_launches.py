@@ -24,6 +24,7 @@ CHECKED = [
     "filter",
     "posterior-paths",
     "fit-series",
+    "fit-student",
     "fit-many",
     "hessian-series",
     "simulate-counts",

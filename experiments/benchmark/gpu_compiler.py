@@ -57,6 +57,11 @@ def load() -> jax.Device:
     os.environ["JAX_PLATFORMS"] = "cpu"
     jax.config.update("jax_platforms", "cpu")
     jax.devices()  # JAX looks for plugins when its back ends start.
+    # JAX looked for the solvers' kernels when it was imported, before the folder was on the path.
+    for module in ("_linalg", "_solver"):
+        kernels = importlib.import_module(f"jax_cuda12_plugin.{module}").registrations()
+        for name, kernel in kernels.items():
+            jax.ffi.register_ffi_target(name, kernel, "CUDA", int(name.endswith("_ffi")))
     topology = topologies.get_topology_desc(platform="cuda", target_config=_A100, topology="1x1x1")
     return topology.devices[0]
 

@@ -71,9 +71,10 @@ def simulate_counts(workload: Workload) -> Compiled:
     return compile_for_gpu(jitted, model, jax.random.key(0))
 
 
-def fit(workload: Workload) -> Compiled:
+def fit(workload: Workload, **options: Any) -> Compiled:
     """Compile the round of default `fit` on all the data. Its loop counts as one pass."""
-    job = partial(jaxhmm.fit, _data(workload.observations()), workload.states, workload.order)
+    data = _data(workload.observations())
+    job = partial(jaxhmm.fit, data, workload.states, workload.order, **options)
     return inspect_program(job, "_round", workload.size, compile_for_gpu)
 
 

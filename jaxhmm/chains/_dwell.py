@@ -3,7 +3,6 @@
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -12,6 +11,7 @@ from jaxtyping import Float
 
 from jaxhmm._arguments import check_whole
 from jaxhmm._tracing import is_traced
+from jaxhmm.inference import logsumexp
 from jaxhmm.parameters import STATE, PositiveParameter, Values, as_values, replace
 
 Ages = Float[Array, "state age"]
@@ -80,15 +80,10 @@ class Dwell(eqx.Module):
         is_early = heads < 1 - jnp.finfo(heads.dtype).eps ** 0.25
         last = ratios[:, -1:]
         series = masses.at[:, -1:].add(-jnp.log(-jnp.expm1(jnp.where(last < 0, last, -1))))
-        _, tails = jax.lax.scan(
-            lambda total, mass: (jnp.logaddexp(total, mass),) * 2,
-            series[:, -1],
-            series.T[:-1],
-            reverse=True,
-        )
-        lasting = jnp.where(
-            is_early, jnp.log1p(-jnp.where(is_early, heads, 0)), tails.T[:, : self.longest + 1]
-        )
+        ages = jnp.arange(self.longest + 1)
+        near = jnp.where(ages >= ages[:, None], series[:, None, : len(ages)], -jnp.inf)
+        tails = jnp.logaddexp(logsumexp(near, 2), logsumexp(series[:, len(ages) :], 1)[:, None])
+        lasting = jnp.where(is_early, jnp.log1p(-jnp.where(is_early, heads, 0)), tails)
         return masses[:, : self.longest] - lasting[:, :-1], jnp.diff(lasting)
 
     def _resembling(self, mean: Values) -> Self:

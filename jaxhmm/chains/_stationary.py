@@ -11,7 +11,8 @@ from jaxhmm._tracing import namespace
 from jaxhmm.parameters import Values
 
 _MOST_STATIONARY_HISTORIES = 2048
-_SQUARINGS = 50
+_ROUNDS, _SQUARINGS_PER_ROUND = 10, 5
+"""The rows are normalised once a round, which on a GPU costs more launches than a squaring."""
 
 
 def stationary(table: Float[Values, "*history state"]) -> Float[Values, "*history"]:
@@ -35,12 +36,15 @@ def stationary(table: Float[Values, "*history state"]) -> Float[Values, "*histor
     matrix = (matrix + (rows == columns)) / 2
 
     def square(_: ArrayLike, matrix: Values) -> Values:
-        product = jnp.matmul(matrix, matrix, precision="highest") if xp is jnp else matrix @ matrix
-        return product / product.sum(1, keepdims=True)
+        for _ in range(_SQUARINGS_PER_ROUND):
+            matrix = (
+                jnp.matmul(matrix, matrix, precision="highest") if xp is jnp else matrix @ matrix
+            )
+        return matrix / matrix.sum(1, keepdims=True)
 
     if xp is jnp:
-        return jax.lax.fori_loop(0, _SQUARINGS, square, matrix).mean(0).reshape(history)
-    for i in range(_SQUARINGS):
+        return jax.lax.fori_loop(0, _ROUNDS, square, matrix).mean(0).reshape(history)
+    for i in range(_ROUNDS):
         matrix = square(i, matrix)
     return matrix.mean(0).reshape(history)
 

@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
@@ -76,6 +75,18 @@ def meanwhile(job: Callable[[], object]) -> Iterator[None]:
     future.result()
 
 
+def _from_every_process(tree: PyTree) -> PyTree:
+    """Stack each array over the processes. Only work that spans several needs this part of JAX."""
+    try:
+        from jax.experimental.multihost_utils import process_allgather
+    except ImportError as error:
+        raise ImportError(
+            "work across processes needs jax.experimental.multihost_utils.process_allgather, which "
+            f"JAX {jax.__version__} lacks; use an earlier JAX, or devices=jax.local_devices()"
+        ) from error
+    return process_allgather(tree)
+
+
 @dataclass(frozen=True)
 class Placement:
     devices: tuple = ()
@@ -137,15 +148,15 @@ class Placement:
         """The sum over processes, the same to the bit in each."""
         if not self.distributed:
             return tree
-        return jax.tree.map(lambda x: x.sum(0), multihost_utils.process_allgather(tree))
+        return jax.tree.map(lambda x: x.sum(0), _from_every_process(tree))
 
     def collect(self, value: T) -> list[T]:
         """A Python value from every process of this program."""
         if not self.distributed:
             return [value]
         data = np.frombuffer(pickle.dumps(value), np.uint8)
-        size = multihost_utils.process_allgather(np.array(len(data))).max()
-        rows = multihost_utils.process_allgather(np.pad(data, (0, size - len(data))))
+        size = _from_every_process(np.array(len(data))).max()
+        rows = _from_every_process(np.pad(data, (0, size - len(data))))
         return [pickle.loads(row.tobytes()) for row in rows]
 
 

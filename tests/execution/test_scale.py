@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxhmm
 from jaxhmm import Data
-from jaxhmm.execution import _compiling, _pool, _runs, _totals
+from jaxhmm.execution import Placement, _compiling, _pool, _runs, _totals
 from jaxhmm.inference.tuned import _cpu
 from jaxhmm.models import _tables
 from tests.examples import normal_model, regimes
@@ -257,3 +257,10 @@ print(jaxhmm.fit(jaxhmm.Data.panel(y), start=start, max_iterations=8).iterations
     environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}
     command = [sys.executable, "-W", "ignore", "-c", script]
     assert subprocess.check_output(command, env=environment, timeout=300).strip() == b"8"
+
+
+def test_only_work_across_processes_needs_the_multihost_utilities(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.experimental.multihost_utils", None)
+    assert Placement().total(1.0) == 1.0
+    with pytest.raises(ImportError, match="work across processes needs"):
+        Placement(distributed=True).total(1.0)
