@@ -5,6 +5,8 @@ Names load on first use, so that importing the package, and the command line's h
 
 from lazy_loader import attach_stub
 
+from jaxhmm import _imported  # noqa: F401 (It notes the time.)
+
 _load, _, _names = attach_stub(__name__, __file__)
 # These two need an extra, and a star import of them would hide the libraries of the same names.
 __all__ = [name for name in _names if name not in ("numpyro", "sklearn")]

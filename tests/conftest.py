@@ -22,6 +22,8 @@ def is_known(flag):
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = " ".join(filter(is_known, FLAGS))
 os.environ.setdefault("MPLBACKEND", "Agg")
+# A stored program would hide a patched function, and the user's own cache is not ours to fill.
+os.environ["JAXHMM_CACHE"] = "off"
 
 import jax
 import pytest

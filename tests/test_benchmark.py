@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from experiments.benchmark import __main__ as benchmark
-from experiments.benchmark import races, switching, tables, timing
+from experiments.benchmark import races, switching, tables, timing, waiting
 from experiments.benchmark.kernel_counts import count_kernels
 from experiments.benchmark.problems import WORKLOADS, Workload
 
@@ -46,6 +46,23 @@ def test_the_switching_autoregression_agrees_with_statsmodels(monkeypatch):
     monkeypatch.setattr(timing, "_LEAST_SECONDS", -np.inf)
     rows = itertools.islice(switching.switching((2,)), 2)
     assert [row["job"] for row in rows] == ["likelihood, 2 lags", "with its gradient, 2 lags"]
+
+
+@pytest.mark.slow
+def test_the_wait_is_set_beside_another_checkout_and_dynamax(tmp_path, monkeypatch):
+    (package := tmp_path / "jaxhmm").mkdir()
+    (package / "__init__.py").write_text(f"open({str(tmp_path / 'imports')!r}, 'a').write('.')")
+    (package / "inference.py").write_text("def viterbi(*tables): pass")
+    monkeypatch.setenv("JAXHMM_BASELINE", str(tmp_path))
+    job = "import os, jaxhmm; assert 'JAXHMM_CACHE' not in os.environ"
+    monkeypatch.setattr(waiting, "JOBS", {"import": job})
+    monkeypatch.setattr(waiting, "FUNCTIONS", {"viterbi": waiting.FUNCTIONS["viterbi"]})
+    monkeypatch.setattr(waiting, "ROUNDS", 1)
+    cold, second, call = waiting.waiting()
+    assert (cold["job"], second["job"]) == ("import, empty caches", "import, second process")
+    assert cold["over baseline"] == cold["seconds"] / cold["baseline"]
+    assert call["over dynamax"] == call["seconds"] / call["dynamax"]
+    assert (tmp_path / "imports").read_text() == "..."
 
 
 def test_an_unknown_part_is_refused():

@@ -1,6 +1,5 @@
 """What an installation holds, and how the program starts."""
 
-import os
 import subprocess
 import sys
 import zipfile
@@ -22,15 +21,12 @@ def test_the_wheel_holds_the_data_the_stub_and_the_program(tmp_path):
     assert b"jaxhmm = jaxhmm.cli:main" in scripts
 
 
-def test_help_imports_nothing_heavy_and_the_cache_is_set_up(tmp_path):
+def test_help_imports_nothing_heavy():
     script = """
-import os, sys
+import sys
 from jaxhmm.cli import main
 assert main([]) == main(["fit", "--help"]) == 0
 assert not {"jax", "pandas", "numpy", "matplotlib"} & sys.modules.keys()
-print(os.environ["JAX_COMPILATION_CACHE_DIR"])
 """
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    shown = subprocess.check_output([sys.executable, "-c", script], env=environment, cwd=ROOT)
-    assert b"simulate" in shown and shown.strip().endswith(bytes(tmp_path / "jaxhmm"))
+    shown = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT)
+    assert b"simulate" in shown

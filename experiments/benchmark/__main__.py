@@ -2,6 +2,7 @@
 
 Each runs in a process of its own, with no compilation cache. `launches` needs the GPU compiler
 (`make gpu-compiler`), and runs only if it is named. `launches:viterbi` is one row of its table.
+`waiting` measures the cache too, in folders of its own.
 """
 
 import os
@@ -19,7 +20,7 @@ import jax
 import pandas as pd
 
 import jaxhmm
-from experiments.benchmark import batches, launches, races, switching, tables
+from experiments.benchmark import batches, launches, races, switching, tables, waiting
 
 TABLES = {
     part.__name__: part
@@ -33,6 +34,7 @@ TABLES = {
         tables.scaling,
         tables.precision,
         tables.whole_fits,
+        waiting.waiting,
     )
 }
 RESULTS = Path(__file__).parents[2] / "results"
@@ -100,6 +102,7 @@ def main(names: list[str]) -> None:
     if unknown := set(names) - set(known):
         sys.exit(f"unknown parts {sorted(unknown)}; choose from {', '.join(known)}")
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    os.environ["JAXHMM_CACHE"] = "off"
     RESULTS.mkdir(exist_ok=True)
     print(in_new_process(machine), flush=True)
     if jobs := [job for job in races.RACES if not names or {"speed", job} & set(names)]:

@@ -1,8 +1,6 @@
 """jaxhmm beside itself. Each function yields the rows of one table."""
 
 import os
-import subprocess
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -89,12 +87,9 @@ def precision() -> Rows:
 
 def whole_fits() -> Rows:
     """Whole default fits, in seconds."""
-    command = [sys.executable, "-m", "experiments.benchmark.start_up"]
-    first = np.median([float(subprocess.check_output(command)) for _ in range(5)])
-    yield {"fit": "S&P 500, h = 1, k = 3: import, compilation and search", "seconds": first}
     returns = jaxhmm.data.sp500_returns()
     times = [seconds(lambda: jaxhmm.fit(returns, 3, emission="volatility")) for _ in range(6)]
-    yield {"fit": "The same, warm", "seconds": np.median(times)}
+    yield {"fit": "S&P 500, h = 1, k = 3, warm", "seconds": np.median(times)}
     if folder := os.environ.get("JAXHMM_REFERENCE_DATA"):
         data, _ = reference.load("srhs_cov_k3", Path(folder))
         times = [

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import typer
 
-from jaxhmm.cli._cache import cache_compilations
 from jaxhmm.cli._commands import app
 from jaxhmm.cli._messages import say, warnings_as_lines
 
@@ -16,8 +15,6 @@ _USAGE_ERROR = typer.BadParameter.__mro__[1]
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    if "jax" not in sys.modules:  # JAX reads its environment on import.
-        cache_compilations()
     if isinstance(sys.stdout, io.TextIOWrapper):  # A label that it cannot encode is escaped.
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = list(sys.argv[1:] if arguments is None else arguments)

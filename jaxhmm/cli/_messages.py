@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from jaxhmm.cli import _cache
-
 _said: list[str] = []
 of_reading: list[str] = []
 """What this command said before it began to fit, for its report."""
@@ -31,9 +29,8 @@ def warnings_as_lines() -> Iterator[None]:
     _said.clear()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        text = _cache.repair(message) if _cache.is_failure(message) else str(message)
-        if text is not None and _plain(text) not in _said:
-            say("warning", text)
+        if _plain(message) not in _said:
+            say("warning", message)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

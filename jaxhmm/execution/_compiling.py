@@ -1,17 +1,38 @@
-"""Compiling the programs of a fit."""
+"""Compiling the programs of a fit, or loading them where an earlier process has."""
 
 import functools
 import os
 import threading
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Hashable
+from operator import attrgetter
 from typing import Any
 
 import jax
+import numpy as np
+from jax.extend.backend import register_backend_cache
 from jaxtyping import PyTree
 
+from jaxhmm.execution._cache import cache_folder, is_writable, read_entry, write_entry
 from jaxhmm.execution._devices import cores, on_cpu
+from jaxhmm.execution._executable import Executable, deserialized, serialized
+from jaxhmm.execution._fingerprint import program_key
 
 _KEPT = 256
+_KEEPING = threading.Lock()
+
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+_debug_settings = attrgetter(*_DEBUGGING)
+"""The settings under which JAX needs the traced function, and not only its machine code."""
+_call_settings = attrgetter(
+    "jax_enable_x64",
+    "jax_default_device",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    *_DEBUGGING,
+)
+"""The settings that a user may change between two calls, and that call for another program."""
 
 # For our own programs only. XLA's threads cost more than they give on operations this small, so
 # each program runs on one core and `in_threads` fills the others. The older emitters and the first
@@ -26,12 +47,13 @@ _CPU_OPTIONS = {
 }
 
 
-def _accepted(options: dict[str, Any]) -> bool:
+def _refusal(options: dict[str, Any]) -> str | None:
+    """Return XLA's complaint about some options, if it has one."""
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    except jax.errors.JaxRuntimeError as error:
+        return str(error)
+    return None
 
 
 @functools.cache
@@ -40,34 +62,103 @@ def cpu_options() -> dict[str, Any]:
 
     One that the user sets in XLA_FLAGS is left alone.
     """
+    # LLVM pays a fixed cost for each piece of a program, so more pieces than cores is a waste.
+    wanted = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": min(cores(), 32)}
     theirs = os.environ.get("XLA_FLAGS", "")
-    options = {name: value for name, value in _CPU_OPTIONS.items() if name not in theirs}
-    if _accepted(options):
-        return options
-    return {name: value for name, value in options.items() if _accepted({name: value})}
+    options = {name: value for name, value in wanted.items() if name not in theirs}
+    while options and (refusal := _refusal(options)):
+        del options[next((name for name in options if name in refusal), list(options)[-1])]
+    return options
 
 
 _LAPACK_TURNS = threading.Semaphore(max(cores() - 1, 1))
 
 
 class _Program:
-    """A jitted function that is safe to call from several threads on a CPU.
+    """A function that is compiled, or loaded from disk, once for each kind of arguments.
 
-    A batched LAPACK call waits inside XLA's pool of threads for others of that pool. As many such
-    programs at once as there are cores would wait for ever, so they take turns.
+    It is safe to call from several threads on a CPU. A batched LAPACK call waits inside XLA's pool
+    of threads for others of that pool. As many such programs at once as there are cores would wait
+    for ever, so they take turns.
     """
 
-    def __init__(self, jitted: Any) -> None:
-        self._jitted, self.lower, self.eval_shape = jitted, jitted.lower, jitted.eval_shape
-        self._calls_lapack: bool | None = None
+    def __init__(self, jit: Callable[[str], Any], description: tuple) -> None:
+        """`jit` makes the jitted function, with a suffix to its name."""
+        self._jit, self._description = jit, description
+        self._executables: dict[Hashable, Executable] = {}
+        self._locks: dict[Hashable, threading.Lock] = {}
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        if self._calls_lapack is None:
-            self._calls_lapack = "lapack_" in self.lower(*arguments).as_text()
-        if not self._calls_lapack:
-            return self._jitted(*arguments)
+        function, calls_lapack = self._executable(arguments, ahead=False)
+        if not calls_lapack:
+            return function(*arguments)
         with _LAPACK_TURNS:
-            return jax.block_until_ready(self._jitted(*arguments))
+            return jax.block_until_ready(function(*arguments))
+
+    def prepare(self, *arguments: PyTree) -> None:
+        """Compile or load the program for arguments like these, without running it."""
+        self._executable(arguments, ahead=True)
+
+    @functools.cached_property
+    def _jitted(self) -> Any:
+        return self._jit("")
+
+    def lower(self, *arguments: PyTree) -> jax.stages.Lowered:
+        return self._jitted.lower(*arguments)
+
+    def eval_shape(self, *arguments: PyTree) -> PyTree:
+        return self._jitted.eval_shape(*arguments)
+
+    def _executable(self, arguments: tuple, ahead: bool) -> Executable:
+        leaves, tree = jax.tree.flatten(arguments)
+        signature = tree, *map(_array_type, leaves), *_call_settings(jax.config)
+        if (found := self._executables.get(signature)) is None:
+            with self._locks.setdefault(signature, threading.Lock()):
+                if signature not in self._executables:
+                    self._executables[signature] = self._loaded_or_compiled(arguments, ahead)
+            found = self._executables[signature]
+        return found
+
+    def _loaded_or_compiled(self, arguments: tuple, ahead: bool) -> Executable:
+        folder, device, key = cache_folder(), _only_device(arguments), None
+        if folder and device and not any(_debug_settings(jax.config)):
+            types = jax.tree.map(lambda x: repr(_array_type(x)), arguments)
+            key = program_key(device, self._description, _CPU_OPTIONS, types)
+        content = read_entry(folder, key) if folder and key else None
+        if content and (stored := deserialized(content, device)):
+            return stored
+        if folder and key and is_writable(folder):
+            # XLA serializes a program that came from JAX's own cache without its machine code. A
+            # name that is new to that cache makes sure of a real compilation.
+            lowered = self._jit(f"_{uuid.uuid4().hex}").lower(*arguments)
+            executable = Executable(lowered.compile(), "lapack_" in lowered.as_text())
+            if content := serialized(executable):
+                write_entry(folder, key, content)
+            return executable
+        lowered = self.lower(*arguments)
+        if ahead:
+            lowered.compile()
+        # JAX remembers the lowering and the compilation, so the call repeats neither.
+        return Executable(self._jitted, "lapack_" in lowered.as_text())
+
+
+def _array_type(x: Any) -> Hashable:
+    """Return all that a compiled program assumes about one argument."""
+    if isinstance(x, np.ndarray | np.generic):
+        return x.shape, x.dtype, False, None
+    if isinstance(x, jax.Array):
+        return x.shape, x.dtype, x.weak_type, x.sharding if x.committed else None
+    return type(x).__name__
+
+
+def _only_device(arguments: tuple) -> jax.Device | None:
+    """Return the device that a call will run on, or None if it involves several, or processes."""
+    arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array) and x.committed]
+    devices = {device for x in arrays for device in x.devices()}
+    if len(devices) > 1 or jax.process_count() > 1:
+        return None
+    chosen = devices.pop() if devices else jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.devices(chosen)[0]
 
 
 def program(
@@ -75,17 +166,33 @@ def program(
 ) -> Callable[..., Any]:
     """Decorates a function from hashable descriptions to a function of arrays, to be compiled.
 
-    Each is compiled once, for the device that is the default when it is asked for. If it `drives` a
-    solver, XLA must not take that loop for a small one, which it would compile on a single core.
+    Each is compiled once, for the device that is the default when it is asked for, and is kept on
+    disk for later processes. So the description must hold all that the function depends on. If it
+    `drives` a solver, XLA must not take that loop for a small one, which it would compile on a
+    single core.
+
+    A caller passes `brief=True` for a program that will run for only milliseconds in all. On a CPU
+    it is not optimized, so it compiles in about half the time and runs some times slower.
     """
 
-    @functools.lru_cache(_KEPT)
-    def kept(is_cpu: bool, *description: object) -> Callable:
+    def jit(is_cpu: bool, brief: bool, description: tuple, suffix: str) -> Callable:
         options = dict(cpu_options()) if is_cpu else {}
         if drives and "xla_disable_hlo_passes" in options:
             options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
-        return _Program(
-            jax.jit(build(*description), compiler_options=options, donate_argnums=donate)
-        )
+        if brief and "xla_backend_optimization_level" in options:
+            options["xla_backend_optimization_level"] = 0
+        function: Any = functools.partial(build(*description))
+        function.__name__, function.__qualname__ = build.__name__ + suffix, build.__qualname__
+        return jax.jit(function, compiler_options=options, donate_argnums=donate)
 
-    return functools.wraps(build)(lambda *description: kept(on_cpu(), *description))
+    @functools.lru_cache(_KEPT)
+    def kept(*request: Any) -> Callable:
+        return _Program(functools.partial(jit, *request), (named, *request))
+
+    @functools.wraps(build)
+    def named(*description: object, brief: bool = False) -> Callable:
+        with _KEEPING:  # Two threads must not each make a program of their own.
+            return kept(on_cpu(), brief, description)
+
+    register_backend_cache(kept, "jaxhmm's programs")  # So that `jax.clear_caches` frees them.
+    return named

@@ -38,6 +38,11 @@ def workers() -> int:
     return min(cores(), 8) if on_cpu() else 1
 
 
+def compiler_threads() -> int:
+    """Return how many programs are compiled at once. Tracing holds the GIL, so few are of use."""
+    return min(cores(), 4)
+
+
 @contextlib.contextmanager
 def _own_settings(wide: bool, device: Any) -> Iterator[None]:
     with jax.enable_x64(wide), jax.default_device(device), jax.set_mesh(None), numpy_rules():
@@ -68,11 +73,22 @@ def in_threads(function: Callable[[Any], T], jobs: Iterable, threads: int) -> It
 
 
 @contextlib.contextmanager
-def meanwhile(job: Callable[[], object]) -> Iterator[None]:
-    """The job runs in another thread, and is waited for at the end."""
-    future = _executor(1).submit(with_present_settings(job))
-    yield
-    future.result()
+def compiling_ahead() -> Iterator[Callable[..., None]]:
+    """Yield a function that starts jobs, each of which compiles a program, on the other cores.
+
+    A job only saves time: whoever calls its program waits for it, or does the same work and meets
+    the same errors. So the end of the block drops the jobs that have not begun, and waits for none.
+    """
+
+    def start(*jobs: Callable[[], object]) -> None:
+        for job in jobs if cores() > 1 else ():
+            executor.submit(with_present_settings(job))
+
+    executor = ThreadPoolExecutor(compiler_threads(), "jaxhmm-compiler")
+    try:
+        yield start
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)
 
 
 def _from_every_process(tree: PyTree) -> PyTree:

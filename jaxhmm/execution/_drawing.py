@@ -22,20 +22,43 @@ def drawn_starts(
     layout: Layout, summary: DataSummary, source: Source, rng: np.random.Generator, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points, and each one's place in `ORIGINS`. Any count and similar data share a program."""
-    rows = np.arange(max(bucket(len(summary.sample.y), True), _LEAST_ROWS))
-    summary = summary._replace(sample=summary.sample.resized(rows))
+    summary = _padded(summary)
 
     def part(numbers: np.ndarray) -> tuple[Array, np.ndarray]:
-        def uniform(size: int) -> np.ndarray:
-            return rng.uniform(1e-6, 1 - 1e-6, (len(numbers), size))
-
-        found = sharings(layout, summary, numbers, uniform)
-        filled = jax.tree.map(lambda x: np.resize(x, (_AT_ONCE, *x.shape[1:])), found)
-        arrays = source.cast((summary, layout.own_point, filled))
-        return _points(layout)(*arrays, np.int32(len(numbers))), found.origin
+        arguments, origins = _drawn(layout, summary, source, rng, numbers)
+        return _points(layout)(*arguments), origins
 
     parts = map(part, np.split(np.arange(count), range(_AT_ONCE, count, _AT_ONCE)))
     return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
+
+
+def prepare_starts(layout: Layout, summary: DataSummary, source: Source) -> None:
+    """Compile the program of `drawn_starts`, as a job for `compiling_ahead`."""
+    rng = np.random.default_rng(0)
+    _points(layout).prepare(*_drawn(layout, _padded(summary), source, rng, np.arange(1))[0])
+
+
+def _padded(summary: DataSummary) -> DataSummary:
+    rows = np.arange(max(bucket(len(summary.sample.y), True), _LEAST_ROWS))
+    return summary._replace(sample=summary.sample.resized(rows))
+
+
+def _drawn(
+    layout: Layout,
+    summary: DataSummary,
+    source: Source,
+    rng: np.random.Generator,
+    numbers: np.ndarray,
+) -> tuple[tuple, np.ndarray]:
+    """Draw the starts with these numbers. Return the arguments of `_points`, and the origins."""
+
+    def uniform(size: int) -> np.ndarray:
+        return rng.uniform(1e-6, 1 - 1e-6, (len(numbers), size))
+
+    found = sharings(layout, summary, numbers, uniform)
+    filled = jax.tree.map(lambda x: np.resize(x, (_AT_ONCE, *x.shape[1:])), found)
+    arrays = source.cast((summary, layout.own_point, filled))
+    return (*arrays, np.int32(len(numbers))), found.origin
 
 
 @program

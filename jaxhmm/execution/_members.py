@@ -15,7 +15,7 @@ from jaxhmm.execution._compiling import program
 from jaxhmm.execution._devices import SHARDED, Placement, in_threads, on_cpu, sharded
 from jaxhmm.execution._settings import plan_for
 from jaxhmm.execution._source import SMALL_CELLS, bucket, bucket_rows, in_precision
-from jaxhmm.execution._totals import each
+from jaxhmm.execution._totals import each, guarded_if_needed
 from jaxhmm.inference import Plan
 from jaxhmm.models import lanes_for
 from jaxhmm.solvers import Layout, Sums
@@ -88,21 +88,23 @@ def for_each_unit(
     chosen: np.ndarray,
     recursion: str,
     placement: Placement,
-) -> list[tuple[np.ndarray, PyTree]]:
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """A function of a model and a block, for each chosen unit under its own model, in float64.
 
     Each item holds the numbers of some units, and their results.
     """
 
-    def run(portion: Portion) -> tuple[np.ndarray, PyTree]:
-        own = _for_each(function, layout, schema_of(data), plan, placement.mesh)
-        results = own(portion.filled(points), portion.load())
-        return portion.numbers, jax.tree.map(
-            lambda x: np.asarray(x)[: len(portion.numbers)], results
-        )
+    def run(portion: Portion) -> tuple[np.ndarray, np.ndarray]:
+        arguments = portion.filled(points), portion.load()
+
+        def under(plan: Plan) -> np.ndarray:
+            own = _for_each(function, layout, schema_of(data), plan, placement.mesh)
+            return np.asarray(own(*arguments))[: len(portion.numbers)]
+
+        return portion.numbers, guarded_if_needed(function, under, plan)
 
     with placement.active():
-        plan = plan_for(recursion)._replace(guarded=True)
+        plan = plan_for(recursion)
         portions = units_in_portions(data, 4, placement, np.float64, plan.memory, chosen)
         return list(in_threads(run, portions, placement.threads))
 

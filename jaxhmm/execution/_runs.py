@@ -4,7 +4,6 @@ Between rounds the host holds their small states, so it can judge them, report a
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -16,7 +15,7 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxhmm.data import Block, Schema
 from jaxhmm.execution._compiling import program
-from jaxhmm.execution._devices import SHARDED, UNITS, WHOLE, in_threads, meanwhile, sharded
+from jaxhmm.execution._devices import SHARDED, UNITS, WHOLE, in_threads, sharded
 from jaxhmm.execution._progress import Progress
 from jaxhmm.execution._source import Source
 from jaxhmm.execution._totals import each, totals
@@ -87,22 +86,23 @@ class Runs:
         return 0 if self.state is None else len(self.state.status)
 
     def add(self, points: Float[np.ndarray, "run entry"]) -> Numbers:
-        begin, first = _begin(self.solver._replace(plan=Plan())), len(self)
-        points = points.astype(self._source.dtype)
-        groups = [begin(points[rows], self._domain) for rows in _groups(len(points), LANES)]
+        first, groups = len(self), self._begun(points)
         parts = groups if self.state is None else [self.state, *groups]
         self.state = jax.tree.map(lambda *x: np.concatenate(x)[: first + len(points)], *parts)
         return np.arange(first, len(self))
 
-    def compiling(self, limits: Limits) -> AbstractContextManager:
-        """Inside this, another thread compiles a round."""
+    def compilations(self, limits: Limits) -> list[Callable[[], None]]:
+        """Return the jobs for `compiling_ahead` that prepare what `advance` will call."""
         if not self._on_device:
-            return nullcontext()
-        points = np.zeros((LANES, self.solver.layout.size), self._source.dtype)
-        runs = _begin(self.solver._replace(plan=Plan())).eval_shape(points, self._domain)
-        group = jax.tree.map(lambda x: np.zeros((self.width, *x.shape[1:]), x.dtype), runs)
+            return []
         run, *arguments = self._round()
-        return meanwhile(run.lower(group, limits, *arguments).compile)
+
+        def prepare() -> None:
+            runs = self._begun(np.zeros((self.width, self.solver.layout.size)))[0]
+            group = jax.tree.map(lambda x: np.resize(x, (self.width, *x.shape[1:])), runs)
+            run.prepare(group, limits, *arguments)
+
+        return [prepare]
 
     def advance(self, numbers: Numbers, limits: Limits, progress: Progress | None = None) -> None:
         """Until each has ended or should pause."""
@@ -119,6 +119,14 @@ class Runs:
             if progress is not None:
                 note = f"iteration {state.iterations.max()}, best {state.best.value.max():.3f}"
                 progress((state.status != RUNNING).sum(), len(self), note)
+
+    def _begun(self, points: Float[np.ndarray, "run entry"]) -> list[Run]:
+        """Make stacks of new runs, of which the last may be padded. EM needs no program for it."""
+        points = points.astype(self._source.dtype)
+        if self.solver.is_em:
+            return [self.solver.init(points, self._domain)]  # type: ignore[arg-type]
+        begin = _begin(self.solver._replace(plan=Plan()))
+        return [begin(points[rows], self._domain) for rows in _groups(len(points), LANES)]
 
     def _taken(self, numbers: Numbers, rows: Numbers) -> Run:
         group = jax.tree.map(lambda x: x[numbers[rows]], self.state)

@@ -14,7 +14,10 @@ from jaxhmm.execution._devices import SHARDED, UNITS, WHOLE, Placement, in_threa
 from jaxhmm.execution._settings import plan_for
 from jaxhmm.execution._source import Chunk, Source
 from jaxhmm.inference import Plan
-from jaxhmm.solvers import Layout, Sums, entropy, log_likelihood
+from jaxhmm.solvers import Layout, Sums, entropy, hessian, log_likelihood
+
+_BRIEF_WORK = 2**20
+"""Up to here, optimizing a Hessian takes far longer than running it without."""
 
 
 def each(function: Callable) -> Callable:
@@ -44,12 +47,13 @@ def totals(
     stacks: Sequence[np.ndarray],
     chunks: Iterable[Chunk],
     placement: Placement,
+    brief: bool = False,
 ) -> list[PyTree]:
     """For each stack of points, in float64. The chunks are read once."""
 
     def run(job: tuple[int, Chunk]) -> tuple[int, PyTree]:
         i, (schema, block) = job
-        sums = _sums(kind, layout, schema, plan, placement.mesh)(stacks[i], block)
+        sums = _sums(kind, layout, schema, plan, placement.mesh, brief=brief)(stacks[i], block)
         return i, jax.tree.map(lambda x: np.asarray(x, float), sums)
 
     found: dict[int, PyTree] = {}
@@ -66,13 +70,22 @@ def total(kind: Sums, layout: Layout, source: Source, recursion: str) -> np.ndar
     for part in source.parts():
         layout.checked(part)
     source, points = source.in_float64(), layout.own_point[None]
+    cells = source.data.lengths.sum() if kind is hessian and source.data is not None else np.inf
+    brief = bool(cells * layout.moves * layout.size <= _BRIEF_WORK)
 
     def under(plan: Plan) -> np.ndarray:
-        chunks = source.chunks()
-        return totals(kind, layout, plan, [points], chunks, source.placement)[0][0]
+        return totals(kind, layout, plan, [points], source.chunks(), source.placement, brief)[0][0]
 
     with source.placement.active():
-        plan = plan_for(recursion)
-        if kind in (log_likelihood, entropy) and not np.isnan(value := under(plan)):
-            return value
-        return under(plan._replace(guarded=True))
+        return guarded_if_needed(kind, under, plan_for(recursion))
+
+
+def guarded_if_needed(kind: Sums, compute: Callable[[Plan], np.ndarray], plan: Plan) -> np.ndarray:
+    """Compute `kind` without compiling the log-space fallback, unless the result shows a need.
+
+    That is safe only for a kind whose result is NaN wherever the fast path is not proved.
+    """
+    shows_need = kind in (log_likelihood, entropy) or getattr(kind, "marks_unproved", False)
+    if shows_need and not plan.guarded and not np.isnan(values := compute(plan)).any():
+        return values
+    return compute(plan._replace(guarded=True))

@@ -137,11 +137,11 @@ def searched(
     is_given: bool,
     has_values: bool,
     nested: Nested = (),
+    search: Search | None = None,
 ) -> tuple[Fit, list[str]]:
-    """The fit, and its grave warnings."""
-    result, grave = Search(model, source, settings, progress, is_given).fit(
-        model if has_values else None, nested
-    )
+    """Return the fit and its grave warnings. `search` is the model's, if it was made earlier."""
+    search = search or Search(model, source, settings, progress, is_given)
+    result, grave = search.fit(model if has_values else None, nested)
 
     def refit(model: HMM, climbs: bool) -> Fit:
         own = replace(settings, starts=1, max_iterations=settings.max_iterations * climbs)

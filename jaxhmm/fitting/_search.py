@@ -1,6 +1,6 @@
 """The search for the best maximum: a race among starts, then a look around the winner."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +8,16 @@ import jax
 import numpy as np
 
 from jaxhmm.chains import LatentClasses, transitions_of
-from jaxhmm.execution import LANES, Progress, Runs, Settings, Source, drawn_starts
+from jaxhmm.execution import (
+    LANES,
+    Progress,
+    Runs,
+    Settings,
+    Source,
+    compiling_ahead,
+    drawn_starts,
+    prepare_starts,
+)
 from jaxhmm.fitting._excerpt import excerpt
 from jaxhmm.models import HMM
 from jaxhmm.results import Fit, concluded
@@ -93,6 +102,11 @@ class Search:
         details = self._source, settings.recursion, self._source.dtype.name
         return concluded(layout, summary, found, origins, trace, *details)
 
+    def compilations(self) -> list[Callable[[], None]]:
+        """Return the jobs for `compiling_ahead` that prepare a search from drawn starts."""
+        starts = partial(prepare_starts, self._layout, self._summary, self._source)
+        return [*self._runs.compilations(self._settings.limits()), starts]
+
     def _step_from(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         solver = self._runs.solver
         size = self._size if solver.is_em else 1  # So that EM needs no other program.
@@ -143,7 +157,8 @@ class Search:
         return revived(layout, search._runs.state.best.point[search._leaders(2)].astype(float))
 
     def _climb(self, given: HMM | None, nested: Nested) -> None:
-        with self._runs.compiling(self._settings.limits()):
+        with compiling_ahead() as start:
+            start(*self._runs.compilations(self._settings.limits()))
             field = self._first_field(given, nested)
         self._race(field)
         if self._size > 1 and self._runs.state.status[self._ranked()[0]] != FAILED:

@@ -1,21 +1,23 @@
 """`select`: a grid of numbers of states and orders."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 
 from jaxhmm._arguments import require
 from jaxhmm._shown import Reported
 from jaxhmm._warnings import once_each, warn
-from jaxhmm.chains import can_grow
-from jaxhmm.execution import Placement, Progress, Source
+from jaxhmm.chains import can_grow, chain_terms
+from jaxhmm.execution import Placement, Progress, Source, compiler_threads, compiling_ahead
 from jaxhmm.fitting._fit import open_source, searched, split_options, template
-from jaxhmm.fitting._search import Nested
+from jaxhmm.fitting._search import Nested, Search
 from jaxhmm.models import HMM, checked
+from jaxhmm.parameters import parameters
 from jaxhmm.results import BEGINNINGS, Fit
 from jaxhmm.solvers import Layout, contained
 
@@ -103,10 +105,16 @@ def select(
         source.placement.active(settings.dtype),
         Progress(settings.progress) as progress,
         once_each(),
+        compiling_ahead() as start,
     ):
 
         def form(k: int, h: int) -> HMM:
             return template(source, k, h, described, None, settings.recursion, *later)
+
+        def is_plain(k: int, h: int) -> bool:
+            chain = models[k, h].chain
+            is_fixed = not any(p.count for p in parameters(chain))
+            return can_grow(chain) and is_fixed and not any(chain_terms(chain))
 
         def nested(k: int, h: int) -> Nested:
             """The nearest smaller fits, brought to one step below this model."""
@@ -129,11 +137,25 @@ def select(
         models = dict(reversed([(key, form(*key)) for key in reversed(grid)]))
         for part in (part for source in later for part in source.parts()):
             checked(models[grid[0]], part)
+        # With one state the order means nothing, so one search serves a plain chain of any order.
+        waiting = [(k, h) for k, h in grid if k > 1 or h == orders[0] or not is_plain(k, h)]
+        searches: dict[tuple[int, int], Search] = {}
+        is_at_hand = source.resident and not source.placement.distributed
+        ahead = 2 * compiler_threads() if is_at_hand else 1
         for (k, h), model in models.items():
             progress.label = f"{k} states, order {h} ({len(fits) + 1} of {len(grid)})"
             try:
-                details = source, settings, progress, False, False, nested(k, h)
-                fits[k, h], grave[k, h] = searched(model, *details)
+                while waiting and len(searches) < ahead:
+                    key = waiting.pop(0)
+                    searches[key] = Search(models[key], source, settings, progress, False)
+                    start(*searches[key].compilations())
+                if search := searches.pop((k, h), None):
+                    details = source, settings, progress, False, False, nested(k, h), search
+                    fits[k, h], grave[k, h] = searched(model, *details)
+                else:
+                    first = fits[k, orders[0]]
+                    same = eqx.tree_at(lambda m: m.emission, model, first.model.emission)
+                    fits[k, h], grave[k, h] = replace(first, model=same), grave[k, orders[0]]
             except KeyboardInterrupt:
                 if not fits:
                     raise

@@ -3,7 +3,7 @@
 from jaxhmm.models._checks import checked, first_time
 from jaxhmm.models._em import ROUNDING, SHRINK, SMALLEST_STEP, column_spread, em_step, maximized
 from jaxhmm.models._forecast import Forecast, predictive_law, with_labels
-from jaxhmm.models._forecasting import forecast_each
+from jaxhmm.models._forecasting import forecast, forecast_arrays, forecast_each
 from jaxhmm.models._future import as_terms, needed_columns, own_schema
 from jaxhmm.models._hmm import HMM
 from jaxhmm.models._model import (
@@ -34,8 +34,8 @@ from jaxhmm.models._posteriors import (
     class_marginals,
     decoder,
     filtered,
-    marginals,
     predicted,
+    smoothed,
 )
 from jaxhmm.models._printing import family_name
 from jaxhmm.models._reading import (
@@ -77,12 +77,13 @@ __all__ = [
     "family_name",
     "filtered",
     "first_time",
+    "forecast",
+    "forecast_arrays",
     "forecast_each",
     "inner_size",
     "is_closed_form",
     "is_timed",
     "lanes_for",
-    "marginals",
     "maximized",
     "needed_columns",
     "own_schema",
@@ -97,6 +98,7 @@ __all__ = [
     "response_labels",
     "response_names",
     "rows_in_use",
+    "smoothed",
     "state_mask",
     "stream_after",
     "sum_over_tiles",

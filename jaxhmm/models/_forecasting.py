@@ -1,5 +1,6 @@
 """From a model and data to the law of what comes next."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Float, PyTree
 
 from jaxhmm import inference
 from jaxhmm._arguments import check_rows, check_whole
-from jaxhmm._tracing import Alike, Values, is_traced, transformable
+from jaxhmm._tracing import Alike, Values, is_traced, namespace, transformable
 from jaxhmm._warnings import warn
 from jaxhmm.chains import inner_of
 from jaxhmm.data import Block, Data, Schema, blocks_of, is_panel, schema_of, units_of
@@ -28,7 +29,15 @@ _DRAWS = 4000
 """Paths over which a model with lags is averaged beyond the first step."""
 
 
-def forecast(model: Model, data: Data, steps: int, covariates: Any, plug_in: bool) -> Forecast:
+def forecast(
+    model: Model,
+    data: Data,
+    steps: int,
+    covariates: Any,
+    plug_in: bool,
+    compute: Callable | None = None,
+) -> Forecast:
+    """Check a request for a forecast, and make it. `compute` is a compiled `forecast_arrays`."""
     simulated, blanks = _check(model, data, steps, plug_in)
     schema = schema_of(data)
     has_labels = is_panel(data) and not jax.export.is_symbolic_dim(data.n_units)
@@ -42,14 +51,20 @@ def forecast(model: Model, data: Data, steps: int, covariates: Any, plug_in: boo
         lags_known=True,
         labels=data.units if has_labels else None,
     )
-    weights, terms = _forecast(model, None, data, x, plug_in, simulated)
+    weights, terms = (compute or _forecast)(model, None, data, x, plug_in, simulated)
     if np.isnan(blanks).any():
-        weights = weights.at[np.isnan(blanks)].set(np.nan)
+        weights = namespace(weights).where(np.isnan(blanks)[:, None, None, None], np.nan, weights)
     return Forecast(_reading.with_columns(model, schema), weights, terms, is_panel(data))
 
 
 def forecast_each(
-    stack: Model, data: Data, chosen: np.ndarray, steps: int, covariates: Any, plug_in: bool
+    stack: Model,
+    data: Data,
+    chosen: np.ndarray,
+    steps: int,
+    covariates: Any,
+    plug_in: bool,
+    compute: Callable,
 ) -> Forecast:
     """For each unit under its own model, in NumPy. Units that are not `chosen` get NaN."""
     arrays, rest = eqx.partition(stack, eqx.is_inexact_array)
@@ -72,7 +87,7 @@ def forecast_each(
         result[chosen] = values
         return result
 
-    parts = jax.tree.map(placed, _forecast(form, own, units, x[chosen], plug_in, simulated))
+    parts = jax.tree.map(placed, compute(form, own, units, x[chosen], plug_in, simulated))
     parts[0][chosen] += blanks[:, None, None, None]
     return Forecast(stack, *parts, True, data.units, True)  # type: ignore[call-arg,arg-type]
 
@@ -109,9 +124,7 @@ def _check(model: Model, data: Data, steps: int, plug_in: bool) -> tuple[bool, n
     return bool(depths) and steps > 1, blanks
 
 
-@transformable
-@eqx.filter_jit
-def _forecast(
+def forecast_arrays(
     model: Model,
     own_values: PyTree | None,
     data: Data,
@@ -119,6 +132,8 @@ def _forecast(
     plug_in: bool,
     simulated: bool,
 ) -> tuple[Float[Array, "*steps paths state"], dict[str, Float[Array, "*steps paths"]]]:
+    """Return the weights and terms of a `Forecast`. `own_values` gives each unit its own model."""
+
     def of_unit(unit: Block) -> tuple[Array, dict[str, Array]]:
         values = jax.tree.map(lambda a: a[unit.units], own_values)
         own = model if own_values is None else eqx.combine(values, model)
@@ -127,6 +142,9 @@ def _forecast(
     parts = [jax.vmap(of_unit)(block) for block in blocks_of(data)]
     joined = jax.tree.map(lambda *p: _passes.gather(blocks_of(data), list(p), None), *parts)
     return jax.tree.map(lambda a: a if is_panel(data) else a[0], joined)
+
+
+_forecast = transformable(eqx.filter_jit(forecast_arrays))
 
 
 def _unit_forecast(

@@ -27,6 +27,8 @@ _SENSITIVE = 1e-2
 _FAR = 100
 """A covariate's mean, in its standard deviations."""
 _MOST_PARAMETERS = 5000
+_BRIEF_ENTRIES = 2**16
+"""A Jacobian with no more entries is not worth optimizing."""
 
 
 def check_size(layout: Layout) -> None:
@@ -46,7 +48,8 @@ class Curvature:
         self._layout, self._unit = layout, summary.scales(layout).unit
         with Placement().active():
             padded = np.resize(points, (bucket(len(points), True), layout.size))
-            jacobian, prior = (np.asarray(x)[: len(points)] for x in _derivatives(layout)(padded))
+            found = _derivatives(layout, brief=_is_brief(padded))(padded)
+            jacobian, prior = (np.asarray(x)[: len(points)] for x in found)
 
         # A covariate far from 0 makes its slope and intercept all but collinear, until centred.
         spread, terms = summary.responses.spread, summary.terms
@@ -145,6 +148,17 @@ def with_twins(layout: Layout, summary: DataSummary, points: Entries, flags: Fla
 
 def _marked(flags: Flags, entries: np.ndarray, flag: int) -> Flags:
     return np.where(entries & (flags == _SOUND), flag, flags)
+
+
+def prepare_derivatives(layout: Layout) -> None:
+    """Compile what `Curvature` needs for a single fit, as a job for `compiling_ahead`."""
+    points = layout.own_point[None]
+    with Placement().active():
+        _derivatives(layout, brief=_is_brief(points)).prepare(points)
+
+
+def _is_brief(points: Entries) -> bool:
+    return points.size * points.shape[1] <= _BRIEF_ENTRIES
 
 
 @program

@@ -1,6 +1,8 @@
 """Intervals for what follows from the parameters, such as long-run shares and mean stays."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +13,9 @@ import scipy
 from jax import Array
 
 from jaxhmm._arguments import require
-from jaxhmm._tracing import numpy_rules
 from jaxhmm.chains import LatentClasses
-from jaxhmm.execution import Placement
-from jaxhmm.models import HMM, as_terms, columns_of
+from jaxhmm.execution import Placement, program
+from jaxhmm.models import as_terms, columns_of
 from jaxhmm.solvers import Layout
 
 _QUANTITIES: dict[str, Callable[..., Array]] = {
@@ -35,11 +36,42 @@ def by_state(values: Any, name: str) -> pd.Series:
     )
 
 
+@dataclass(frozen=True)
+class _Quantity:
+    """A function of a point and regression terms, whose values have a first axis of `rows`."""
+
+    layout: Layout
+    function: str | Callable
+    interval: float | None
+    rows: int
+
+    def __call__(self, point: Array, terms: dict[str, Array]) -> Array:
+        model = self.layout.model(point)
+
+        def at(row: dict[str, Array]) -> Array:
+            if callable(self.function):
+                return jnp.asarray(self.function(model, row))
+            return _QUANTITIES[self.function](model.chain, row, self.interval)
+
+        return jax.vmap(at, axis_size=self.rows)(terms)
+
+
+@program
+def _with_slopes(quantity: _Quantity) -> Callable:
+    return lambda point, terms: (quantity(point, terms), jax.jacfwd(quantity)(point, terms))
+
+
+@program
+def _at_points(quantity: _Quantity) -> Callable:
+    return jax.vmap(quantity, (0, None))
+
+
 class Request(NamedTuple):
     layout: Layout
     name: str
-    function: Callable[[Array], Array]
-    """From a point to the values, with a first axis for the rows of `grid`."""
+    quantity: _Quantity
+    terms: dict[str, np.ndarray]
+    """The regression terms at each row of `grid`."""
     grid: pd.DataFrame
 
     @classmethod
@@ -57,22 +89,18 @@ class Request(NamedTuple):
         ]
         terms = {term: np.array([row[term] for row in rows], float) for term in layout.terms}
 
-        def at(model: HMM, terms: dict[str, Array]) -> Array:
-            if not callable(quantity):
-                return _QUANTITIES[quantity](model.chain, terms, interval)
-            return jnp.asarray(quantity(model, terms) if len(grid.columns) else quantity(model))
-
-        @numpy_rules()
-        def function(point: Array) -> Array:
-            return jax.vmap(lambda row: at(layout.model(point), row), axis_size=len(rows))(terms)
-
-        return cls(layout, "value" if callable(quantity) else quantity, function, grid)
+        if callable(quantity):
+            # A new function each time, since the user's may read variables that have changed.
+            own = partial(quantity) if len(grid.columns) else lambda model, _: quantity(model)
+            return cls(layout, "value", _Quantity(layout, own, None, len(rows)), terms, grid)
+        named = _Quantity(layout, quantity, np.asarray(interval).item(), len(rows))
+        return cls(layout, quantity, named, terms, grid)
 
     def by_delta_method(self, errors_along: Callable, level: float) -> pd.DataFrame:
         """On the logit or log scale, so that the intervals stay in range."""
         with Placement().active():
-            both = jax.jit(lambda point: (self.function(point), jax.jacfwd(self.function)(point)))
-            values, slopes = jax.device_get(both(self.layout.own_point))
+            both = _with_slopes(self.quantity)
+            values, slopes = jax.device_get(both(self.layout.own_point, self.terms))
         slopes = np.where(np.isfinite(values)[..., None], slopes, 0)
         errors, flags = errors_along(values.ravel(), slopes.reshape(values.size, -1))
         errors = errors.reshape(values.shape)
@@ -87,7 +115,7 @@ class Request(NamedTuple):
     def by_percentiles(self, points: np.ndarray, level: float) -> pd.DataFrame:
         with Placement().active():
             stack = np.vstack([self.layout.own_point, points])
-            values = np.asarray(jax.jit(jax.vmap(self.function))(stack))
+            values = np.asarray(_at_points(self.quantity)(stack, self.terms))
         with np.errstate(invalid="ignore"):
             ends = np.quantile(values[1:], [(1 - level) / 2, (1 + level) / 2], 0, method="nearest")
             return self._frame(values[0], values[1:].std(0, ddof=1), *ends).assign(flag="")

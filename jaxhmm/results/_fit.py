@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -14,10 +13,20 @@ from jaxhmm._shown import Reported
 from jaxhmm._warnings import once_each
 from jaxhmm.chains import LatentClasses
 from jaxhmm.data import Data, as_data, notes_of, series_of
-from jaxhmm.execution import Placement, Source, total
-from jaxhmm.models import HMM, Forecast, Stream, as_read_by, as_terms, stream_after, with_labels
+from jaxhmm.execution import Placement, Source, compiling_ahead, total
+from jaxhmm.models import (
+    HMM,
+    Forecast,
+    Stream,
+    as_read_by,
+    as_terms,
+    checked,
+    forecast,
+    with_labels,
+)
 from jaxhmm.results import _bootstrap, _derived, _estimates, _over_time, _summary
-from jaxhmm.results._curvature import Curvature, check_size
+from jaxhmm.results._ahead import compiled_forecast, compiled_stream
+from jaxhmm.results._curvature import Curvature, check_size, prepare_derivatives
 from jaxhmm.results._entry import Entry, entering, entry
 from jaxhmm.solvers import DataSummary, Layout, entropy, hessian, log_likelihood, score_products
 
@@ -136,7 +145,8 @@ class Fit(Reported):
         """As `HMM.forecast`."""
         model, found = entering(self.model, begin), entry_of(self, data, begin)
         with placement_of(self).active():
-            result = jax.device_get(model.forecast(found.whole, steps, covariates, plug_in=plug_in))
+            whole = checked(model, found.whole)
+            result = forecast(model, whole, steps, covariates, plug_in, compiled_forecast)
         return with_labels(result, self.model, found.data.units)
 
     def one_step_forecasts(self, data: Any = None, *, begin: str = "auto") -> Forecast:
@@ -163,7 +173,7 @@ class Fit(Reported):
             require(unit, self.data.units, "unit")
         series = series_of(self.data, 0 if unit is None else self.data.units.get_loc(unit))
         with placement_of(self).active():
-            return jax.device_get(stream_after(model, series))
+            return compiled_stream(model, series)
 
     def stationary(self, covariates: dict[str, Any] | None = None) -> pd.Series:
         """The long-run share of time in each state; with classes, in each class."""
@@ -256,7 +266,9 @@ class Fit(Reported):
     @cached_property
     def _curvature(self) -> Curvature:
         check_size(layout := self._layout)
-        matrix = total(hessian, self._layout, self._training, self._recursion)
+        with compiling_ahead() as start:
+            start(partial(prepare_derivatives, layout))
+            matrix = total(hessian, layout, self._training, self._recursion)
         return Curvature(layout, self._data_summary, layout.own_point[None], matrix[None])
 
     def _score_products(self, method: str) -> np.ndarray | None:

@@ -16,6 +16,7 @@ from jaxhmm.data import Data, as_panel, labels_of, series_of, units_of, with_uni
 from jaxhmm.execution import Placement, Source, for_each_unit
 from jaxhmm.models import HMM, Forecast, checked, forecast_each
 from jaxhmm.results import _estimates, _over_time
+from jaxhmm.results._ahead import compiled_forecast
 from jaxhmm.results._conclusion import concluded
 from jaxhmm.results._curvature import Curvature, check_size
 from jaxhmm.results._entry import Entry, entering, entry
@@ -166,7 +167,9 @@ class Fits(Sequence, Reported):
         found, rows, chosen = self._entry(data, begin)
         stack = entering(self._layout.model(self._outcome.point[rows]), begin)
         with self._placement.active():
-            return forecast_each(stack, found.whole, chosen, steps, covariates, plug_in)
+            return forecast_each(
+                stack, found.whole, chosen, steps, covariates, plug_in, compiled_forecast
+            )
 
     def estimates(
         self, method: str = "hessian", level: float = 0.95, *, replicates: int = 200, seed: int = 0
@@ -256,6 +259,7 @@ class Fits(Sequence, Reported):
 
         def of(kind: _over_time.Rows) -> np.ndarray:
             parts = self._each(kind, found.whole, rows, chosen, begin)
+            parts = [(units, kind.finish(values)) for units, values in parts]
             return _over_time.end_to_end(parts, found.whole.lengths * chosen)[
                 found.own_rows(chosen)
             ]

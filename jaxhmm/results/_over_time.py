@@ -1,9 +1,10 @@
 """Results with a row for each occasion, computed a slice at a time and never padded."""
 
+import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy
@@ -12,7 +13,14 @@ from jax import Array
 from jaxhmm._warnings import warn
 from jaxhmm.data import Block, Data, Schema, blocks_of, by_occasion, schema_of
 from jaxhmm.emissions import category_values
-from jaxhmm.execution import Placement, bucket_rows, in_precision, plan_for, program
+from jaxhmm.execution import (
+    Placement,
+    bucket_rows,
+    guarded_if_needed,
+    in_precision,
+    plan_for,
+    program,
+)
 from jaxhmm.inference import Plan
 from jaxhmm.models import (
     HMM,
@@ -23,10 +31,10 @@ from jaxhmm.models import (
     decoder,
     each_unit,
     filtered,
-    marginals,
     predicted,
     predictive_law,
     response_columns,
+    smoothed,
     unfilled_tile,
     with_past,
 )
@@ -34,25 +42,42 @@ from jaxhmm.results._entry import Entry
 from jaxhmm.solvers import Layout
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Rows:
     """A reading, or one field of it, for every unit of a block."""
 
     function: Reading
     field: str | None = None
+    marks_unproved: bool = False
+    """Whether a unit's rows are NaN where the reading's log-likelihood is."""
+    finish: Callable[[np.ndarray], np.ndarray] = dataclasses.field(
+        default=np.asarray, compare=False
+    )
+    """What the host then does to the rows. Readings that differ only in this share a program."""
 
     def __call__(
         self, layout: Layout, schema: Schema, plan: Plan, point: Array, block: Block
     ) -> Array:
         result = each_unit(self.function, layout.model(point), schema, block, plan)
-        return result if self.field is None else getattr(result, self.field)
+        values = result if self.field is None else getattr(result, self.field)
+        if self.marks_unproved and not plan.guarded:
+            return jnp.where(jnp.isnan(result.log_likelihood)[:, None, None], jnp.nan, values)
+        return values
 
 
-SMOOTHED, FILTERED, CLASSES = Rows(marginals), Rows(filtered, "marginals"), Rows(class_marginals)
+SMOOTHED = Rows(smoothed, "marginals", marks_unproved=True)
+FILTERED, CLASSES = Rows(filtered, "marginals"), Rows(class_marginals)
 
 
 def decoded(method: str) -> Rows:
+    if method == "local":
+        return dataclasses.replace(SMOOTHED, finish=_likeliest_states)
     return Rows(decoder(method))
+
+
+def _likeliest_states(marginals: np.ndarray) -> np.ndarray:
+    """Return each row's likeliest state, or -1 for an impossible row."""
+    return np.where(marginals.any(-1), marginals.argmax(-1), -1)
 
 
 def check_possible(values: np.ndarray, index: pd.Index, filtered: Callable[[], np.ndarray]) -> None:
@@ -80,11 +105,14 @@ def rows(
 
     def run(block: Block) -> np.ndarray:
         padded = block.padded(len(block.y), bucket_rows(*block.y.shape[:2]))
-        return np.asarray(of_block(layout.own_point, in_precision(padded, np.float64)))
+        arguments = layout.own_point, in_precision(padded, np.float64)
+
+        def under(plan: Plan) -> np.ndarray:
+            return np.asarray(_of_block(kind, layout, schema_of(data), plan)(*arguments))
+
+        return kind.finish(guarded_if_needed(kind, under, plan_for(recursion)))
 
     with placement.active():
-        plan = plan_for(recursion)._replace(guarded=True)
-        of_block = _of_block(kind, layout, schema_of(data), plan)
         blocks = [block.in_numpy() for block in blocks_of(data)]
         return by_occasion(data, [np.concatenate([run(s) for s in b.slices()]) for b in blocks])
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
-from jaxhmm._tracing import choose
+from jaxhmm._tracing import choose, namespace
 from jaxhmm.models import SHRINK, SMALLEST_STEP
 from jaxhmm.parameters import finite_log
 from jaxhmm.solvers._layout import Layout
@@ -47,9 +47,10 @@ class EM:
         return 9 if self.accelerate else 3
 
     def init(self, start: Point) -> _Memory:
-        pending, one = Evaluation.pending(start), jnp.ones((), start.dtype)
+        xp, stack = namespace(start), start.shape[:-1]
+        pending, one = Evaluation.pending(start), xp.ones(stack, start.dtype)
         jumping = _Jumping(pending, one, _GROWTH * one) if self.accelerate else None
-        return _Memory(jnp.int32(_HERE), pending, one, jumping)
+        return _Memory(xp.full(stack, _HERE, "int32"), pending, one, jumping)
 
     def step(
         self,

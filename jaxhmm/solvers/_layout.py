@@ -87,6 +87,11 @@ class Layout:
         in_chain = sum(p.raw.size for p in parameters(template.chain))
         self.in_emission = np.arange(self.size) >= in_chain
 
+    @property
+    def form(self) -> HMM:
+        """The template with shapes in place of its trained arrays: all that equal layouts share."""
+        return jax.tree.map(_description, self.template)
+
     @cached_property
     def _key(self) -> Hashable:
         return self._tree, tuple(map(_description, self._leaves))

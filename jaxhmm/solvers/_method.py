@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PyTree
 
+from jaxhmm._tracing import namespace
 from jaxhmm.models import ROUNDING
 from jaxhmm.solvers._layout import Layout, Scales
 from jaxhmm.solvers._summary import DataSummary
@@ -39,7 +40,7 @@ class Evaluation(NamedTuple):
 
     @classmethod
     def pending(cls, point: Point) -> "Evaluation":
-        return cls(point, jnp.array(-jnp.inf, point.dtype), point)
+        return cls(point, namespace(point).full(point.shape[:-1], -jnp.inf, point.dtype), point)
 
 
 class Domain(NamedTuple):

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxhmm._arguments import require
-from jaxhmm._tracing import Alike, choose, vary_together
+from jaxhmm._tracing import Alike, choose, namespace, vary_together
 from jaxhmm.data import Block, Schema
 from jaxhmm.inference import Plan
 from jaxhmm.models import ROUNDING, emission_is_closed_form, maximized
@@ -114,21 +114,28 @@ class Solver(NamedTuple):
         return self._replace(plan=self.plan._replace(guarded=True))
 
     def init(self, start: Point, domain: Domain) -> Run:
-        """A value that begins out of bounds is not forced in, which could lower the likelihood."""
-        layout, scales = self.layout, domain.scales
-        lower, upper = jnp.minimum(scales.lower, start), jnp.maximum(scales.upper, start)
-        domain = domain._replace(scales=scales._replace(lower=lower, upper=upper))
-        one, lowest = jnp.ones((), start.dtype), jnp.array(-jnp.inf, start.dtype)
-        visits = jnp.zeros(layout.histories * (1 + layout.states), start.dtype)
+        """Make the run that begins at a point. For EM, it may be a stack of points in NumPy.
+
+        A value that begins out of bounds is not forced in, which could lower the likelihood.
+        """
+        layout, xp, stack = self.layout, namespace(start, domain), start.shape[:-1]
+
+        def filled(value: ArrayLike, *shape: int, dtype: Any = start.dtype) -> Alike:
+            return xp.broadcast_to(xp.asarray(value, dtype), stack + shape)
+
+        domain = jax.tree.map(lambda x: filled(x, *np.shape(x)), domain)
+        scales, lowest = domain.scales, filled(-np.inf)
+        lower, upper = xp.minimum(scales.lower, start), xp.maximum(scales.upper, start)
+        visits = filled(0, layout.histories * (1 + layout.states)) if self.is_em else None
         return Run(
-            Request(start, one, jnp.bool_(False)),
+            Request(start, filled(1), filled(False, dtype=bool)),
             self.method.init(start),
-            jax.tree.map(lambda x: jnp.asarray(x, start.dtype), domain),
-            Best(start, lowest, lowest, visits if self.is_em else None),
-            jnp.full(2 * max(self._windows) + 1, lowest),
+            domain._replace(scales=scales._replace(lower=lower, upper=upper)),
+            Best(start, lowest, lowest, visits),
+            filled(-np.inf, 2 * max(self._windows) + 1),
             -lowest,
-            jnp.int32(-1),
-            jnp.int32(RUNNING),
+            filled(-1, dtype=np.int32),
+            filled(RUNNING, dtype=np.int32),
         )
 
     def iterate(

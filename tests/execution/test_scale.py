@@ -232,7 +232,7 @@ def test_an_accelerator_plans_within_the_memory_budget(function, monkeypatch):
         def planned(*arguments):
             raise MemoryError(built[-1].lower(*arguments).compile().memory_analysis())
 
-        planned.lower = lambda *arguments: built[-1].lower(*arguments)
+        planned.prepare = lambda *arguments: None
         monkeypatch.setattr(module, name, lambda *d: built.append(build(*d)) or planned)
 
     built, data = [], Data.panel(regimes((256, 500)))
