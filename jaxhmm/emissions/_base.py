@@ -18,7 +18,7 @@ from jaxhmm._arguments import require
 from jaxhmm._tracing import namespace, numpy_rules
 from jaxhmm.data import Column, Tile
 from jaxhmm.emissions import _fields
-from jaxhmm.inference import Summand
+from jaxhmm.inference import Densities, Summand
 from jaxhmm.parameters import (
     STATE,
     Declaration,
@@ -151,6 +151,10 @@ class Emission(eqx.Module):
         smooth = self.describe().regular
         return newton_statistics(self, lambda e: e.log_densities(tile), weights, smooth=smooth)
 
+    def _densities(self, tile: Tile) -> Densities | None:
+        """Give `log_densities` row by row, so that a recursion need not store them."""
+        return None
+
     def _summand(self, tile: Tile) -> Summand | None:
         """Give `expected_statistics` row by row, so that the forward pass can add them up."""
         return None
@@ -226,11 +230,20 @@ def emission_statistics(emission: Emission, tile: Tile, weights: ByState) -> PyT
     )
 
 
+def _is_outdated(emission: Emission, shortcut: str, method: str) -> bool:
+    """Whether a subclass has overridden a method, but not the shortcut that stands for it."""
+    bases = map(vars, type(emission).__mro__)
+    return shortcut not in next(own for own in bases if shortcut in own or method in own)
+
+
+def emission_densities(emission: Emission, tile: Tile) -> Densities | None:
+    is_outdated = _is_outdated(emission, "_densities", "log_densities")
+    return None if is_outdated else emission._densities(tile)
+
+
 def emission_summand(emission: Emission, tile: Tile) -> Summand | None:
-    """Give the family's summand, unless other statistics have taken the place of its own."""
-    owner = next(base for base in type(emission).__mro__ if "_summand" in vars(base))
-    is_replaced = type(emission).expected_statistics is not vars(owner).get("expected_statistics")
-    return None if is_replaced or _is_tied(emission) else emission._summand(tile)
+    is_outdated = _is_outdated(emission, "_summand", "expected_statistics")
+    return None if is_outdated or _is_tied(emission) else emission._summand(tile)
 
 
 def emission_m_step(emission: Emission, statistics: PyTree, step: ArrayLike) -> Emission:

@@ -193,7 +193,7 @@ class Categorical(Family):
 
 
 def _category_terms(
-    weights: Float[Array, "state lanes"], y: Float[Array, "1 lanes"], codes: Array
+    y: Float[Array, "1 lanes"], codes: Array, weights: Float[Array, "state lanes"]
 ) -> Float[Array, "state category lanes"]:
     return jnp.where(y == codes, weights[:, None], 0)
 

@@ -25,7 +25,7 @@ from jaxhmm.emissions._columnwise import (
     on_lanes,
     weighted_moments,
 )
-from jaxhmm.inference import Summand, totals
+from jaxhmm.inference import Densities, Summand, sum_leading, totals
 from jaxhmm.parameters import Declared, Location, RealParameter, Scale, Values, replace
 
 T = TypeVar("T")
@@ -38,12 +38,25 @@ def log_normal(residual: Array, log_scale: Array) -> Array:
     return -0.5 * (residual * jnp.exp(-log_scale)) ** 2 - (log_scale + LOG_ROOT_TWO_PI)
 
 
+def normal_densities(tile: Tile, mean: Array | None, log_scale: Array) -> Densities:
+    """For independent columns with no covariates. A `mean` of None is 0."""
+    constants = mean, jnp.exp(-log_scale), log_scale + LOG_ROOT_TWO_PI
+    return Densities(_log_row, tile.y, jax.tree.map(lambda x: x.astype(tile.y.dtype), constants))
+
+
+def _log_row(y: Float[Array, "response lanes"], constants: tuple) -> Float[Array, "state lanes"]:
+    (mean, inverse_scale, log_normaliser), is_missing = constants, jnp.isnan(y)
+    residual = jnp.where(is_missing, 0, y) - (0 if mean is None else mean)
+    items = -0.5 * (residual * inverse_scale) ** 2 - log_normaliser
+    return sum_leading(jnp.where(is_missing, 0, items).swapaxes(0, 1))
+
+
 def powers(weights: Array, residual: Array) -> tuple[Array, ...]:
     """Moments are taken about the current mean, so that the data's location costs no digits."""
     return weights, weights * residual, weights * residual**2
 
 
-def _moment_terms(weights: Array, y: Array, mean: Array) -> tuple[Array, ...]:
+def _moment_terms(y: Array, mean: Array, weights: Array) -> tuple[Array, ...]:
     weights, y = observed_items(weights, y)
     return powers(weights, y - mean)
 
@@ -155,7 +168,7 @@ class Normal(Columnwise):
 
         if self._slopes is None:
             return self._by_products(
-                tile, expanded, lambda: totals(*_moment_terms(weights, tile.y, lanes(self.mean)))
+                tile, expanded, lambda: totals(*_moment_terms(tile.y, lanes(self.mean), weights))
             )
         residual = tile.y[:, None] - self._location(on_lanes(tile.covariates), lanes)
         weights = jnp.where(jnp.isnan(residual), 0, weights[:, :, None])
@@ -164,8 +177,17 @@ class Normal(Columnwise):
             weights * residual**2
         )
 
+    @property
+    def _goes_by_rows(self) -> bool:
+        return self._slopes is None and self._sizes[1] < _products.MANY_COLUMNS
+
+    def _densities(self, tile: Tile) -> Densities | None:
+        if not self._goes_by_rows:
+            return None
+        return normal_densities(tile, lanes(self.mean), self._log_lanes("scale"))
+
     def _summand(self, tile: Tile) -> Summand | None:
-        if self._slopes is not None or self._sizes[1] >= _products.MANY_COLUMNS:
+        if not self._goes_by_rows:
             return None
         return Summand(_moment_terms, tile.y, lanes(self.mean).astype(tile.y.dtype))
 

@@ -61,7 +61,7 @@ def _about_the_mode(counts: Array, log_mean: Array) -> Array:
     return jnp.where(log_mean > -jnp.inf, density, -jnp.inf)
 
 
-def _event_terms(weights: Array, y: Array, _: None = None) -> tuple[Array, Array]:
+def _event_terms(y: Array, _: None, weights: Array) -> tuple[Array, Array]:
     weights, y = observed_items(weights, y)
     return weights, weights * y
 
@@ -148,7 +148,7 @@ class Poisson(Columnwise):
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
         if self._is_wide:
             return _products.over_occasions(weights, *_products.filled(tile))
-        weights, events = _event_terms(weights, tile.y)
+        weights, events = _event_terms(tile.y, None, weights)
         if self._slopes is None:
             return totals(weights, events)
         mean = jnp.exp(self._log_mean(on_lanes(tile.covariates), lanes))

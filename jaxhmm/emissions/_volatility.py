@@ -13,12 +13,12 @@ from jaxhmm.data import Tile
 from jaxhmm.emissions import _products
 from jaxhmm.emissions._base import ByState, Covariates, Law, Rows, Shares, Traits
 from jaxhmm.emissions._columnwise import Columnwise, Items, grid, observed_items, weighted_moments
-from jaxhmm.emissions._normal import log_normal, with_fitted_scale
-from jaxhmm.inference import Summand, totals
+from jaxhmm.emissions._normal import log_normal, normal_densities, with_fitted_scale
+from jaxhmm.inference import Densities, Summand, totals
 from jaxhmm.parameters import Scale, Values
 
 
-def _square_terms(weights: Array, y: Array, _: None = None) -> tuple[Array, Array]:
+def _square_terms(y: Array, _: None, weights: Array) -> tuple[Array, Array]:
     weights, y = observed_items(weights, y)
     return weights, weights * y**2
 
@@ -58,7 +58,12 @@ class Volatility(Columnwise):
         if self._sizes[1] >= _products.MANY_COLUMNS:
             seen, y = _products.filled(tile)
             return _products.over_occasions(weights, seen, y**2)
-        return totals(*_square_terms(weights, tile.y))
+        return totals(*_square_terms(tile.y, None, weights))
+
+    def _densities(self, tile: Tile) -> Densities | None:
+        if self._sizes[1] >= _products.MANY_COLUMNS:
+            return None
+        return normal_densities(tile, None, self._log_lanes("scale"))
 
     def _summand(self, tile: Tile) -> Summand | None:
         return Summand(_square_terms, tile.y) if self._sizes[1] < _products.MANY_COLUMNS else None

@@ -48,10 +48,11 @@ from jaxhmm.inference._plan import Plan as Plan
 from jaxhmm.inference._plan import for_platform as for_platform
 from jaxhmm.inference._problem import check_size as check_size
 from jaxhmm.inference._problem import prepare as prepare
+from jaxhmm.inference._rowwise import Densities as Densities
+from jaxhmm.inference._rowwise import Summand as Summand
 from jaxhmm.inference._short_axes import sum_leading as sum_leading
 from jaxhmm.inference._steps import Steps as Steps
 from jaxhmm.inference._steps import clipped_row as clipped_row
-from jaxhmm.inference._summand import Summand as Summand
 from jaxhmm.inference.tuned._lane_math import over_lanes as over_lanes
 from jaxhmm.inference.tuned._lane_math import totals as totals
 

@@ -17,7 +17,7 @@ from jaxhmm.inference._filter import Filtered
 from jaxhmm.inference._memory import folded
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Posterior, Problem, prepare
-from jaxhmm.inference._summand import Expectations, Summand
+from jaxhmm.inference._rowwise import Densities, Expectations, Summand
 
 T = TypeVar("T")
 
@@ -34,6 +34,13 @@ def _prepared(*arguments: Any) -> Problem:
     return problem if problem.log_emissions.ndim == 2 else _folded(problem)
 
 
+def _table_and_densities(log_emissions: ArrayLike | Densities) -> tuple[Array, Densities | None]:
+    """A model may pass `Densities` for at least h rows. Their table is computed only if read."""
+    if isinstance(log_emissions, Densities):
+        return log_emissions.of_sequence(), log_emissions
+    return jnp.asarray(log_emissions), None
+
+
 def guard_if_needed(plan: Plan, run: Callable[[Plan], T]) -> T:
     """Call a function whose first result is a log-likelihood, with the fallback only if needed.
 
@@ -48,8 +55,8 @@ def guard_if_needed(plan: Plan, run: Callable[[Plan], T]) -> T:
 
 
 @partial(jax.jit, static_argnums=0)
-def _viterbi(plan: Plan, problem: Problem) -> Array:
-    return _recursions.viterbi(plan, constant(problem))
+def _viterbi(plan: Plan, problem: Problem, densities: Densities | None = None) -> Array:
+    return _recursions.viterbi(plan, *constant((problem, densities)))
 
 
 @transformable
@@ -62,9 +69,9 @@ def log_likelihood(
     recursion: str | Plan = "auto",
 ) -> Array:
     """The log-likelihood of one sequence: -inf, with a zero gradient, for impossible data."""
-    plan = Plan.of(recursion)
-    problem = _prepared(log_initial, log_transition, log_emissions, length, plan)
-    return guard_if_needed(plan, lambda plan: _log_likelihood(plan, problem))
+    plan, (table, densities) = Plan.of(recursion), _table_and_densities(log_emissions)
+    problem = _prepared(log_initial, log_transition, table, length, plan)
+    return guard_if_needed(plan, lambda plan: _log_likelihood(plan, problem, densities))
 
 
 @transformable
@@ -77,10 +84,10 @@ def smooth(
     recursion: str | Plan = "auto",
 ) -> Posterior:
     """The posterior given all the data. Local decoding is `marginals.argmax(-1)`."""
-    plan = Plan.of(recursion)
-    problem = _prepared(log_initial, log_transition, log_emissions, length, plan)
-    result = Posterior(*guard_if_needed(plan, lambda plan: _expectations(plan, problem, None)))
-    rows = len(jnp.asarray(log_emissions))
+    plan, (table, densities) = Plan.of(recursion), _table_and_densities(log_emissions)
+    problem, rows = _prepared(log_initial, log_transition, table, length, plan), len(table)
+    found = guard_if_needed(plan, lambda plan: _expectations(plan, problem, densities, None))
+    result = Posterior(*found)
     counts = result.transition_counts[:rows] if problem.time_varying else result.transition_counts
     if counts.ndim > jnp.asarray(log_transition).ndim:
         counts = counts.sum(0)
@@ -90,14 +97,15 @@ def smooth(
 def expectations(
     log_initial: Array,
     log_transition: Array,
-    log_emissions: Array,
+    log_emissions: Array | Densities,
     length: Array,
     summand: Summand | None,
     plan: Plan,
 ) -> Expectations:
     """Do `smooth` for at least h rows, with the summand's totals in place of the marginals."""
-    problem = prepare(log_initial, log_transition, log_emissions, length, plan)
-    return _expectations(plan, problem, summand)
+    table, densities = _table_and_densities(log_emissions)
+    problem = prepare(log_initial, log_transition, table, length, plan)
+    return _expectations(plan, problem, densities, summand)
 
 
 @transformable
@@ -148,9 +156,9 @@ def viterbi(
     recursion: str | Plan = "auto",
 ) -> Array:
     """The likeliest path, `(T,)`: -1 on padding, and throughout for impossible data."""
-    plan = Plan.of(recursion)
-    problem = _prepared(log_initial, log_transition, log_emissions, length, plan)
-    return _viterbi(plan, problem)[: len(jnp.asarray(log_emissions))]
+    plan, (table, densities) = Plan.of(recursion), _table_and_densities(log_emissions)
+    problem = _prepared(log_initial, log_transition, table, length, plan)
+    return _viterbi(plan, problem, densities)[: len(table)]
 
 
 @transformable
@@ -250,5 +258,5 @@ def predict_windows(plan: Plan, steps: int, plug_in: bool, rank: int, problem: P
 
     if not plug_in:
         return ahead(problem.log_emissions)
-    local = given(_expectations(plan, folded(problem), None).emissions.argmax(-1))
+    local = given(_expectations(plan, folded(problem), None, None).emissions.argmax(-1))
     return jnp.where(local.any(), local, given(_viterbi(plan, folded(problem))))

@@ -20,10 +20,10 @@ from jaxhmm.inference._forward import forward_pass
 from jaxhmm.inference._plan import Plan, for_platform
 from jaxhmm.inference._primitive import Recursion
 from jaxhmm.inference._problem import Problem
-from jaxhmm.inference._short_axes import sum_leading
+from jaxhmm.inference._rowwise import Densities, Expectations, Summand
+from jaxhmm.inference._short_axes import add_all, sum_leading
 from jaxhmm.inference._spans import Join, Recurrence, Row, scan_in_spans
 from jaxhmm.inference._steps import Steps
-from jaxhmm.inference._summand import Expectations, Summand
 from jaxhmm.inference.tuned import _smoothing, _viterbi
 
 T = TypeVar("T")
@@ -50,7 +50,7 @@ def _like(problem: Problem, rank: int, timed: bool = False) -> ShapeDtypeStruct:
     return ShapeDtypeStruct((rows,) * timed + (states,) * rank, problem.log_emissions.dtype)
 
 
-def _path_like(problem: Problem, *others: Array | None) -> ShapeDtypeStruct:
+def _path_like(problem: Problem, *others: object) -> ShapeDtypeStruct:
     return ShapeDtypeStruct(problem.log_emissions.shape[:1], jnp.int32)
 
 
@@ -106,18 +106,18 @@ def _change_in_q(steps: Steps, span: int, q: Array, changes: Array) -> tuple[Arr
     return scan_in_spans(step, end, (steps.times, (q, changes)), span, recurrence, reverse=True)
 
 
-def _expectations_like(problem: Problem, summand: Summand | None) -> Expectations:
+def _expectations_like(problem: Problem, _: object, summand: Summand | None) -> Expectations:
     marginals = _like(problem, 1, timed=True)
     return Expectations(
         _like(problem, 0),
-        marginals if summand is None else jax.eval_shape(Summand.total, summand, marginals),
+        marginals if summand is None else jax.eval_shape(Summand.of_sequence, summand, marginals),
         _like(problem, problem.order),
         _like(problem, problem.order + 1, problem.time_varying),
     )
 
 
 def _expectations_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple:
-    def through_conditionals(problem: Problem, summand: Summand | None) -> Expectations:
+    def through_conditionals(problem: Problem, _: object, summand: Summand | None) -> Expectations:
         total, q = conditionals(plan, problem)
         found = _with_span(plan, problem, lambda steps, span: forward_pass(steps, span, total, q))
         return Expectations.of(found, summand)
@@ -125,19 +125,20 @@ def _expectations_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple:
     return jax.jvp(through_conditionals, primals, tangents)
 
 
-def _log_likelihood(plan: Plan, problem: Problem) -> Float[Array, " lanes"]:
-    return _smoothing.expectations(plan, problem, Summand.nothing()).log_likelihood
+def _log_likelihood(plan: Plan, problem: Problem, densities: Densities | None) -> Array:
+    return _smoothing.expectations(plan, problem, densities, Summand.nothing()).log_likelihood
 
 
-def _log_likelihood_jvp(
-    plan: Plan, primals: tuple[Problem], tangents: tuple[Problem]
-) -> tuple[Array, Array]:
-    result = expectations(plan, *primals, None)
-    gradients = (result.initial, result.transition_counts, result.emissions)
+def _log_likelihood_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """With `densities`, only their constants may have a tangent, and not their rows."""
+    (problem, densities), (change, change_in_densities) = primals, tangents
+    result = expectations(plan, problem, densities, densities and densities.score)
+    emissions = change_in_densities.constants if densities else change.log_emissions
+    gradients = jax.tree.leaves((result.initial, result.transition_counts, result.emissions))
+    changes = jax.tree.leaves((change.log_initial, change.log_transition, emissions))
     # Where the posterior is zero the tangent may be NaN (padding) or infinite (log 0).
-    pairs = zip(gradients, tangents[0][:3], strict=True)
-    terms = [(g * jnp.where(g == 0, 0, t)).sum() for g, t in pairs]
-    return result.log_likelihood, terms[0] + terms[1] + terms[2]
+    pairs = zip(gradients, changes, strict=True)
+    return result.log_likelihood, add_all((g * jnp.where(g == 0, 0, t)).sum() for g, t in pairs)
 
 
 def _filtered(plan: Plan, problem: Problem, rank: int) -> tuple[Filtered, Array]:
@@ -160,8 +161,10 @@ conditionals = Recursion(
 expectations = Recursion(
     _smoothing.expectations, _expectations_like, _expectations_jvp, takes_lanes=True
 )
+"""Takes a problem, `Densities` that compute its `log_emissions` afresh or None, and a `Summand` or
+None. `log_likelihood` and `viterbi` take the first two."""
 log_likelihood = Recursion(
-    _log_likelihood, lambda p: _like(p, 0), _log_likelihood_jvp, takes_lanes=True
+    _log_likelihood, lambda p, _: _like(p, 0), _log_likelihood_jvp, takes_lanes=True
 )
 filtered = Recursion(_filtered, _filtered_like, _filtered_jvp)
 viterbi = Recursion(_viterbi.viterbi, _path_like, takes_lanes=True)

@@ -18,7 +18,7 @@ from jaxhmm.inference import ENTRY_BYTES, Plan, for_platform, tile_width
 from jaxhmm.models import _tables
 from jaxhmm.models._model import Model, emission_is_closed_form, inner_size, is_timed
 from jaxhmm.models._posteriors import Reading
-from jaxhmm.models._tables import folded, log_tables, read
+from jaxhmm.models._tables import folded, log_tables, read, tables_by_rows
 from jaxhmm.parameters import MOST_NEWTON_PARAMETERS, parameters
 
 _EXPONENTIAL_TABLES = 12
@@ -119,7 +119,7 @@ def expectations(model: Model, schema: Schema, block: Block, plan: Plan) -> tupl
     def run(plan: Plan, units: Block) -> tuple[Array, PyTree]:
         tile, factors = read(model, schema, units)
         log_likelihoods, counts, emission = _tables.expected_statistics(
-            model, tile, factors, units.lengths, units.weights, plan
+            model, tile, factors, units, plan
         )
         chain = chain_statistics(model.chain, tile, counts)
         first, moves = (x.sum(-1) for x in chain_visits(model.chain, counts))
@@ -145,8 +145,10 @@ def path_entropy(model: Model, schema: Schema, block: Block, plan: Plan) -> Arra
     return sum_over_tiles(run, model, block, plan)
 
 
-def tile_log_likelihood(model: Model, schema: Schema, tile: Block, plan: Plan) -> Array:
-    values = _tables.call(inference.log_likelihood, log_tables(model, schema, tile), plan)
+def tile_log_likelihood(
+    model: Model, schema: Schema, tile: Block, plan: Plan, tables: Callable = log_tables
+) -> Array:
+    values = _tables.call(inference.log_likelihood, tables(model, schema, tile), plan)
     return _weighted_total(values, tile.weights)
 
 
@@ -156,8 +158,10 @@ def block_log_likelihood(
     """The weighted total. Its gradient is summed tile by tile too, so it stores nothing."""
     (values, others), rest = _split(model)
 
-    def of_tile(values: PyTree, others: PyTree, plan: Plan, tile: Block) -> Array:
-        return tile_log_likelihood(eqx.combine(values, others, rest), schema, tile, plan)
+    def of_tile(
+        values: PyTree, others: PyTree, plan: Plan, tile: Block, tables: Callable = tables_by_rows
+    ) -> Array:
+        return tile_log_likelihood(eqx.combine(values, others, rest), schema, tile, plan, tables)
 
     def summed(function: Callable, values: PyTree, block: Block, others: PyTree) -> PyTree:
         model = eqx.combine(values, others, rest)
@@ -168,7 +172,7 @@ def block_log_likelihood(
         if all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[1])):
             value, gradient = summed(jax.value_and_grad(of_tile), *primals)
         else:
-            plain = partial(summed, of_tile)
+            plain = partial(summed, partial(of_tile, tables=log_tables))
             value, gradient = jax.value_and_grad(plain, (0, 1), allow_int=True)(*primals)
         pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents), strict=False)
         terms = [(g * t).sum() for g, t in pairs if not isinstance(t, SymbolicZero)]

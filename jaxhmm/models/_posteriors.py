@@ -30,7 +30,8 @@ def smoothed(model: Model, schema: Schema, tile: Block, plan: Plan) -> Posterior
 
 
 def _inner_marginals(model: Model, schema: Schema, tile: Block, plan: Plan) -> Array:
-    return _tables.call(inference.smooth, _tables.log_tables(model, schema, tile), plan).marginals
+    tables = _tables.tables_by_rows(model, schema, tile)
+    return _tables.call(inference.smooth, tables, plan).marginals
 
 
 def marginals(
@@ -68,7 +69,7 @@ def predicted(
 
 
 def _best_path(model: Model, schema: Schema, tile: Block, plan: Plan) -> Int[Array, "time lanes"]:
-    path = _tables.call(inference.viterbi, _tables.log_tables(model, schema, tile), plan)
+    path = _tables.call(inference.viterbi, _tables.tables_by_rows(model, schema, tile), plan)
     return _tables.user_path(model, path)
 
 

@@ -18,8 +18,8 @@ from jaxhmm import inference
 from jaxhmm._tracing import Values, numpy_rules, vary_together
 from jaxhmm.chains import inner_of, inner_tables, log_factors
 from jaxhmm.data import Block, Schema, Tile
-from jaxhmm.emissions import emission_statistics, emission_summand
-from jaxhmm.inference import Plan, fold, over_lanes, raised
+from jaxhmm.emissions import emission_densities, emission_statistics, emission_summand
+from jaxhmm.inference import Densities, Plan, fold, over_lanes, raised
 from jaxhmm.models._model import Model, inner_size
 from jaxhmm.models._past import contexts
 from jaxhmm.models._reading import state_mask, tile_of
@@ -113,6 +113,27 @@ def log_tables(model: Model, schema: Schema, block: Block) -> tuple[Array, ...]:
     return *tables_of(model, read(model, schema, block)[1]), jnp.asarray(block.lengths)
 
 
+def _reads_states_directly(model: Model, tile: Tile) -> bool:
+    """Whether the recursions take the emission's densities as they are."""
+    return np.array_equal(_cells(model), np.arange(model.states)) and len(tile.y) > model.order
+
+
+def _by_rows(model: Model, tile: Tile, block: Block) -> Densities | None:
+    is_direct = _reads_states_directly(model, tile) and block.allowed is None
+    return emission_densities(model.emission, tile) if is_direct else None
+
+
+def tables_by_rows(model: Model, schema: Schema, block: Block) -> tuple:
+    """Give `log_tables`, with `Densities` in place of their table if the family has them.
+
+    They suit `smooth` and `viterbi`, and `log_likelihood` if the data are not differentiated.
+    """
+    tile, factors = read(model, schema, block)
+    initial, transition, densities = tables_of(model, factors)
+    by_rows = _by_rows(model, tile, block)
+    return initial, transition, by_rows or densities, jnp.asarray(block.lengths)
+
+
 def folded(tables: tuple[Array, ...], lengths: Array) -> tuple[Array, ...]:
     """With emissions that depend on one state, so that every table has a posterior count."""
     return tables if tables[2].ndim == 3 else over_lanes(fold, *tables, lengths)
@@ -137,11 +158,11 @@ def expected_counts(
 
 
 def expected_statistics(
-    model: Model, tile: Tile, factors: Factors, lengths: Values, weights: Values, plan: Plan
+    model: Model, tile: Tile, factors: Factors, block: Block, plan: Plan
 ) -> tuple[Float[Array, " lanes"], PyTree, PyTree]:
     """Give the log-likelihoods, the weighted counts of the chain's factors, and the emission's
     statistics. Where the family has a summand, the forward pass adds those up itself."""
-    is_direct = np.array_equal(_cells(model), np.arange(model.states)) and len(tile.y) > model.order
+    lengths, weights, is_direct = block.lengths, block.weights, _reads_states_directly(model, tile)
     if not is_direct or not (summand := emission_summand(model.emission, tile)):
         posterior, counts = expected_counts(model, factors, lengths, weights, plan)
         of_context = partial(emission_statistics, model.emission)
@@ -152,7 +173,8 @@ def expected_statistics(
     tables, to_factors = jax.vjp(
         partial(inner_tables, model.chain), vary_together(factors.chain, weights)
     )
-    arguments = *tables, factors.densities, jnp.asarray(lengths), summand
+    densities = _by_rows(model, tile, block) or factors.densities
+    arguments = *tables, densities, jnp.asarray(lengths), summand
     found = over_lanes(partial(inference.expectations, plan=plan), *arguments)
     (counts,) = to_factors(
         _weighted_like(tables, (found.initial, found.transition_counts), weights)

@@ -43,8 +43,19 @@ def scan_as_one_kernel(
     `rows` must not be empty: XLA aborts on an empty array in a marked call. Sums and maxima must
     be written out, since XLA hands a large reduction to a library that one kernel cannot call.
     """
-    scan: Callable = functools.partial(lax.scan, step, **options)
+    scan: Callable = functools.partial(lax.scan, _inlined(step), **options)
     return _marked_as_one_kernel(scan, carry, rows) if one_kernel_compiles() else scan(carry, rows)
+
+
+def _inlined(function: Callable[..., T]) -> Callable[..., T]:
+    """Inside one kernel, XLA fuses nothing across a jitted call, and `jnp.where` is one."""
+    return jax.disable_jit()(function)
+
+
+def once(function: Callable[[], T]) -> T:
+    """Give a value that one kernel stores, where XLA would compute it afresh for each use."""
+    with jax.disable_jit(False):
+        return jax.jit(_inlined(function))()
 
 
 def scan_for(on_cpu: bool, states: int, steps: int) -> Callable:

@@ -9,10 +9,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxhmm.inference._logspace import FLOAT32_RUN, normalise
-from jaxhmm.inference._problem import Problem
-from jaxhmm.inference._summand import Summand
+from jaxhmm.inference._rowwise import Summand
 from jaxhmm.inference.tuned._lane_math import exponentiate
-from jaxhmm.inference.tuned._lanes import Spans
+from jaxhmm.inference.tuned._lanes import Sequences, Spans
 
 
 class Step(NamedTuple):
@@ -33,14 +32,18 @@ class Factors(NamedTuple):
     emission_shift: Float[Array, "span lanes"]
 
     @classmethod
-    def of(cls, spans: Spans, problem: Problem) -> "Factors":
-        tables, live, order = spans.tables(problem), spans.is_live(problem), spans.order
-        if is_varying := tables.ndim == order + 3:
-            tables = jnp.where(jnp.expand_dims(live, range(1, order + 2)), tables, 0)
-        transition, table_shift = exponentiate(tables, order + 1, is_varying)
-        logs = jnp.where(live[:, None], spans.cut(problem.log_emissions), -jnp.inf)
-        emissions, shift = exponentiate(logs, 1, 1)
-        return cls(spans, transition, emissions, spans.live_steps(problem), table_shift, shift)
+    def of(cls, spans: Spans, sequences: Sequences) -> "Factors":
+        tables, live_steps, order = (
+            spans.tables(sequences),
+            spans.live_steps(sequences),
+            spans.order,
+        )
+        if sequences.time_varying:
+            is_live = jnp.expand_dims(spans.times[:, None] < live_steps, range(1, order + 2))
+            tables = jnp.where(is_live, tables, 0)
+        transition, table_shift = exponentiate(tables, order + 1, sequences.time_varying)
+        emissions, shift = spans.map_densities(lambda row: exponentiate(row, 1), sequences)
+        return cls(spans, transition, emissions, live_steps, table_shift, shift)
 
     @property
     def order(self) -> int:
@@ -48,7 +51,7 @@ class Factors(NamedTuple):
 
     @property
     def states(self) -> int:
-        return self.emissions.shape[1]
+        return self.spans.states
 
     @property
     def on_cpu(self) -> bool:
@@ -60,16 +63,12 @@ class Factors(NamedTuple):
 
     @property
     def is_live(self) -> Bool[Array, " span #lanes"]:
-        return self._times[:, None] < self.live_steps
+        return self.spans.times[:, None] < self.live_steps
 
     @property
     def can_accumulate(self) -> bool:
         """Whether a running sum over the steps is accurate enough."""
         return self.emissions.dtype == jnp.float64 or self.spans.span <= FLOAT32_RUN
-
-    @property
-    def _times(self) -> Int[Array, " span"]:
-        return jnp.arange(self.spans.span, dtype=jnp.int32)
 
     def ones(self, rank: int) -> Float[Array, "*states lanes"]:
         shape = (self.states,) * rank + self.emissions.shape[-1:]
@@ -89,8 +88,13 @@ class Factors(NamedTuple):
             table = self.transition if table is None else table
             return step(carry, Step(table, emission, t < self.live_steps), own)
 
-        rows = self._times, self.transition if self.time_varying else None, self.emissions, rows
-        return self.spans.scan(self.states)(one_step, carry, rows, reverse=reverse)
+        rows = (
+            self.spans.times,
+            self.transition if self.time_varying else None,
+            self.emissions,
+            rows,
+        )
+        return self.spans.scan(one_step, carry, rows, reverse=reverse)
 
     def scan_forward(
         self,
@@ -112,14 +116,14 @@ class Factors(NamedTuple):
             carry, (marginals, kept) = self.scan(keep, carry, rows)
             if marginals.dtype != jnp.float64:  # Rounding lets the total drift along a series.
                 marginals = normalise(marginals, 1)
-            return carry, marginals if summand is None else summand.totals(marginals), kept
+            return carry, marginals if summand is None else summand.of_lanes(marginals), kept
 
         def add(both: tuple, now: Step, row: tuple) -> tuple[tuple, PyTree]:
             carry, marginal, kept = step(both[0], now, row[0])
-            terms = summand.terms(marginal, row[1], summand.constants)
+            terms = summand.of_row(row[1], marginal)
             return (carry, jax.tree.map(jnp.add, both[1], terms)), kept
 
-        sums = jax.eval_shape(Summand.totals, summand, self.emissions)
+        sums = jax.eval_shape(Summand.of_lanes, summand, self.emissions)
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sums)
         (carry, sums), kept = self.scan(add, (carry, zeros), (rows, summand.rows))
         return carry, sums, kept

@@ -10,6 +10,7 @@ from jaxtyping import Float, PyTree
 
 from jaxhmm.inference._logspace import or_zero, sum_rows
 from jaxhmm.inference._short_axes import UNROLLED_STATES, add_all, max_leading, sum_leading
+from jaxhmm.inference.tuned._cpu import once
 
 _RUN = 8
 
@@ -45,7 +46,7 @@ def exponentiate(log_x: Array, axes: int, first: int = 0) -> tuple[Array, Array]
     Those axes begin at `first`, which is 1 if there is an axis of time before them.
     """
     own = tuple(range(first, first + axes))
-    shift = or_zero(max_leading(jnp.moveaxis(log_x, own, tuple(range(axes))), axes))
+    shift = once(lambda: or_zero(max_leading(jnp.moveaxis(log_x, own, tuple(range(axes))), axes)))
     return jnp.exp(log_x - jnp.expand_dims(shift, own)), shift
 
 

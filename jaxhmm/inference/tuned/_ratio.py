@@ -27,8 +27,8 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxhmm.inference._logspace import log, sum_rows
+from jaxhmm.inference._rowwise import Expectations, Summand
 from jaxhmm.inference._short_axes import sum_leading
-from jaxhmm.inference._summand import Expectations, Summand
 from jaxhmm.inference.tuned._factors import Factors, Step
 from jaxhmm.inference.tuned._lane_math import contract, exponentiate, sum_of_logs
 from jaxhmm.inference.tuned._lanes import Window

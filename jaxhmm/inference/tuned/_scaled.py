@@ -22,8 +22,9 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxhmm.inference._logspace import sum_rows
+from jaxhmm.inference._rowwise import Expectations, Summand
 from jaxhmm.inference._short_axes import max_leading, sum_leading
-from jaxhmm.inference._summand import Expectations, Summand
+from jaxhmm.inference.tuned._cpu import once
 from jaxhmm.inference.tuned._factors import Factors, Step
 from jaxhmm.inference.tuned._lane_math import (
     exponentiate,
@@ -48,8 +49,8 @@ def smooth(
     head, head_shift = exponentiate(log_head, order)
 
     def retreat(c: Window, now: Step, _: None) -> tuple[Window, tuple[Window, Array]]:
-        scale = rescaling(sum_leading(c, order), factors.on_cpu)
-        earlier = sum_newest(now.table, c * (now.emission * scale))
+        scale = once(lambda: rescaling(sum_leading(c, order), factors.on_cpu))
+        earlier = sum_newest(now.table, once(lambda: c * (now.emission * scale)))
         return jnp.where(now.is_live, earlier, 1), (c, scale)
 
     end = factors.ones(order) if log_tail is None else jnp.exp(log_tail)
@@ -70,10 +71,10 @@ def smooth(
 
     def advance(carry: tuple, now: Step, row: tuple[Window, Array]) -> tuple:
         (a, running), (c, scale) = carry, row
-        before = a * scale
-        after = sum_oldest(now.table, before) * now.emission + leak
-        running, kept = tally.step(running, before, now.table, now.emission * c)
-        return (after, running), without_gain(sum_leading(after * c, order - 1)), kept
+        before, ahead = once(lambda: (a * scale, now.emission * c))
+        after = once(lambda: sum_oldest(now.table, before) * now.emission + leak)
+        running, kept = tally.step(running, before, now.table, ahead)
+        return (after, running), once(lambda: without_gain(sum_leading(after * c, order - 1))), kept
 
     start = head * (gain / likelihood) + leak, tally.start
     (last, running), emissions, kept = factors.scan_forward(

@@ -10,27 +10,30 @@ from jaxhmm.inference._cost_model import span_length
 from jaxhmm.inference._logspace import log, normalise, sum_rows
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Problem
+from jaxhmm.inference._rowwise import Densities, Expectations, Summand
 from jaxhmm.inference._short_axes import sum_leading
 from jaxhmm.inference._spans import LOG
 from jaxhmm.inference._steps import Steps
-from jaxhmm.inference._summand import Expectations, Summand
 from jaxhmm.inference.tuned import _ratio, _scaled
 from jaxhmm.inference.tuned._factors import Factors
 from jaxhmm.inference.tuned._lane_math import exponentiate, over_lanes
-from jaxhmm.inference.tuned._lanes import Spans, Window, log_head, map_tiles, order_of
+from jaxhmm.inference.tuned._lanes import Sequences, Spans, Window, log_head, map_tiles
 
 _REDONE_SHARE = 8
 """The exact form takes an eighth of a tile at a time."""
 
 
-def expectations(plan: Plan, problem: Problem, summand: Summand | None) -> Expectations:
-    return map_tiles(_guarded, plan, plan.message_rank(order_of(problem)), problem, summand)
+def expectations(
+    plan: Plan, problem: Problem, densities: Densities | None, summand: Summand | None
+) -> Expectations:
+    sequences = Sequences.of(plan, problem, densities)
+    return map_tiles(_guarded, plan, plan.message_rank(sequences.order), sequences, summand)
 
 
-def _guarded(plan: Plan, problem: Problem, summand: Summand | None) -> Expectations:
-    if not order_of(problem):
-        return _independent(problem, summand)
-    fast, proved = _fast(plan, problem, summand)
+def _guarded(plan: Plan, sequences: Sequences, summand: Summand | None) -> Expectations:
+    if not sequences.order:
+        return _independent(sequences, summand)
+    fast, proved = _fast(plan, sequences, summand)
     if not plan.guarded:
         return fast._replace(log_likelihood=jnp.where(proved, fast.log_likelihood, jnp.nan))
     size = -(-proved.size // _REDONE_SHARE)
@@ -46,16 +49,16 @@ def _guarded(plan: Plan, problem: Problem, summand: Summand | None) -> Expectati
         """Redo some lanes that are not proved. The first of them fills any spare place."""
         result, proved = carry
         (lanes,) = jnp.nonzero(~proved, size=size, fill_value=proved.argmin())
-        chosen = jax.tree.map(
-            lambda x: x if x.shape[-1] == 1 else x[..., lanes], (problem, summand)
+        chosen, their_summand = jax.tree.map(
+            lambda x: x if x.shape[-1] == 1 else x[..., lanes], (sequences, summand)
         )
-        found = over_lanes(exact, *chosen)
+        found = over_lanes(exact, chosen.problem(), their_summand)
         result = jax.tree.map(lambda x, new: x.at[..., lanes].set(new), result, found)
         return result, proved.at[lanes].set(True)
 
     def repaired() -> Expectations:
         if proved.size == 1:
-            return over_lanes(exact, problem, summand)
+            return over_lanes(exact, sequences.problem(), summand)
         return lax.while_loop(lambda carry: ~carry[1].all(), redo, (fast, proved))[0]
 
     # Without the `cond`, XLA would lift work on shared arrays out of the loop, and always do it.
@@ -63,18 +66,14 @@ def _guarded(plan: Plan, problem: Problem, summand: Summand | None) -> Expectati
 
 
 def _fast(
-    plan: Plan, problem: Problem, summand: Summand | None
+    plan: Plan, sequences: Sequences, summand: Summand | None
 ) -> tuple[Expectations, Bool[Array, " lanes"]]:
-    spans, (head, shift) = Spans.of(plan, problem), log_head(problem)
-    factors, tail = Factors.of(spans, problem), None
+    spans, (head, shift) = Spans.of(plan, sequences), log_head(sequences)
+    factors, tail = Factors.of(spans, sequences), None
     form = _ratio if plan.recursion == "bartolucci" else _scaled
     if spans.count > 1:
         head, tail = _span_ends(spans, head, _scaled.log_transfers(factors, form is _scaled))
-    own = summand and Summand(
-        summand.terms,
-        jax.tree.map(spans.cut, summand.rows),
-        jax.tree.map(spans.repeat, summand.constants),
-    )
+    own = summand and summand.rearranged(spans.cut, spans.repeat)
     (log_likelihood, emissions, initial, counts), proved = form.smooth(factors, head, tail, own)
 
     def total(x: Array) -> Array:
@@ -82,11 +81,11 @@ def _fast(
 
     initial, history = initial[..., : spans.sequences], range(spans.order)
     opening = jnp.stack([_marginal(initial, t) for t in history])
-    opening = jnp.where(jnp.arange(spans.order)[:, None, None] < problem.length, opening, 0)
+    opening = jnp.where(sequences.is_observed[: spans.order, None], opening, 0)
     if summand is None:
         emissions = jnp.concatenate([opening, spans.uncut(emissions)])
     else:
-        emissions = jax.tree.map(lambda a, b: a + total(b), summand.totals(opening), emissions)
+        emissions = jax.tree.map(lambda a, b: a + total(b), summand.of_lanes(opening), emissions)
     if factors.time_varying:
         counts = jnp.pad(spans.uncut(counts), [(spans.order, 0)] + [(0, 0)] * (spans.order + 2))
     else:
@@ -118,10 +117,10 @@ def _span_ends(spans: Spans, log_head: Window, log_transfers: Array) -> tuple[Wi
     return spans.merge(heads).reshape(shape), spans.merge(tails).reshape(shape)
 
 
-def _independent(problem: Problem, summand: Summand | None) -> Expectations:
+def _independent(sequences: Sequences, summand: Summand | None) -> Expectations:
     """Smooth at order 0, where each occasion stands alone."""
-    log_initial, log_shares, log_emissions, length = problem
-    observed = jnp.arange(len(log_emissions))[:, None] < length
+    log_initial, log_shares, log_emissions, _ = sequences.problem()
+    observed = sequences.is_observed
     # Shifted first, so that a huge density costs the shares no digits.
     _, offset = exponentiate(log_emissions, 1, 1)
     joint, shift = exponentiate(log_emissions - offset[:, None] + log_shares, 1, 1)
@@ -130,5 +129,5 @@ def _independent(problem: Problem, summand: Summand | None) -> Expectations:
     possible = log_likelihood != -jnp.inf
     marginals = jnp.where(observed[:, None] & possible, normalise(joint, 1), 0)
     counts = marginals if log_shares.ndim == 3 else sum_rows(marginals)
-    emissions = marginals if summand is None else summand.totals(marginals)
+    emissions = marginals if summand is None else summand.of_lanes(marginals)
     return Expectations(log_likelihood, emissions, possible.astype(joint.dtype), counts)

@@ -12,31 +12,34 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.inference._logspace import logsumexp, or_zero
+from jaxhmm.inference._logspace import logsumexp
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Problem
-from jaxhmm.inference._short_axes import UNROLLED_STATES, max_leading
+from jaxhmm.inference._rowwise import Densities
+from jaxhmm.inference._short_axes import UNROLLED_STATES
 from jaxhmm.inference._spans import LOOKUP, MAX, subtract_largest
-from jaxhmm.inference.tuned._lanes import Spans, Window, log_head, map_tiles, order_of
+from jaxhmm.inference.tuned._lanes import Sequences, Spans, Window, log_head, map_tiles
 
 _GRID_BITS = {"float64": 42, "float32": 17}
 """The grid's steps are 2e-13 and 8e-6. Sums on it are exact up to 2,048 and 128 below the best."""
 
 Path = Int[Array, "time lanes"]
+Choices = Int[Array, "span histories lanes"]
 
 
-def viterbi(plan: Plan, problem: Problem) -> Path:
+def viterbi(plan: Plan, problem: Problem, densities: Densities | None) -> Path:
     """Give the likeliest path of each lane: -1 on padding, and throughout for impossible data."""
-    return map_tiles(_best_paths, plan, max(order_of(problem), 1), problem)
+    sequences = Sequences.of(plan, problem, densities)
+    return map_tiles(_best_paths, plan, max(sequences.order, 1), sequences)
 
 
-def _best_paths(plan: Plan, problem: Problem) -> Path:
-    problem = Problem(*map(_on_grid, problem[:3]), problem.length)  # type: ignore[call-arg]
-    observed = jnp.arange(len(problem.log_emissions))[:, None] < problem.length
-    if order_of(problem):
-        path, possible = _decode(Spans.of(plan, problem), problem)
+def _best_paths(plan: Plan, sequences: Sequences) -> Path:
+    observed = sequences.is_observed
+    if sequences.order:
+        path, possible = _decode(Spans.of(plan, sequences), sequences)
     else:
-        scores = problem.log_transition + _less_row_maxima(problem.log_emissions)
+        emissions = jax.vmap(_emission_scores)(sequences.densities.of_lanes())
+        scores = _on_grid(sequences.log_transition) + emissions
         path, possible = scores.argmax(1), ((scores.max(1) > -jnp.inf) | ~observed).all(0)
     return jnp.where(observed & possible, path, -1).astype(jnp.int32)
 
@@ -47,15 +50,15 @@ def _on_grid(log_x: Array) -> Array:
     return jnp.where(abs(log_x) < 2.0**bits, rounded, log_x)
 
 
-def _less_row_maxima(x: Float[Array, "time state lanes"]) -> Float[Array, "time state lanes"]:
-    return x - or_zero(max_leading(x.swapaxes(0, 1)))[:, None]
+def _emission_scores(log_densities: Float[Array, "state lanes"]) -> Float[Array, "state lanes"]:
+    return subtract_largest(_on_grid(log_densities), 1)
 
 
-def _decode(spans: Spans, problem: Problem) -> tuple[Path, Bool[Array, " lanes"]]:
-    order, states = spans.order, problem.log_emissions.shape[1]
-    histories, scan = states**order, spans.scan(states)
-    later, choices = _backward(spans, problem)
-    head = _opening_scores(problem) + later[..., : spans.sequences]
+def _decode(spans: Spans, sequences: Sequences) -> tuple[Path, Bool[Array, " lanes"]]:
+    order, states = spans.order, spans.states
+    histories, scan = states**order, spans.scan
+    later, choices = _backward(spans, sequences)
+    head = _opening_scores(sequences) + later[..., : spans.sequences]
     head = head.reshape(histories, spans.sequences)
     first = head.argmax(0).astype(jnp.int32)
 
@@ -76,28 +79,28 @@ def _decode(spans: Spans, problem: Problem) -> tuple[Path, Bool[Array, " lanes"]
     return path, head.max(0) > -jnp.inf
 
 
-def _opening_scores(problem: Problem) -> Window:
+def _opening_scores(sequences: Sequences) -> Window:
     """Score the first h states. Those beyond the end of a shorter sequence are summed out."""
-    head, _ = log_head(problem)
-    for t in reversed(range(1, order_of(problem))):
-        head = jnp.where(t < problem.length, head, jnp.expand_dims(logsumexp(head, t), t))
+    emissions = _on_grid(sequences.densities.first(sequences.order).of_lanes())
+    initial, densities = _on_grid(sequences.log_initial), Densities.stored(emissions)
+    head, _ = log_head(sequences._replace(log_initial=initial, densities=densities))
+    for t in reversed(range(1, sequences.order)):
+        head = jnp.where(t < sequences.length, head, jnp.expand_dims(logsumexp(head, t), t))
     return head
 
 
-def _backward(spans: Spans, problem: Problem) -> tuple[Window, Int[Array, "span histories lanes"]]:
+def _backward(spans: Spans, sequences: Sequences) -> tuple[Window, Choices]:
     """Give the best score of each lane's steps from each history, and each step's best state."""
-    order, tables, live_steps = spans.order, spans.tables(problem), spans.live_steps(problem)
-    emissions = spans.cut(problem.log_emissions)
-    (_, states, lanes), is_varying = emissions.shape, tables.ndim == order + 3
+    tables, live_steps = _on_grid(spans.tables(sequences)), spans.live_steps(sequences)
+    emissions = spans.map_densities(_emission_scores, sequences)
+    order, scan, (_, states, lanes) = spans.order, spans.scan, emissions.shape
     shape, histories = (states,) * order + (lanes,), states**order
-    rows = jnp.arange(spans.span, dtype=jnp.int32), tables if is_varying else None, emissions
-    scan = spans.scan(states)
+    rows = spans.times, tables if sequences.time_varying else None, emissions
 
     def retreat(later: Window, row: tuple) -> tuple[Window, Array]:
         """`later` is the best score still to come given the last h states, less a constant."""
         t, table, emission = row
-        ahead = later + subtract_largest(emission, 1)
-        best, choice = _best_newest(tables if table is None else table, ahead)
+        best, choice = _best_newest(tables if table is None else table, later + emission)
         return jnp.where(t < live_steps, best, later), choice.reshape(histories, lanes)
 
     def step(later: Window, row: tuple) -> tuple[Window, Array]:
