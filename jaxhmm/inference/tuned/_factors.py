@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxhmm.inference._logspace import FLOAT32_RUN, normalise
 from jaxhmm.inference._rowwise import Summand
+from jaxhmm.inference.tuned._cpu import once
 from jaxhmm.inference.tuned._lane_math import exponentiate
-from jaxhmm.inference.tuned._lanes import Sequences, Spans
+from jaxhmm.inference.tuned._span_lanes import LaneSteps, Spans
 
 
 class Step(NamedTuple):
@@ -32,17 +33,17 @@ class Factors(NamedTuple):
     emission_shift: Float[Array, "span lanes"]
 
     @classmethod
-    def of(cls, spans: Spans, sequences: Sequences) -> "Factors":
-        tables, live_steps, order = (
-            spans.tables(sequences),
-            spans.live_steps(sequences),
-            spans.order,
-        )
-        if sequences.time_varying:
+    def of(cls, spans: Spans, steps: LaneSteps) -> "Factors":
+        (tables, densities, live_steps), order = steps, spans.order
+        if is_varying := tables.ndim == order + 3:
             is_live = jnp.expand_dims(spans.times[:, None] < live_steps, range(1, order + 2))
             tables = jnp.where(is_live, tables, 0)
-        transition, table_shift = exponentiate(tables, order + 1, sequences.time_varying)
-        emissions, shift = spans.map_densities(lambda row: exponentiate(row, 1), sequences)
+        transition, table_shift = exponentiate(tables, order + 1, is_varying)
+
+        def emission(t: Array, row: PyTree) -> tuple[Array, Array]:
+            return exponentiate(once(lambda: steps.log_emission(t, row)), 1)
+
+        emissions, shift = spans.map_steps(emission, densities.rows)
         return cls(spans, transition, emissions, live_steps, table_shift, shift)
 
     @property

@@ -19,7 +19,8 @@ def contract(a: Array, b: Array, axis: int) -> Array:
     """The sum of a b over one axis, which is kept. Their other axes broadcast."""
     if (size := a.shape[axis]) > UNROLLED_STATES:
         return (a * b).sum(axis, keepdims=True)
-    return add_all(lax.index_in_dim(a, i, axis) * lax.index_in_dim(b, i, axis) for i in range(size))
+    terms = (lax.index_in_dim(a, i, axis) * lax.index_in_dim(b, i, axis) for i in range(size))
+    return once(lambda: add_all(terms))
 
 
 def sum_newest(table: Array, later: Array) -> Array:

@@ -5,6 +5,7 @@ is a loop over contiguous lanes that the compiler vectorises. A lane is a sequen
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,14 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxhmm.inference._cost_model import span_length, tile_width
+from jaxhmm.inference._cost_model import tile_width
 from jaxhmm.inference._logspace import or_zero
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Problem
 from jaxhmm.inference._rowwise import Densities
 from jaxhmm.inference._short_axes import max_leading
-from jaxhmm.inference._spans import Join, cut, entering_messages, uncut
-from jaxhmm.inference.tuned._cpu import once, scan_for
+from jaxhmm.inference._spans import uncut
 
 Window = Float[Array, "*history lanes"]
 """A weight for each history of h states."""
@@ -69,10 +69,16 @@ def map_tiles(
     function: Callable[..., PyTree], plan: Plan, rank: int, sequences: Sequences, *others: PyTree
 ) -> PyTree:
     """Call `function(plan, sequences, *others)` on as many lanes at a time as suits the plan."""
-    lanes, arguments = plan.copies, (sequences, *others)
-    rows, states = sequences.rows, sequences.states
-    if lanes == 0 or (width := tile_width(plan, lanes, rows, states, rank)) == lanes:
-        return function(plan, *arguments)
+    lanes, rows, states = plan.copies, sequences.rows, sequences.states
+    width = 0 if lanes == 0 else tile_width(plan, lanes, rows, states, rank)
+    of_tile = partial(function, plan._replace(copies=width))
+    return in_tiles(of_tile, lanes, width, sequences, *others)
+
+
+def in_tiles(function: Callable[..., PyTree], lanes: int, width: int, *arguments: PyTree) -> PyTree:
+    """Call a function on `width` lanes at a time."""
+    if width == lanes:
+        return function(*arguments)
     arrays, tree = jax.tree.flatten(arguments)
     tiles = -(-lanes // width)
 
@@ -87,7 +93,7 @@ def map_tiles(
         own = [
             s if x is None else jnp.moveaxis(x, 0, -1) for x, s in zip(tile, arrays, strict=True)
         ]
-        result = function(plan._replace(copies=width), *jax.tree.unflatten(tree, own))
+        result = function(*jax.tree.unflatten(tree, own))
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
 
     results = lax.map(of_tile, [split(x) for x in arrays])
@@ -105,93 +111,3 @@ def log_head(sequences: Sequences) -> tuple[Window, Float[Array, " lanes"]]:
         head = head + jnp.expand_dims(emission - largest, [a for a in history if a != t])
         shift += largest
     return head, shift
-
-
-class Spans(NamedTuple):
-    """How the *steps* of some sequences, their rows after the first h, are laid out as lanes.
-
-    Span s of sequence i is lane `s * sequences + i`. With a `count` of 1, nothing is rearranged.
-    """
-
-    plan: Plan
-    states: int
-    order: int
-    steps: int
-    span: int
-
-    @classmethod
-    def of(cls, plan: Plan, sequences: Sequences) -> "Spans":
-        states, order, steps = sequences.states, sequences.order, sequences.rows - sequences.order
-        return cls(plan, states, order, steps, span_length(plan, steps, states, order))
-
-    @property
-    def sequences(self) -> int:
-        return self.plan.copies
-
-    @property
-    def count(self) -> int:
-        return -(-self.steps // self.span) if self.steps else 1
-
-    @property
-    def times(self) -> Int[Array, " span"]:
-        return jnp.arange(self.span, dtype=jnp.int32)
-
-    @property
-    def scan(self) -> Callable:
-        """The `lax.scan` that suits a pass along the spans."""
-        return scan_for(bool(self.plan.on_cpu), self.states, self.span)
-
-    def map_densities(self, function: Callable[[Array], PyTree], sequences: Sequences) -> PyTree:
-        """Call a function on the log-densities of each step, which are -inf on padding."""
-        densities = sequences.densities.rearranged(self.cut, self.repeat)
-        live_steps = self.live_steps(sequences)
-
-        def of_step(t: Array, row: PyTree) -> PyTree:
-            return function(
-                once(lambda: jnp.where(t < live_steps, densities.of_row(row), -jnp.inf))
-            )
-
-        if self.scan is lax.scan:
-            return jax.vmap(of_step)(self.times, densities.rows)
-        # On a CPU, XLA would fuse a `vmap` with the cutting of the rows, and vectorise neither.
-        return self.scan(lambda _, x: (None, of_step(*x)), None, (self.times, densities.rows))[1]
-
-    def cut(self, rows: Float[Array, " time *rest #sequences"]) -> Float[Array, "span *rest lanes"]:
-        if self.count == 1:
-            return rows[self.order :]
-        return self.merge(cut(rows[self.order :], self.span))
-
-    def uncut(self, x: Float[Array, "span *rest lanes"]) -> Float[Array, "steps *rest sequences"]:
-        return x if self.count == 1 else uncut(self.split(x), self.steps)
-
-    def repeat(self, x: Float[Array, "*rest #sequences"]) -> Float[Array, "*rest #lanes"]:
-        """Give each span its sequence's value."""
-        if self.count == 1 or x.shape[-1] == 1:
-            return x
-        return self.merge(jnp.broadcast_to(x, (self.count, *x.shape)))
-
-    def split(self, x: Array) -> Array:
-        """From `(..., lanes)` to `(spans, ..., sequences)`."""
-        return jnp.moveaxis(x.reshape(*x.shape[:-1], self.count, self.sequences), -2, 0)
-
-    def merge(self, x: Array) -> Array:
-        """Undo `split`."""
-        x = jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], self.sequences)), 0, -2)
-        return x.reshape(*x.shape[:-2], self.count * self.sequences)
-
-    def tables(self, sequences: Sequences) -> Float[Array, "*span_and_moves #lanes"]:
-        return (self.cut if sequences.time_varying else self.repeat)(sequences.log_transition)
-
-    def live_steps(self, sequences: Sequences) -> Int[Array, " lanes"]:
-        """Give the number of steps in each lane that are not padding. It may be out of range."""
-        if self.count == 1:
-            return sequences.length - self.order
-        firsts = self.order + self.span * jnp.arange(self.count, dtype=jnp.int32)
-        return self.merge(sequences.length - firsts[:, None])
-
-    def entering(self, join: Join, first: Array, transfers: Array, reverse: bool = False) -> Array:
-        """Do `entering_messages`. A CPU has few spans, and is quickest taking them in turn."""
-        if not self.plan.on_cpu or self.plan.recursion == "parallel":
-            return entering_messages(join, first, transfers, reverse)
-        scan = scan_for(True, transfers.shape[1], self.count)
-        return scan(lambda m, t: (join.apply(m, t), m), first, transfers, reverse=reverse)[1]

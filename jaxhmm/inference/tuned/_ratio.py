@@ -29,6 +29,7 @@ from jaxtyping import Bool, Float
 from jaxhmm.inference._logspace import log, sum_rows
 from jaxhmm.inference._rowwise import Expectations, Summand
 from jaxhmm.inference._short_axes import sum_leading
+from jaxhmm.inference.tuned._cpu import once
 from jaxhmm.inference.tuned._factors import Factors, Step
 from jaxhmm.inference.tuned._lane_math import contract, exponentiate, sum_of_logs
 from jaxhmm.inference.tuned._lanes import Window
@@ -79,13 +80,14 @@ def _backward(factors: Factors, log_tail: Window | None) -> tuple[Tables, Float[
     def step(carry: tuple, now: Step, _: None) -> tuple[tuple, Table]:
         later_r, later_p, sizes = carry
         if later_p:
-            d = contract(placed(now.table * now.emission, 0), product(later_p, 1), order)
+            own, later = once(lambda: (placed(now.table * now.emission, 0), product(later_p, 1)))
+            d = contract(own, later, order)
             later_p = (jnp.broadcast_to(now.table, later_p[0].shape), *later_p[:-1])
         else:
             d = contract(fixed, placed(jnp.expand_dims(now.emission, range(order)), 0), order)
         for j in range(order, 0, -1):
             d = contract(placed(later_r[j - 1], j), d, order + j)
-        inverse = jnp.where(now.is_live, 1 / d.reshape(sizes.shape), 1)
+        inverse = once(lambda: jnp.where(now.is_live, 1 / d.reshape(sizes.shape), 1))
         r = jnp.where(now.is_live, now.emission, 1) * inverse
         return ((r, *later_r[:-1]), later_p, sizes + inverse), inverse
 
@@ -119,12 +121,12 @@ def _forward(
     order, by_step = factors.order, factors.time_varying or not factors.can_accumulate
 
     def step(carry: tuple, now: Step, inverse: Table) -> tuple:
-        window, counts = carry
-        joint = window[..., None, :] * inverse * (now.table * now.emission)
-        window = sum_leading(joint)
+        counts = carry[1]
+        joint = once(lambda: carry[0][..., None, :] * inverse * (now.table * now.emission))
+        window = once(lambda: sum_leading(joint))
         if window.dtype != jnp.float64:  # Rounding lets the total drift from 1 along a long series.
             window = window / jnp.where(now.is_live, sum_leading(window, order), 1)
-        marginal = sum_leading(window, order - 1)
+        marginal = once(lambda: sum_leading(window, order - 1))
         if by_step:
             return (window, None), marginal, joint
         return (window, counts + joint), marginal, None

@@ -103,8 +103,8 @@ def log_transfers(factors: Factors, leaks: bool) -> Float[Array, "end start lane
     leak = leaks * 8.0 * factors.states * float(jnp.finfo(ones.dtype).tiny)
 
     def retreat(c: Window, log2_scale: Array, now: Step) -> tuple[Window, Array]:
-        scale = rescaling(sum_leading(c, order), factors.on_cpu)
-        earlier = sum_newest(now.table, c * scale * now.emission) + leak
+        scale = once(lambda: rescaling(sum_leading(c, order), factors.on_cpu))
+        earlier = sum_newest(now.table, once(lambda: c * scale * now.emission)) + leak
         taken = log2_of_rescaling(scale, factors.on_cpu)
         return jnp.where(now.is_live, earlier, c), log2_scale - jnp.where(now.is_live, taken, 0)
 

@@ -1,5 +1,7 @@
 """Smooths lanes by a fast form, in spans where that pays, and redoes what it cannot prove."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,7 +19,8 @@ from jaxhmm.inference._steps import Steps
 from jaxhmm.inference.tuned import _ratio, _scaled
 from jaxhmm.inference.tuned._factors import Factors
 from jaxhmm.inference.tuned._lane_math import exponentiate, over_lanes
-from jaxhmm.inference.tuned._lanes import Sequences, Spans, Window, log_head, map_tiles
+from jaxhmm.inference.tuned._lanes import Sequences, Window, log_head, map_tiles
+from jaxhmm.inference.tuned._span_lanes import LaneSteps, Spans
 
 _REDONE_SHARE = 8
 """The exact form takes an eighth of a tile at a time."""
@@ -69,12 +72,22 @@ def _fast(
     plan: Plan, sequences: Sequences, summand: Summand | None
 ) -> tuple[Expectations, Bool[Array, " lanes"]]:
     spans, (head, shift) = Spans.of(plan, sequences), log_head(sequences)
-    factors, tail = Factors.of(spans, sequences), None
+    steps, tail = spans.lane_steps(sequences), None
     form = _ratio if plan.recursion == "bartolucci" else _scaled
+    # Several tiles would not stay in cache, so each computes its factors again for the second pass.
+    kept = Factors.of(spans, steps) if spans.tiles == 1 else None
+
+    def transfers(steps: LaneSteps) -> Array:
+        return _scaled.log_transfers(kept or Factors.of(spans, steps), leaks=form is _scaled)
+
+    def smooth(steps: LaneSteps, *ends_and_summand: Any) -> tuple[Expectations, Array]:
+        return form.smooth(kept or Factors.of(spans, steps), *ends_and_summand)
+
     if spans.count > 1:
-        head, tail = _span_ends(spans, head, _scaled.log_transfers(factors, form is _scaled))
+        head, tail = _span_ends(spans, head, spans.in_tiles(transfers, steps))
     own = summand and summand.rearranged(spans.cut, spans.repeat)
-    (log_likelihood, emissions, initial, counts), proved = form.smooth(factors, head, tail, own)
+    found, proved = spans.in_tiles(smooth, steps, head, tail, own)
+    log_likelihood, emissions, initial, counts = found
 
     def total(x: Array) -> Array:
         return sum_rows(spans.split(x)) if spans.count > 1 else x
@@ -86,7 +99,7 @@ def _fast(
         emissions = jnp.concatenate([opening, spans.uncut(emissions)])
     else:
         emissions = jax.tree.map(lambda a, b: a + total(b), summand.of_lanes(opening), emissions)
-    if factors.time_varying:
+    if sequences.time_varying:
         counts = jnp.pad(spans.uncut(counts), [(spans.order, 0)] + [(0, 0)] * (spans.order + 2))
     else:
         counts = total(counts)

@@ -12,13 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.inference._logspace import logsumexp
+from jaxhmm.inference._logspace import logsumexp, or_zero
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Problem
 from jaxhmm.inference._rowwise import Densities
-from jaxhmm.inference._short_axes import UNROLLED_STATES
-from jaxhmm.inference._spans import LOOKUP, MAX, subtract_largest
-from jaxhmm.inference.tuned._lanes import Sequences, Spans, Window, log_head, map_tiles
+from jaxhmm.inference._short_axes import UNROLLED_STATES, max_leading
+from jaxhmm.inference._spans import LOOKUP, MAX
+from jaxhmm.inference.tuned._cpu import once
+from jaxhmm.inference.tuned._lanes import Sequences, Window, log_head, map_tiles
+from jaxhmm.inference.tuned._span_lanes import Spans
 
 _GRID_BITS = {"float64": 42, "float32": 17}
 """The grid's steps are 2e-13 and 8e-6. Sums on it are exact up to 2,048 and 128 below the best."""
@@ -51,7 +53,12 @@ def _on_grid(log_x: Array) -> Array:
 
 
 def _emission_scores(log_densities: Float[Array, "state lanes"]) -> Float[Array, "state lanes"]:
-    return subtract_largest(_on_grid(log_densities), 1)
+    return _less_largest(once(lambda: _on_grid(log_densities)), 1)
+
+
+def _less_largest(scores: Array, axes: int) -> Array:
+    largest = once(lambda: or_zero(max_leading(scores, axes)))
+    return once(lambda: scores - largest)
 
 
 def _decode(spans: Spans, sequences: Sequences) -> tuple[Path, Bool[Array, " lanes"]]:
@@ -63,7 +70,7 @@ def _decode(spans: Spans, sequences: Sequences) -> tuple[Path, Bool[Array, " lan
     first = head.argmax(0).astype(jnp.int32)
 
     def step(history: Array, choice: Int[Array, "histories lanes"]) -> tuple[Array, Array]:
-        state = _entry(choice, history)
+        state = once(lambda: _entry(choice, history).astype(jnp.int32))
         return jax.lax.rem(history * states + state, jnp.int32(histories)), state
 
     def step_each(ends: Array, choice: Array) -> tuple[Array, None]:
@@ -91,27 +98,32 @@ def _opening_scores(sequences: Sequences) -> Window:
 
 def _backward(spans: Spans, sequences: Sequences) -> tuple[Window, Choices]:
     """Give the best score of each lane's steps from each history, and each step's best state."""
-    tables, live_steps = _on_grid(spans.tables(sequences)), spans.live_steps(sequences)
-    emissions = spans.map_densities(_emission_scores, sequences)
-    order, scan, (_, states, lanes) = spans.order, spans.scan, emissions.shape
-    shape, histories = (states,) * order + (lanes,), states**order
-    rows = spans.times, tables if sequences.time_varying else None, emissions
+    steps, order, states, scan = spans.lane_steps(sequences), spans.order, spans.states, spans.scan
+    tables, histories, (lanes,) = (
+        _on_grid(steps.log_transition),
+        states**order,
+        steps.live_steps.shape,
+    )
+    shape = (states,) * order + (lanes,)
+    rows = spans.times, tables if sequences.time_varying else None, steps.densities.rows
 
     def retreat(later: Window, row: tuple) -> tuple[Window, Array]:
         """`later` is the best score still to come given the last h states, less a constant."""
-        t, table, emission = row
-        best, choice = _best_newest(tables if table is None else table, later + emission)
-        return jnp.where(t < live_steps, best, later), choice.reshape(histories, lanes)
+        t, table, observation = row
+        emission = _emission_scores(steps.log_emission(t, observation))
+        ahead = once(lambda: later + emission)
+        best, choice = _best_newest(tables if table is None else table, ahead)
+        return jnp.where(t < steps.live_steps, best, later), choice.reshape(histories, lanes)
 
     def step(later: Window, row: tuple) -> tuple[Window, Array]:
-        return retreat(subtract_largest(later, order), row)
+        return retreat(_less_largest(later, order), row)
 
     def step_each(matrix: Array, row: tuple) -> tuple[Array, None]:
-        return jax.vmap(retreat, (0, None))(subtract_largest(matrix, order + 1), row)[0], None
+        return jax.vmap(retreat, (0, None))(_less_largest(matrix, order + 1), row)[0], None
 
-    end = jnp.zeros((histories, spans.sequences), emissions.dtype)
+    end = jnp.zeros((histories, spans.sequences), tables.dtype)
     if spans.count > 1:
-        identity = MAX.identity(jnp.zeros((histories, lanes), emissions.dtype))
+        identity = MAX.identity(jnp.zeros((histories, lanes), tables.dtype))
         transfers, _ = scan(step_each, identity.reshape(histories, *shape), rows, reverse=True)
         transfers = transfers.reshape(identity.shape)
         end = spans.merge(spans.entering(MAX.join, end, spans.split(transfers), reverse=True))
@@ -124,11 +136,11 @@ def _best_newest(table: Array, ahead: Window) -> tuple[Window, Int[Array, "*hist
         scores = table + ahead[None]
         return scores.max(-2), scores.argmax(-2).astype(jnp.int32)
     scores = [table[..., n, :] + ahead[None, ..., n, :] for n in range(len(table))]
-    best = functools.reduce(jnp.maximum, scores)
+    best = once(lambda: functools.reduce(jnp.maximum, scores))
     choice = jnp.full(best.shape, len(scores) - 1, jnp.int32)
     for n in reversed(range(len(scores) - 1)):
         choice = jnp.where(scores[n] == best, n, choice)
-    return best, choice
+    return best, choice.astype(jnp.int8)
 
 
 def _entry(table: Int[Array, "histories lanes"], history: Int[Array, " lanes"]) -> Array:

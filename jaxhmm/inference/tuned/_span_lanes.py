@@ -1,0 +1,115 @@
+"""Lays the spans of some sequences side by side, so that each span is a lane.
+
+The *steps* of a sequence are its rows after the first h.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int, PyTree
+
+from jaxhmm.inference._cost_model import span_length, spans_in_tile
+from jaxhmm.inference._plan import Plan
+from jaxhmm.inference._rowwise import Densities
+from jaxhmm.inference._spans import Join, entering_messages, uncut
+from jaxhmm.inference.tuned._cpu import scan_for
+from jaxhmm.inference.tuned._lanes import Sequences, in_tiles
+
+
+class LaneSteps(NamedTuple):
+    """The steps of each lane."""
+
+    log_transition: Float[Array, "*span_and_moves #lanes"]
+    densities: Densities
+    live_steps: Int[Array, " lanes"]
+    """How many are not padding. It may be negative, or more than there are."""
+
+    def log_emission(self, t: Array, row: PyTree) -> Float[Array, "state lanes"]:
+        """From a row of `densities`. Padding emits nothing."""
+        return jnp.where(t < self.live_steps, self.densities.of_row(row), -jnp.inf)
+
+
+class Spans(NamedTuple):
+    """Span s of sequence i is lane `s * sequences + i`. With a `count` of 1, nothing is moved."""
+
+    plan: Plan
+    states: int
+    order: int
+    steps: int
+    span: int
+    count: int
+    """The spans of each sequence, which fill a whole number of tiles."""
+    tiles: int
+
+    @classmethod
+    def of(cls, plan: Plan, sequences: Sequences) -> "Spans":
+        states, order, steps = sequences.states, sequences.order, sequences.rows - sequences.order
+        span = span_length(plan, steps, states, order)
+        count = -(-steps // span) if steps else 1
+        tiles = -(-count // (in_tile := spans_in_tile(plan, count)))
+        return cls(plan, states, order, steps, span, tiles * in_tile, tiles)
+
+    @property
+    def sequences(self) -> int:
+        return self.plan.copies
+
+    @property
+    def times(self) -> Int[Array, " span"]:
+        return jnp.arange(self.span, dtype=jnp.int32)
+
+    @property
+    def scan(self) -> Callable:
+        """The `lax.scan` that suits a pass along the spans."""
+        return scan_for(bool(self.plan.on_cpu), self.states, self.span)
+
+    def map_steps(self, function: Callable[[Array, PyTree], PyTree], rows: PyTree) -> PyTree:
+        """Call a function of each step's number and row."""
+        if self.scan is lax.scan:
+            return jax.vmap(function)(self.times, rows)
+        # On a CPU, XLA would fuse a `vmap` with the cutting of the rows, and vectorise neither.
+        return self.scan(lambda _, x: (None, function(*x)), None, (self.times, rows))[1]
+
+    def in_tiles(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        lanes = self.count * self.sequences
+        return in_tiles(function, lanes, lanes // self.tiles, *arguments)
+
+    def lane_steps(self, sequences: Sequences) -> LaneSteps:
+        tables = (self.cut if sequences.time_varying else self.repeat)(sequences.log_transition)
+        firsts = self.order + self.span * jnp.arange(self.count, dtype=jnp.int32)
+        live_steps = self.merge(sequences.length - firsts[:, None])
+        return LaneSteps(tables, sequences.densities.rearranged(self.cut, self.repeat), live_steps)
+
+    def cut(self, rows: Float[Array, " time *rest #sequences"]) -> Float[Array, "span *rest lanes"]:
+        if self.count == 1:
+            return rows[self.order :]
+        ends = [(-self.order, self.count * self.span - self.steps, 0)]
+        steps = lax.pad(rows, jnp.zeros((), rows.dtype), ends + [(0, 0, 0)] * (rows.ndim - 1))
+        return self.merge(steps.reshape(self.count, self.span, *rows.shape[1:]))
+
+    def uncut(self, x: Float[Array, "span *rest lanes"]) -> Float[Array, "steps *rest sequences"]:
+        return x if self.count == 1 else uncut(self.split(x), self.steps)
+
+    def repeat(self, x: Float[Array, "*rest #sequences"]) -> Float[Array, "*rest #lanes"]:
+        """Give each span its sequence's value."""
+        if self.count == 1 or x.shape[-1] == 1:
+            return x
+        return self.merge(jnp.broadcast_to(x, (self.count, *x.shape)))
+
+    def split(self, x: Array) -> Array:
+        """From `(..., lanes)` to `(spans, ..., sequences)`."""
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], self.count, self.sequences), -2, 0)
+
+    def merge(self, x: Array) -> Array:
+        """Undo `split`."""
+        x = jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], self.sequences)), 0, -2)
+        return x.reshape(*x.shape[:-2], self.count * self.sequences)
+
+    def entering(self, join: Join, first: Array, transfers: Array, reverse: bool = False) -> Array:
+        """Do `entering_messages`. A CPU has few spans, and is quickest taking them in turn."""
+        if not self.plan.on_cpu or self.plan.recursion == "parallel":
+            return entering_messages(join, first, transfers, reverse)
+        scan = scan_for(True, transfers.shape[1], self.count)
+        return scan(lambda m, t: (join.apply(m, t), m), first, transfers, reverse=reverse)[1]
