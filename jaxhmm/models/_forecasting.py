@@ -35,6 +35,7 @@ def forecast(
     steps: int,
     covariates: Any,
     plug_in: bool,
+    plan: Plan,
     compute: Callable | None = None,
 ) -> Forecast:
     """Check a request for a forecast, and make it. `compute` is a compiled `forecast_arrays`."""
@@ -51,7 +52,7 @@ def forecast(
         lags_known=True,
         labels=data.units if has_labels else None,
     )
-    weights, terms = (compute or _forecast)(model, None, data, x, plug_in, simulated)
+    weights, terms = (compute or _forecast)(model, None, data, x, plug_in, simulated, plan)
     if np.isnan(blanks).any():
         weights = namespace(weights).where(np.isnan(blanks)[:, None, None, None], np.nan, weights)
     return Forecast(_reading.with_columns(model, schema), weights, terms, is_panel(data))
@@ -64,6 +65,7 @@ def forecast_each(
     steps: int,
     covariates: Any,
     plug_in: bool,
+    plan: Plan,
     compute: Callable,
 ) -> Forecast:
     """For each unit under its own model, in NumPy. Units that are not `chosen` get NaN."""
@@ -87,7 +89,7 @@ def forecast_each(
         result[chosen] = values
         return result
 
-    parts = jax.tree.map(placed, compute(form, own, units, x[chosen], plug_in, simulated))
+    parts = jax.tree.map(placed, compute(form, own, units, x[chosen], plug_in, simulated, plan))
     parts[0][chosen] += blanks[:, None, None, None]
     return Forecast(stack, *parts, True, data.units, True)  # type: ignore[call-arg,arg-type]
 
@@ -131,13 +133,14 @@ def forecast_arrays(
     x: Float[Alike, "unit time covariate"],
     plug_in: bool,
     simulated: bool,
+    plan: Plan,
 ) -> tuple[Float[Array, "*steps paths state"], dict[str, Float[Array, "*steps paths"]]]:
     """Return the weights and terms of a `Forecast`. `own_values` gives each unit its own model."""
 
     def of_unit(unit: Block) -> tuple[Array, dict[str, Array]]:
         values = jax.tree.map(lambda a: a[unit.units], own_values)
         own = model if own_values is None else eqx.combine(values, model)
-        return _unit_forecast(own, schema_of(data), unit, x[unit.units], plug_in, simulated)
+        return _unit_forecast(own, schema_of(data), unit, x[unit.units], plug_in, simulated, plan)
 
     parts = [jax.vmap(of_unit)(block) for block in blocks_of(data)]
     joined = jax.tree.map(lambda *p: _passes.gather(blocks_of(data), list(p), None), *parts)
@@ -148,7 +151,13 @@ _forecast = transformable(eqx.filter_jit(forecast_arrays))
 
 
 def _unit_forecast(
-    model: Model, schema: Schema, unit: Block, future: Array, plug_in: bool, simulated: bool
+    model: Model,
+    schema: Schema,
+    unit: Block,
+    future: Array,
+    plug_in: bool,
+    simulated: bool,
+    plan: Plan,
 ) -> tuple[Array, dict[str, Array]]:
     """`(steps, M, k)` weights, and the `(steps, M)` terms that go with them."""
     steps, length, traits = len(future), unit.lengths, model.emission.describe()
@@ -168,9 +177,9 @@ def _unit_forecast(
     )
     tile, factors = _tables.read(model, schema, jax.tree.map(lambda a: a[None], longer))
     tables = [table[..., 0] for table in _tables.tables_of(model, factors)]
-    problem = prepare(*tables, length, Plan())  # type: ignore[call-arg,arg-type]
+    problem = prepare(*tables, length, plan)  # type: ignore[call-arg,arg-type]
     exact = _tables.by_context(
-        model, predict_windows(Plan(), steps, plug_in, traits.earlier_states + 1, problem)
+        model, predict_windows(plan, steps, plug_in, traits.earlier_states + 1, problem)
     )
     terms = {n: lax.dynamic_slice_in_dim(x, length, steps) for n, x in tile.covariates.items()}
     terms |= {n: jnp.asarray(x, exact.dtype) for n, x in contexts(traits, model.states).items()}
@@ -179,7 +188,9 @@ def _unit_forecast(
         return exact, terms
 
     (first, second), draws = jax.random.split(jax.random.key(0)), max(_DRAWS, exact.shape[1])
-    paths = inference.sample_paths(first, *tables, draws=draws, length=length + steps)
+    paths = inference.sample_paths(
+        first, *tables, draws=draws, length=length + steps, recursion=plan
+    )
     order, past = inner_of(model.chain).order, {name: terms[name][0, 0] for name in no_past(traits)}
 
     def draw(key: Array, path: Array) -> tuple[Array, dict[str, Array]]:

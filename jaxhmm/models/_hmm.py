@@ -65,23 +65,31 @@ class HMM(Model, Shown):
         timed = inference.Posterior(False, True, False, not transitions_of(self.chain).homogeneous)  # type: ignore[arg-type]
         return _each_unit(smoothed, self, checked(self, data), timed, 0, Plan.of(recursion))
 
-    def filter(self, data: Any) -> inference.Filtered:
+    def filter(self, data: Any, *, recursion: str = "auto") -> inference.Filtered:
         """The law of each state given no later data."""
         timed = inference.Filtered(False, True, True)  # type: ignore[arg-type]
-        return _each_unit(filtered, self, checked(self, data), timed, 0, Plan.of("auto"))
+        return _each_unit(filtered, self, checked(self, data), timed, 0, Plan.of(recursion))
 
     def decode(self, data: Any, method: str = "viterbi", *, recursion: str = "auto") -> Array:
         """The likeliest path, or with "local" each likeliest state. -1 is padding or impossible."""
         return _each_unit(decoder(method), self, checked(self, data), True, -1, Plan.of(recursion))
 
-    def sample_paths(self, key: Array, data: Any, draws: int | None = None) -> Array:
+    def sample_paths(
+        self, key: Array, data: Any, draws: int | None = None, *, recursion: str = "auto"
+    ) -> Array:
         """A path from the posterior of each unit, or `draws` of them on a new first axis."""
         check_rows(draws=draws, steps=longest(data := checked(self, data)), units=data.n_units)
         keys = key if draws is None else jax.random.split(key, draws)
-        return _simulation.posterior_paths(self, data, keys, draws is not None)
+        return _simulation.posterior_paths(self, data, keys, draws is not None, Plan.of(recursion))
 
     def forecast(
-        self, data: Any, steps: int = 1, covariates: Any = None, *, plug_in: bool = False
+        self,
+        data: Any,
+        steps: int = 1,
+        covariates: Any = None,
+        *,
+        plug_in: bool = False,
+        recursion: str = "auto",
     ) -> Forecast:
         """The next `steps` states and observations of each unit.
 
@@ -89,7 +97,8 @@ class HMM(Model, Shown):
         one number, `(steps,)`, or for a panel `(n, steps)` or labelled by unit. `plug_in=True`
         takes the decoded last h states as known, as the paper does, instead of averaging over them.
         """
-        return _forecasting.forecast(self, checked(self, data), steps, covariates, plug_in)
+        data, plan = checked(self, data), Plan.of(recursion)
+        return _forecasting.forecast(self, data, steps, covariates, plug_in, plan)
 
     def stream(self) -> Stream:
         """A filter that takes one observation at a time, in constant memory."""

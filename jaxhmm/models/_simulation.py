@@ -26,7 +26,7 @@ from jaxhmm.data import (
     with_blocks,
 )
 from jaxhmm.emissions import CLASS, is_text
-from jaxhmm.inference import over_lanes
+from jaxhmm.inference import Plan, over_lanes
 from jaxhmm.models import _future, _passes, _reading
 from jaxhmm.models._checks import check_occasions
 from jaxhmm.models._model import Model, terms_of
@@ -130,11 +130,11 @@ def _known_alike(model: Model, allowed: Values, states: Int[Array, "unit time"])
 
 @transformable
 @eqx.filter_jit
-def posterior_paths(model: Model, data: Data, keys: Array, many: bool) -> Array:
+def posterior_paths(model: Model, data: Data, keys: Array, many: bool, plan: Plan) -> Array:
     def draw(key: Array) -> Array:
         def unit(*arrays: Array) -> Array:
             own = jax.random.fold_in(key, arrays[4])
-            return inference.sample_paths(own, *arrays[:3], length=arrays[3])
+            return inference.sample_paths(own, *arrays[:3], length=arrays[3], recursion=plan)
 
         paths = [
             over_lanes(unit, *log_tables(model, schema_of(data), block), block.units).T

@@ -128,13 +128,13 @@ def _update(stream: Stream, data: Data) -> Stream:
 
 @transformable
 @eqx.filter_jit
-def stream_after(model: Model, series: Data) -> Stream:
+def stream_after(model: Model, series: Data, plan: Plan) -> Stream:
     """One that has seen a series with no padding."""
     (block,), traits = blocks_of(series), model.emission.describe()
     tile, factors = _tables.read(model, schema_of(series), block)
     tables = [table[..., 0] for table in _tables.tables_of(model, factors)]
     rows, start = len(tile.y), Stream.start(model)
-    laws, window = filter_windows(Plan(), prepare(*tables, rows, Plan()), rank=1)  # type: ignore[call-arg,arg-type]
+    laws, window = filter_windows(plan, prepare(*tables, rows, plan), rank=1)  # type: ignore[call-arg,arg-type]
     last = {name: x[-1, 0] for name, x in tile.covariates.items()}
     y = unfilled_tile(model, schema_of(series), block).y[-1, :, 0]
     return replace(

@@ -14,6 +14,7 @@ from jaxhmm._warnings import once_each
 from jaxhmm.chains import LatentClasses
 from jaxhmm.data import Data, as_data, notes_of, series_of
 from jaxhmm.execution import Placement, Source, compiling_ahead, total
+from jaxhmm.inference import Plan
 from jaxhmm.models import (
     HMM,
     Forecast,
@@ -145,14 +146,14 @@ class Fit(Reported):
         """As `HMM.forecast`."""
         model, found = entering(self.model, begin), entry_of(self, data, begin)
         with placement_of(self).active():
-            whole = checked(model, found.whole)
-            result = forecast(model, whole, steps, covariates, plug_in, compiled_forecast)
+            whole, plan = checked(model, found.whole), Plan(self._recursion)
+            result = forecast(model, whole, steps, covariates, plug_in, plan, compiled_forecast)
         return with_labels(result, self.model, found.data.units)
 
     def one_step_forecasts(self, data: Any = None, *, begin: str = "auto") -> Forecast:
         """For every occasion, in the order of `data.index`, its forecast from the ones before."""
         return _over_time.one_step_forecasts(
-            entering(self.model, begin), entry_of(self, data, begin)
+            entering(self.model, begin), entry_of(self, data, begin), self._recursion
         )
 
     def residuals(self, data: Any = None, seed: int = 0, *, begin: str = "auto") -> pd.DataFrame:
@@ -160,7 +161,8 @@ class Fit(Reported):
 
         Those of a discrete response are randomised within their step, by `seed`.
         """
-        return _over_time.residuals(entering(self.model, begin), entry_of(self, data, begin), seed)
+        model, found = entering(self.model, begin), entry_of(self, data, begin)
+        return _over_time.residuals(model, found, self._recursion, seed)
 
     def stream(self, unit: Any = None, *, begin: str = "continue") -> Stream:
         """A filter that carries on from the end of the fitted data; in a panel, of one `unit`."""
@@ -173,7 +175,7 @@ class Fit(Reported):
             require(unit, self.data.units, "unit")
         series = series_of(self.data, 0 if unit is None else self.data.units.get_loc(unit))
         with placement_of(self).active():
-            return compiled_stream(model, series)
+            return compiled_stream(model, series, Plan(self._recursion))
 
     def stationary(self, covariates: dict[str, Any] | None = None) -> pd.Series:
         """The long-run share of time in each state; with classes, in each class."""

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from jaxhmm._shown import Reported
 from jaxhmm.data import Data, as_panel, labels_of, series_of, units_of, with_units
 from jaxhmm.execution import Placement, Source, for_each_unit
+from jaxhmm.inference import Plan
 from jaxhmm.models import HMM, Forecast, checked, forecast_each
 from jaxhmm.results import _estimates, _over_time
 from jaxhmm.results._ahead import compiled_forecast
@@ -166,9 +167,10 @@ class Fits(Sequence, Reported):
         """As for a panel: arrays lead with an axis of series, and a failed series is NaN."""
         found, rows, chosen = self._entry(data, begin)
         stack = entering(self._layout.model(self._outcome.point[rows]), begin)
+        plan = Plan(self._recursion)
         with self._placement.active():
             return forecast_each(
-                stack, found.whole, chosen, steps, covariates, plug_in, compiled_forecast
+                stack, found.whole, chosen, steps, covariates, plug_in, plan, compiled_forecast
             )
 
     def estimates(

@@ -142,9 +142,9 @@ def _tile_rows(model: HMM, data: Data) -> tuple[np.ndarray, dict[str, np.ndarray
     return jax.tree.map(lambda *x: by_occasion(data, [np.moveaxis(a, -1, 0) for a in x]), *tiles)
 
 
-def one_step_forecasts(model: HMM, entry: Entry) -> Forecast:
+def one_step_forecasts(model: HMM, entry: Entry, recursion: str) -> Forecast:
     own = entry.own_rows()
-    weights = rows(Rows(predicted), Layout(model), entry.whole, "auto", Placement())[own]
+    weights = rows(Rows(predicted), Layout(model), entry.whole, recursion, Placement())[own]
     terms = {name: x[own, None] for name, x in _tile_rows(model, entry.whole)[1].items()}
     terms |= {
         n: 1.0 * x[None] for n, x in contexts(model.emission.describe(), model.states).items()
@@ -152,8 +152,9 @@ def one_step_forecasts(model: HMM, entry: Entry) -> Forecast:
     return Forecast(model, weights, terms, False)
 
 
-def residuals(model: HMM, entry: Entry, seed: int) -> pd.DataFrame:
-    forecast, rng, data = one_step_forecasts(model, entry), np.random.default_rng(seed), entry.data
+def residuals(model: HMM, entry: Entry, recursion: str, seed: int) -> pd.DataFrame:
+    forecast = one_step_forecasts(model, entry, recursion)
+    rng, data = np.random.default_rng(seed), entry.data
     y, traits, columns = (
         _tile_rows(model, entry.whole)[0][entry.own_rows()],
         model.emission.describe(),
