@@ -20,6 +20,7 @@ from numpy.testing import assert_allclose
 import jaxhmm
 from jaxhmm import HMM, Chain, Data, inference
 from jaxhmm.inference import Plan, tile_width
+from jaxhmm.inference._cost_model import span_length
 from tests.examples import regimes
 
 UNITS, ROWS = 6, 10
@@ -295,5 +296,7 @@ def test_each_platform_gets_its_own_form():
         return exported(*tables).mlir_module()
 
     assert "xla_cpu_small_call" in lowered("cpu", 4096)
-    in_blocks = "tensor<64x64x"  # The parallel recursion cuts 4,096 rows into 64 blocks.
-    assert in_blocks in lowered("cuda", 4096) and in_blocks not in lowered("cpu", 4096)
+    span = span_length(Plan(on_cpu=False), 4095, 2, 1)
+    in_spans = f"tensor<{span}x2x{-(-4095 // span)}x"  # Each span of the steps is a lane.
+    assert span < 100
+    assert in_spans in lowered("cuda", 4096) and in_spans not in lowered("cpu", 4096)

@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose
 import jaxhmm
 from jaxhmm import Data
 from jaxhmm.execution import Placement, _compiling, _pool, _runs, _totals
+from jaxhmm.inference._primitive import Recursion
 from jaxhmm.inference.tuned import _cpu
-from jaxhmm.models import _tables
 from tests.examples import normal_model, regimes
 
 Y = regimes((61, 8))
@@ -170,8 +170,13 @@ def test_the_data_cross_to_the_device_once(function, monkeypatch):
 @pytest.mark.slow
 def test_every_later_result_uses_the_recursion_of_the_fit(monkeypatch):
     fit = jaxhmm.fit(regimes(9), start=normal_model().with_pseudocounts(1), recursion="bartolucci")
-    seen, call = [], _tables.call
-    monkeypatch.setattr(_tables, "call", lambda *a: seen.append(a[2].recursion) or call(*a))
+    seen, call = [], Recursion.__call__
+
+    def watched(self, plan, *arguments, **keywords):
+        seen.append(plan.recursion)
+        return call(self, plan, *arguments, **keywords)
+
+    monkeypatch.setattr(Recursion, "__call__", watched)
     for result in [
         lambda: fit.decode(method="local"),
         lambda: fit.icl,
@@ -179,6 +184,7 @@ def test_every_later_result_uses_the_recursion_of_the_fit(monkeypatch):
         lambda: fit.estimates("bootstrap", replicates=2),
     ]:
         seen.clear()
+        jax.clear_caches()  # A recursion is seen only as it is traced.
         result()
         assert set(seen) == {"bartolucci"}
 

@@ -10,6 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
 
 from jaxhmm import inference
+from jaxhmm.inference import _factored
 from tests.enumeration import enumerate_paths, random_problem
 
 RECURSIONS = ["bartolucci", "factored", "parallel"]
@@ -149,8 +150,16 @@ def test_nested_vmap_equals_separate_calls(k, h, varying):
                 assert_allclose(a[unit], b, atol=1e-10)
 
 
+@jax.jit
+def smooth_in_logarithms(*tables):
+    """By one long scan of the exact form, which shares nothing with the fast forms."""
+    steps = inference.Steps.of(inference.prepare(*tables, None, inference.Plan()))
+    return _factored.posterior(steps, len(steps.times))
+
+
+@pytest.mark.parametrize("recursion", ["auto", "parallel"])
 @pytest.mark.parametrize("h", [1, 2])
-def test_fast_path_is_exact_over_extreme_ranges(h):
+def test_fast_path_is_exact_over_extreme_ranges(h, recursion):
     rng = np.random.default_rng(6)
     problems = []
     for _ in range(200):
@@ -158,9 +167,8 @@ def test_fast_path_is_exact_over_extreme_ranges(h):
         sharpen = 10 ** rng.uniform(0, 2.7, 3)
         problems.append((initial * sharpen[0], transition * sharpen[1], emissions * sharpen[2]))
     stacked = [np.stack(x) for x in zip(*problems, strict=True)]
-    fast = jax.vmap(inference.smooth)(*stacked)
-    exact = jax.vmap(partial(inference.smooth, recursion="parallel"))(*stacked)
-    for a, b in zip(fast, exact, strict=True):
+    fast = jax.vmap(partial(inference.smooth, recursion=recursion))(*stacked)
+    for a, b in zip(fast, jax.vmap(smooth_in_logarithms)(*stacked), strict=True):
         assert_allclose(a, b, rtol=1e-12, atol=1e-10)
 
 
