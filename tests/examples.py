@@ -1,8 +1,14 @@
 """Models and data that several test files share, so that they also share compiled programs."""
 
 import numpy as np
+import pytest
 
 import jaxhmm
+
+also_in_parallel = pytest.mark.parametrize(
+    "recursion", ["auto", pytest.param("parallel", marks=pytest.mark.slow)]
+)
+"""For the hard cases, which must also hold when time is cut into spans."""
 
 
 def second_order_model():

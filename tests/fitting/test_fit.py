@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxhmm
 from jaxhmm import HMM, Chain, Data, FitWarning
 from jaxhmm.execution import Progress
-from tests.examples import normal_model, regimes
+from tests.examples import also_in_parallel, normal_model, regimes
 
 quiet = pytest.mark.filterwarnings("ignore::jaxhmm.FitWarning")
 
@@ -34,10 +34,11 @@ def is_finite(model):
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model))
 
 
-def test_plain_em_is_em_step_and_the_cap_is_reported():
+@also_in_parallel
+def test_plain_em_is_em_step_and_the_cap_is_reported(recursion):
     y, model = regimes(), normal_model((1, 2))
     with pytest.warns(FitWarning, match="max_iterations"):
-        fit = jaxhmm.fit(y, start=model, max_iterations=2, accelerate=False)
+        fit = jaxhmm.fit(y, start=model, max_iterations=2, accelerate=False, recursion=recursion)
     assert (fit.status, fit.converged, fit.iterations) == ("max_iterations", False, 2)
     for expected in fit.trace:
         before, (model, value) = model, jaxhmm.em_step(model, y)
@@ -45,10 +46,13 @@ def test_plain_em_is_em_step_and_the_cap_is_reported():
     assert_allclose(fit.model.emission.mean, before.emission.mean)
 
 
-def test_an_empty_state_keeps_its_values_and_is_reported():
+@also_in_parallel
+def test_an_empty_state_keeps_its_values_and_is_reported(recursion):
     with pytest.warns(FitWarning, match="state 2 is empty"):
         fit = jaxhmm.fit(
-            np.random.default_rng(0).normal(size=100), start=normal_model((-1, 1, 1e6))
+            np.random.default_rng(0).normal(size=100),
+            start=normal_model((-1, 1, 1e6)),
+            recursion=recursion,
         )
     assert is_finite(fit.model)
     assert (fit.model.emission.mean[2], fit.model.emission.scale[2]) == (1e6, 1)
@@ -57,9 +61,10 @@ def test_an_empty_state_keeps_its_values_and_is_reported():
 @pytest.mark.slow
 @quiet
 @pytest.mark.parametrize(("states", "order", "rows"), [(2, 1, 100), (3, 3, 20)])
-def test_unvisited_histories_keep_valid_rows(states, order, rows):
+@also_in_parallel
+def test_unvisited_histories_keep_valid_rows(states, order, rows, recursion):
     y = np.append(np.random.default_rng(0).normal(size=rows - 1), 100)
-    fit = jaxhmm.fit(y, states, order)
+    fit = jaxhmm.fit(y, states, order, recursion=recursion)
     assert any("unvisited" in message for message in fit.warnings)
     assert_allclose(fit.model.chain.transition.sum(-1), 1)
     assert fit.score(y) == pytest.approx(fit.log_likelihood)
@@ -67,30 +72,33 @@ def test_unvisited_histories_keep_valid_rows(states, order, rows):
 
 
 @pytest.mark.parametrize("unit", [1, 1e-9])
-def test_a_point_mass_meets_a_floor_relative_to_the_data(unit):
+@also_in_parallel
+def test_a_point_mass_meets_a_floor_relative_to_the_data(unit, recursion):
     y = unit * np.append(np.zeros(50), np.random.default_rng(0).normal(5, 1, 50))
     with pytest.warns(FitWarning, match=r"collapsed variance: scale\[0\]"):
-        fit = jaxhmm.fit(y, 2)
+        fit = jaxhmm.fit(y, 2, recursion=recursion)
     assert fit.model.emission.scale[0] == pytest.approx(1e-6 * y.std())
     assert fit.model.emission.mean[1] == pytest.approx(y[50:].mean())
 
 
 @quiet
 @pytest.mark.parametrize("shape", [(100, 3), (4, 10)])
-def test_a_singular_covariance_is_regularised_and_said_so(shape):
+@also_in_parallel
+def test_a_singular_covariance_is_regularised_and_said_so(shape, recursion):
     y = regimes(shape[::-1]).T
     y[:, 2] = y[:, 0] + y[:, 1]
-    fit = jaxhmm.fit(y, 2, emission="multivariate_normal", starts=1)
+    fit = jaxhmm.fit(y, 2, emission="multivariate_normal", starts=1, recursion=recursion)
     assert is_finite(fit.model) and np.isfinite(fit.log_likelihood)
     assert any("singular" in message for message in fit.warnings)
 
 
 @pytest.mark.parametrize("optimizer", ["em", "lbfgs"])
-def test_results_do_not_depend_on_location_or_scale(optimizer):
+@also_in_parallel
+def test_results_do_not_depend_on_location_or_scale(optimizer, recursion):
     y = regimes(means=(0, 5))
-    plain = jaxhmm.fit(y, 2, optimizer=optimizer)
+    plain = jaxhmm.fit(y, 2, optimizer=optimizer, recursion=recursion)
     for shift, scale in [(10_000, 1), (0, 0.01), (-3e9, 1e6)]:
-        fit = jaxhmm.fit(shift + scale * y, 2, optimizer=optimizer)
+        fit = jaxhmm.fit(shift + scale * y, 2, optimizer=optimizer, recursion=recursion)
         assert fit.log_likelihood + 100 * np.log(scale) == pytest.approx(
             plain.log_likelihood, abs=1e-5
         )
@@ -99,29 +107,36 @@ def test_results_do_not_depend_on_location_or_scale(optimizer):
         )
 
 
-def test_forbidden_moves_stay_zero_beside_a_column_of_zeros():
+@also_in_parallel
+def test_forbidden_moves_stay_zero_beside_a_column_of_zeros(recursion):
     table = 0.9 * np.eye(5) + 0.1 * np.eye(5, k=1)
     table[4, 4] = 1
     rates = np.c_[np.arange(1, 6) * 3, np.arange(5, 0, -1), np.ones(5)]
     y = np.random.default_rng(0).poisson(np.repeat(rates * [1, 1, 0], 20, 0))
-    fit = jaxhmm.fit(y, start=HMM(Chain(np.eye(5)[0], table), jaxhmm.Poisson(rates)))
+    fit = jaxhmm.fit(
+        y, start=HMM(Chain(np.eye(5)[0], table), jaxhmm.Poisson(rates)), recursion=recursion
+    )
     assert fit.converged and is_finite(fit.model) and fit.n_parameters == 4 + 15
     assert not fit.model.chain.transition[table == 0].any()
     assert not fit.model.emission.rate[:, 2].any()
 
 
 @pytest.mark.parametrize("order", range(3))
-def test_one_state_is_one_normal(order):
-    fit = jaxhmm.fit([1, 2, 3, 4], 1, order)
+@also_in_parallel
+def test_one_state_is_one_normal(order, recursion):
+    fit = jaxhmm.fit([1, 2, 3, 4], 1, order, recursion=recursion)
     assert_allclose([fit.model.emission.mean[0], fit.model.emission.scale[0] ** 2], [2.5, 1.25])
     assert fit.n_parameters == 2
     assert fit.log_likelihood == pytest.approx(-2 * np.log(2 * np.pi * 1.25) - 2)
 
 
-def test_weights_repeat_and_drop_units():
+@also_in_parallel
+def test_weights_repeat_and_drop_units(recursion):
     y = regimes((3, 30))
-    weighted = jaxhmm.fit(Data.panel(y, weights=[2, 0, 1]), start=normal_model())
-    repeated = jaxhmm.fit(Data.panel(y[[0, 0, 2]]), start=normal_model())
+    weighted = jaxhmm.fit(
+        Data.panel(y, weights=[2, 0, 1]), start=normal_model(), recursion=recursion
+    )
+    repeated = jaxhmm.fit(Data.panel(y[[0, 0, 2]]), start=normal_model(), recursion=recursion)
     assert_allclose(
         [weighted.bic, weighted.bic_units], [repeated.bic, repeated.bic_units], atol=1e-7
     )
@@ -129,14 +144,15 @@ def test_weights_repeat_and_drop_units():
 
 
 @pytest.mark.slow
-def test_fixed_values_survive_every_optimizer_and_restarts():
+@also_in_parallel
+def test_fixed_values_survive_every_optimizer_and_restarts(recursion):
     table = [[0.6, 0.3, 0.1], [0.2, 0.8, 0], [0.1, 0.1, 0.8]]
     start = HMM(Chain(np.ones(3) / 3, table), jaxhmm.Normal([-3, 0.1, 3], 1)).fix(
         "transition[0, 1]", "mean[1]"
     )
     y, scores = regimes(200, (-3, 0, 3)), []
     for options in [{}, {"starts": 6}, {"optimizer": "lbfgs"}, {"optimizer": optax.adam(0.05)}]:
-        fit = jaxhmm.fit(y, start=start, **options)
+        fit = jaxhmm.fit(y, start=start, recursion=recursion, **options)
         chain = fit.model.chain
         assert (chain.transition[0, 1], chain.transition[1, 2], fit.model.emission.mean[1]) == (
             0.3,
@@ -164,9 +180,10 @@ def test_an_optimizer_that_goes_nowhere_is_not_called_converged():
 
 
 @pytest.mark.slow
-def test_states_come_back_in_order_and_a_seed_reproduces_a_run():
+@also_in_parallel
+def test_states_come_back_in_order_and_a_seed_reproduces_a_run(recursion):
     y = regimes(500, (-3, 0, 3))
-    fits = [jaxhmm.fit(y, 3, 2, seed=seed) for seed in [0, 1, 2, 3, 4, 0]]
+    fits = [jaxhmm.fit(y, 3, 2, seed=seed, recursion=recursion) for seed in [0, 1, 2, 3, 4, 0]]
     for fit in fits:
         assert_allclose(fit.model.emission.mean, [-3, 0, 3], atol=0.3)
         assert fit.score(y) == pytest.approx(fit.log_likelihood)
@@ -175,14 +192,15 @@ def test_states_come_back_in_order_and_a_seed_reproduces_a_run():
     assert not fits[0].starts.equals(fits[1].starts)
 
 
-def test_new_values_do_not_compile_and_new_lengths_seldom_do():
-    jaxhmm.fit(regimes(), 2)
+@also_in_parallel
+def test_new_values_do_not_compile_and_new_lengths_seldom_do(recursion):
+    jaxhmm.fit(regimes(), 2, recursion=recursion)
     with compilations() as seen:
-        jaxhmm.fit(regimes(seed=1) * 3, 2)
+        jaxhmm.fit(regimes(seed=1) * 3, 2, recursion=recursion)
     assert not seen
     with compilations() as seen:
         for rows in range(70, 250, 6):
-            jaxhmm.fit(regimes(rows), 2, starts=2)
+            jaxhmm.fit(regimes(rows), 2, starts=2, recursion=recursion)
     assert 0 < len(seen) <= 3
 
 
@@ -248,14 +266,19 @@ def test_levels_are_remembered_and_results_are_labelled():
         (iter([1.0]), {"states": 2}, "an iterator will not do"),
     ],
 )
-def test_mistakes_are_named_before_any_work(y, options, message):
+@also_in_parallel
+def test_mistakes_are_named_before_any_work(y, options, message, recursion):
     with pytest.raises(ValueError, match=message):
-        jaxhmm.fit(y, **options)
+        jaxhmm.fit(y, recursion=recursion, **options)
 
 
 @quiet
-def test_more_states_than_distinct_values_is_reported():
-    assert any("distinct values (1)" in message for message in jaxhmm.fit(np.ones(100), 2).warnings)
+@also_in_parallel
+def test_more_states_than_distinct_values_is_reported(recursion):
+    assert any(
+        "distinct values (1)" in message
+        for message in jaxhmm.fit(np.ones(100), 2, recursion=recursion).warnings
+    )
 
 
 @quiet

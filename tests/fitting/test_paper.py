@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import jaxhmm
 from experiments import paper, search
 from jaxhmm.data import sp500_returns
+from tests.examples import also_in_parallel
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -61,11 +62,14 @@ def test_acceleration_needs_under_a_third_of_the_steps(states, order):
     assert fast.log_likelihood > plain.log_likelihood - 1e-4
 
 
-def test_a_collapsed_start_is_flagged_and_loses_to_a_sound_one():
+@also_in_parallel
+def test_a_collapsed_start_is_flagged_and_loses_to_a_sound_one(recursion):
     chain = jaxhmm.Chain(np.ones(3) / 3, np.ones((3, 3)) / 3)
     start = jaxhmm.HMM(chain, jaxhmm.Volatility([0.003, 1, 3]))
     with pytest.warns(jaxhmm.FitWarning, match="collapsed"):
-        assert np.isfinite(jaxhmm.fit(sp500_returns(), start=start).log_likelihood)
-    raced = jaxhmm.fit(sp500_returns(), start=start, starts=8)
+        assert np.isfinite(
+            jaxhmm.fit(sp500_returns(), start=start, recursion=recursion).log_likelihood
+        )
+    raced = jaxhmm.fit(sp500_returns(), start=start, starts=8, recursion=recursion)
     assert raced.log_likelihood == pytest.approx(-1778.00, abs=0.02)
     assert raced.starts["collapsed"].any()

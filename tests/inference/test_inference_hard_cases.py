@@ -32,8 +32,11 @@ def test_second_order_example(recursion):
     expected = [0.084701, 0.917399, 0.909970, 0.048444, 0.822633]
     assert_allclose(smoothed.marginals[:, 1], expected, atol=1e-6)
     expected = [0.076923, 0.697183, 0.834363, 0.057792, 0.822633]
-    assert_allclose(inference.filter(*problem).marginals[:, 1], expected, atol=1e-6)
-    assert_allclose(inference.predict(*problem, 2)[:, 1], [0.664543, 0.336151], atol=1e-6)
+    assert_allclose(
+        inference.filter(*problem, recursion=recursion).marginals[:, 1], expected, atol=1e-6
+    )
+    ahead = inference.predict(*problem, 2, recursion=recursion)
+    assert_allclose(ahead[:, 1], [0.664543, 0.336151], atol=1e-6)
 
 
 def test_short_series_and_a_missing_value(recursion):
@@ -74,7 +77,8 @@ def test_a_state_that_underflows_and_returns(recursion, threes, value, time, sha
     result = inference.smooth(*problem, recursion=recursion)
     assert result.log_likelihood == pytest.approx(value, abs=1e-6)
     assert result.marginals[time, 1] == pytest.approx(share, abs=1e-9)
-    assert inference.filter(*problem).log_likelihood == pytest.approx(value, abs=1e-6)
+    filtered = inference.filter(*problem, recursion=recursion)
+    assert filtered.log_likelihood == pytest.approx(value, abs=1e-6)
 
 
 def test_one_impossible_unit(recursion):
@@ -123,7 +127,7 @@ def test_time_varying_moves_line_up(recursion):
     problem = log([1, 0]), log([flip * np.nan, stay, flip, stay]), np.zeros((4, 2))
     for path in [
         inference.smooth(*problem, recursion=recursion).marginals.argmax(1),
-        inference.viterbi(*problem),
+        inference.viterbi(*problem, recursion=recursion),
         inference.sample_paths(key, *problem, recursion=recursion),
         inference.simulate(key, *problem[:2]),
     ]:

@@ -7,21 +7,24 @@ from scipy import stats
 
 import jaxhmm
 from jaxhmm import HMM, Chain, Data
-from tests.examples import normal_model, regimes, second_order_model
+from tests.examples import also_in_parallel, normal_model, regimes, second_order_model
 
 
-def test_second_order_forecast_and_stream():
+@also_in_parallel
+def test_second_order_forecast_and_stream(recursion):
     model, y = second_order_model(), [0, 1, 1, 0, 1]
-    forecast = model.forecast(y, 2)
+    forecast = model.forecast(y, 2, recursion=recursion)
     ones = 0.2 + 0.7 * np.array([0.664543, 0.336151])
     assert_allclose(forecast.mean, ones, atol=1e-6)
     assert_allclose(forecast.density(1), ones, atol=1e-6)
     assert_allclose(forecast.variance, ones * (1 - ones), atol=1e-6)
     assert_array_equal(forecast.quantile(0.5), [1, 0])
-    assert_allclose(model.forecast(y, plug_in=True).states, [[0.2, 0.8]])
+    assert_allclose(model.forecast(y, plug_in=True, recursion=recursion).states, [[0.2, 0.8]])
 
-    batch, stream = model.filter(y), model.stream()
-    assert_array_equal(model.filter([0, 1, 1, 0, 0]).marginals[:4], batch.marginals[:4])
+    batch, stream = model.filter(y, recursion=recursion), model.stream()
+    assert_array_equal(
+        model.filter([0, 1, 1, 0, 0], recursion=recursion).marginals[:4], batch.marginals[:4]
+    )
     for value, expected in zip(y, batch.marginals, strict=True):
         stream = stream.update(value)
         assert_allclose(stream.probabilities, expected)

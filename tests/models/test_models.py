@@ -12,7 +12,7 @@ from scipy.stats import nbinom, norm, t
 import jaxhmm
 from jaxhmm import HMM, Chain, Data
 from tests.enumeration import enumerate_paths, log
-from tests.examples import normal_model, regimes, second_order_model
+from tests.examples import also_in_parallel, normal_model, regimes, second_order_model
 
 START, MOVES = (
     np.array([0.5, 0.3, 0.2]),
@@ -113,11 +113,14 @@ def test_known_states_equal_conditioning():
 
 
 @pytest.mark.parametrize("value", [4, -1, 1.5])
-def test_only_declared_categories_are_scored(value):
+@also_in_parallel
+def test_only_declared_categories_are_scored(value, recursion):
     model = HMM(Chain([1.0], [[1.0]]), jaxhmm.Categorical([[0.1, 0.2, 0.3, 0.4]]))
-    assert model.log_likelihood([3]) == pytest.approx(np.log(0.4))
+    assert model.log_likelihood([3], recursion=recursion) == pytest.approx(np.log(0.4))
     with pytest.raises(ValueError, match=f"categories 0, 1, 2, 3, but holds {value}"):
-        model.log_likelihood([value])
+        model.log_likelihood([value], recursion=recursion)
+    traced = jax.jit(lambda y: model.log_likelihood(y, recursion=recursion))
+    assert traced(jnp.array([float(value)])) == -np.inf
     assert jax.jit(model.log_likelihood)(jnp.array([float(value)])) == -np.inf
 
 

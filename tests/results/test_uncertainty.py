@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import jaxhmm
 from jaxhmm import Data
-from tests.examples import normal_model, regimes
+from tests.examples import also_in_parallel, normal_model, regimes
 
 
 def test_one_state_has_the_textbook_errors():
@@ -28,9 +28,10 @@ def test_the_hessian_the_sandwich_and_the_bootstrap_agree_on_a_true_model():
     assert all(text in fit.summary() for text in ["BIC by units", "transition[0,1]", "std err"])
 
 
-def test_a_transition_estimated_at_zero_is_on_the_boundary():
+@also_in_parallel
+def test_a_transition_estimated_at_zero_is_on_the_boundary(recursion):
     y = np.random.default_rng(0).normal(np.repeat([0, 10], 50))
-    fit = jaxhmm.fit(y, start=normal_model((0, 10)))
+    fit = jaxhmm.fit(y, start=normal_model((0, 10)), recursion=recursion)
     table = fit.estimates().set_index("parameter")
     assert (
         table.loc["transition[1,0]", "flag"] == table.loc["transition[1,1]", "flag"] == "boundary"
@@ -43,7 +44,8 @@ def test_a_transition_estimated_at_zero_is_on_the_boundary():
         fit.estimates("sandwich")
 
 
-def test_identical_states_are_unidentified():
-    fit = jaxhmm.fit(regimes(), start=normal_model((1, 1)))
+@also_in_parallel
+def test_identical_states_are_unidentified(recursion):
+    fit = jaxhmm.fit(regimes(), start=normal_model((1, 1)), recursion=recursion)
     assert set(fit.estimates()["flag"]) == {"unidentified"}
     assert "states 0 and 1 have identical emissions" in fit.warnings

@@ -17,6 +17,7 @@ from jaxhmm import HMM, Chain, Data
 from jaxhmm.emissions import FAMILIES
 from jaxhmm.execution import Placement, Source
 from jaxhmm.storage._vocabulary import RECORDS
+from tests.examples import also_in_parallel
 from tests.saved import cases
 
 
@@ -43,7 +44,8 @@ def rewrite(path, change):
             archive.writestr(name, content)
 
 
-def test_a_hard_model_keeps_its_values_masks_labels_and_likelihood(path):
+@also_in_parallel
+def test_a_hard_model_keeps_its_values_masks_labels_and_likelihood(path, recursion):
     model, data = cases.hard_model(), Data.from_frame(cases.FRAME, ["y", "mood"])
     jaxhmm.save(model, path)
     loaded = jaxhmm.load(path)
@@ -52,7 +54,9 @@ def test_a_hard_model_keeps_its_values_masks_labels_and_likelihood(path):
     assert loaded.chain.transition[1, 1, 0] == pytest.approx(1e-300, rel=1e-12, abs=0)
     assert loaded.emission["mood"].categories == cases.MOODS
     assert loaded.n_parameters == model.n_parameters == 13
-    assert loaded.log_likelihood(data) == model.log_likelihood(data)
+    assert loaded.log_likelihood(data, recursion=recursion) == model.log_likelihood(
+        data, recursion=recursion
+    )
 
 
 @pytest.mark.parametrize("name", cases.MODELS | cases.SINCE_VERSION_3)
