@@ -6,7 +6,7 @@ rules, which are linear in the tangents and so serve forward and reverse mode al
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ def _with_span(plan: Plan, problem: Problem, function: Callable[[Steps, int], T]
     return for_platform(plan, lambda plan: function(steps, span(plan)))
 
 
-def _like(problem: Problem, rank: int, timed: bool = False) -> ShapeDtypeStruct:
+def _like(problem: Problem, rank: int, timed: bool = False) -> Any:
     """Describe a result over `rank` states, with a row for each time if it is `timed`."""
     rows, states, *_ = problem.log_emissions.shape
     return ShapeDtypeStruct((rows,) * timed + (states,) * rank, problem.log_emissions.dtype)
@@ -147,7 +147,7 @@ def _filtered(plan: Plan, problem: Problem, rank: int) -> tuple[Filtered, Array]
 
 def _filtered_like(problem: Problem, rank: int) -> tuple[Filtered, ShapeDtypeStruct]:
     laws = _like(problem, rank, timed=True)
-    return Filtered(_like(problem, 0), laws, laws), _like(problem, problem.order)  # type: ignore[arg-type]
+    return Filtered(_like(problem, 0), laws, laws), _like(problem, problem.order)
 
 
 def _filtered_jvp(plan: Plan, primals: tuple, tangents: tuple, rank: int) -> tuple:

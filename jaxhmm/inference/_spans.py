@@ -11,7 +11,7 @@ message through the span. There are three stages:
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,8 @@ from jaxhmm._tracing import vary_together
 from jaxhmm.inference._logspace import log, or_zero
 from jaxhmm.inference._short_axes import max_leading, sum_leading
 
-Message = PyTree
-Transfer = PyTree
+Message: TypeAlias = Any
+Transfer: TypeAlias = Any
 Row = tuple[Array, PyTree]
 """A time, and the scanned arrays at that time."""
 

@@ -109,7 +109,8 @@ def log_transfers(factors: Factors, leaks: bool) -> Float[Array, "end start lane
         return jnp.where(now.is_live, earlier, c), log2_scale - jnp.where(now.is_live, taken, 0)
 
     def step(carry: tuple, now: Step, _: None) -> tuple[tuple, None]:
-        return jax.vmap(retreat, (0, 0, None))(*carry, now), None
+        matrix, log2_scale = carry
+        return jax.vmap(retreat, (0, 0, None))(matrix, log2_scale, now), None
 
     ends = jnp.eye(histories, dtype=ones.dtype).reshape(histories, *ones.shape[:-1], 1) * ones
     start = ends, jnp.zeros((histories, lanes), ones.dtype)

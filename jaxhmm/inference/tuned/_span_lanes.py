@@ -40,7 +40,7 @@ class Spans(NamedTuple):
     order: int
     steps: int
     span: int
-    count: int
+    count: int  # type: ignore[assignment]
     """The spans of each sequence, which fill a whole number of tiles."""
     tiles: int
 

@@ -133,8 +133,8 @@ def _backward(spans: Spans, sequences: Sequences) -> tuple[Window, Choices]:
 def _best_newest(table: Array, ahead: Window) -> tuple[Window, Int[Array, "*history lanes"]]:
     """Give the maximum over u_t of table(u_{t-h} .. u_t) + ahead(u_{t-h+1} .. u_t), and its u_t."""
     if len(table) > UNROLLED_STATES:
-        scores = table + ahead[None]
-        return scores.max(-2), scores.argmax(-2).astype(jnp.int32)
+        moves = table + ahead[None]
+        return moves.max(-2), moves.argmax(-2).astype(jnp.int32)
     scores = [table[..., n, :] + ahead[None, ..., n, :] for n in range(len(table))]
     best = once(lambda: functools.reduce(jnp.maximum, scores))
     choice = jnp.full(best.shape, len(scores) - 1, jnp.int32)
