@@ -47,10 +47,10 @@ class Densities(RowFunction):
     def stored(cls, log_emissions: Array) -> Self:
         return cls(_stored_row, log_emissions)
 
-    def of_row(self, row: PyTree) -> Float[Array, "state #lanes"]:
+    def of_row(self, row: PyTree) -> Float[Array, " state #lanes"]:
         return self.function(row, self.constants)
 
-    def of_lanes(self) -> Float[Array, "time state #lanes"]:
+    def of_lanes(self) -> Float[Array, " time state #lanes"]:
         return jax.vmap(self.of_row)(self.rows)
 
     def of_sequence(self) -> Float[Array, "time state"]:
