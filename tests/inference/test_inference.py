@@ -10,6 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
 
 from jaxhmm import inference
+from jaxhmm._tracing import numpy_rules
 from jaxhmm.inference import _factored
 from tests.enumeration import enumerate_paths, random_problem
 
@@ -151,6 +152,7 @@ def test_nested_vmap_equals_separate_calls(k, h, varying):
 
 
 @jax.jit
+@numpy_rules()
 def smooth_in_logarithms(*tables):
     """By one long scan of the exact form, which shares nothing with the fast forms."""
     steps = inference.Steps.of(inference.prepare(*tables, None, inference.Plan()))
