@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from jaxhmm._tracing import vary_together
 from jaxhmm.inference._logspace import sum_rows
 from jaxhmm.inference._problem import Posterior
 
@@ -73,6 +74,7 @@ class _Score:
     def __call__(self, row: PyTree, constants: PyTree, marginal: Array) -> PyTree:
         lanes = marginal.shape[-1]
         own = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), constants)
+        own, marginal = vary_together((own, marginal), row)
         return jax.vjp(lambda own: self.log_densities(row, own), own)[1](marginal)[0]
 
 
