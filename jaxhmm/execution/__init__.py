@@ -13,13 +13,12 @@ from jaxhmm.execution._devices import (
 from jaxhmm.execution._drawing import drawn_starts, prepare_starts
 from jaxhmm.execution._members import Portion, for_each_unit, portion_size, units_in_portions
 from jaxhmm.execution._progress import Progress
-from jaxhmm.execution._runs import LANES, Runs
+from jaxhmm.execution._runs import Runs
 from jaxhmm.execution._settings import Settings, plan_for
 from jaxhmm.execution._source import Source, bucket, bucket_rows, in_precision
 from jaxhmm.execution._totals import guarded_if_needed, total
 
 __all__ = [
-    "LANES",
     "SHARDED",
     "WHOLE",
     "Batch",

@@ -115,6 +115,7 @@ def _for_each(
 ) -> Callable:
     def run(points: Array, blocks: tuple[Block]) -> PyTree:
         width = members_abreast(layout, plan, blocks)
-        return in_tiles(partial(function, layout, schema, plan), width, points, *blocks)
+        shared = plan._replace(copies=width)
+        return in_tiles(partial(function, layout, schema, shared), width, points, *blocks)
 
     return sharded(run, mesh, SHARDED, SHARDED)

@@ -28,14 +28,16 @@ from jaxhmm.solvers import (
     UNPROVED,
     DataSummary,
     Domain,
+    Layout,
     Limits,
     Run,
     Solver,
     drive,
 )
 
-LANES = 16
-"""How many runs go side by side, if any do."""
+_CPU_RUNS = 4
+"""How many runs a CPU takes side by side. In a wider group, more of them wait for the slowest."""
+_BEGUN_AT_ONCE = 16
 _LONGEST_ROUND = 128
 _ROUND_WORK = 2**28
 """About a second on a CPU. Each round pays for touching its memory afresh."""
@@ -60,16 +62,12 @@ class Runs:
         self.state: Any = None
         """A stack of `Run`s in NumPy, once any have been added."""
 
-        # On a CPU, the units of a panel fill the vector registers as well as starts would.
-        few_units = (
-            summary.sequences < LANES and summary.cells * layout.moves <= 2**19 * layout.states
+        plan = plan._replace(memory=plan.memory // placement.threads)
+        self.width = _side_by_side(layout, plan, source, summary, expected)
+        self.solver, is_wide = (
+            solver._replace(plan=plan._replace(copies=self.width)),
+            self.width > 1,
         )
-        gains = few_units or summary.cells <= 2**11 or not plan.on_cpu
-        memory = plan.memory // placement.threads
-        needed = LANES * bytes_for(layout.template, plan, source.longest, len(layout.responses))
-        is_wide = expected > 1 and gains and needed <= memory and not source.batch_size
-        self.width = LANES if is_wide else 1
-        self.solver = solver._replace(plan=plan._replace(memory=memory, copies=self.width))
 
         at_hand = source.resident and not source.batch_size and not placement.distributed
         shared = placement.threads > 1 and summary.sequences > 1 and self._work >= _THREAD_WORK
@@ -126,7 +124,7 @@ class Runs:
         if self.solver.is_em:
             return [self.solver.init(points, self._domain)]  # type: ignore[arg-type]
         begin = _begin(self.solver._replace(plan=Plan()))
-        return [begin(points[rows], self._domain) for rows in _groups(len(points), LANES)]
+        return [begin(points[rows], self._domain) for rows in _groups(len(points), _BEGUN_AT_ONCE)]
 
     def _taken(self, numbers: Numbers, rows: Numbers) -> Run:
         group = jax.tree.map(lambda x: x[numbers[rows]], self.state)
@@ -165,6 +163,24 @@ class Runs:
         for schema, block in self._source.shuffled(self._rng):
             group = _minibatch(self.solver.guarded(), schema, mesh)(group, block)
         return jax.device_get(group)
+
+
+def _side_by_side(
+    layout: Layout, plan: Plan, source: Source, summary: DataSummary, starts: int
+) -> int:
+    """Choose how many runs share each pass over the data."""
+    if starts == 1 or source.batch_size:
+        return 1
+    unit_bytes = bytes_for(layout.template, plan, source.longest, len(layout.responses))
+    if not plan.on_cpu:
+        # A start that pushed units out of the pass would save no launches.
+        units = -(-int(summary.sequences) // source.placement.shards)
+        groups = -(-starts // max(plan.memory // (unit_bytes * units), 1))
+        return -(-starts // groups)
+    # The units of a panel fill the vector registers as well as starts would.
+    is_narrow = summary.sequences < 16 and summary.cells * layout.moves <= 2**19 * layout.states
+    gains = is_narrow or summary.cells <= 2**11
+    return _CPU_RUNS if gains and _CPU_RUNS * unit_bytes <= plan.memory else 1
 
 
 def _groups(count: int, width: int) -> Iterator[Numbers]:

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxhmm.chains import LatentClasses, transitions_of
 from jaxhmm.execution import (
-    LANES,
     Progress,
     Runs,
     Settings,
@@ -50,6 +49,8 @@ _HOPE = 10
 """How many times its gain in the last heat a run may still gain."""
 _PATIENCE, _LEADERS, _MOST_ROUNDS = 3, 12, 60
 _CHEAP_WORK, _COSTLY_WORK = 2e5, 2e7
+_MANY_STARTS = 16
+"""A search with fewer starts than this saves passes where it can."""
 
 Nested = Sequence[tuple[HMM, int | None]]
 """Smaller fitted models, each with the state to split, or None for one order higher."""
@@ -175,9 +176,8 @@ class Search:
         done = ~state.is_active(self._settings.limits(ENDLESS, _ROUGH_TOLERANCE))
         agree = abs(state.best.value[done] - state.best.value[self._ranked()[0]]) < SAME_MAXIMUM
         is_settled = agree.sum() > 0.75 * done.sum() or not done.any()
-        patience = (
-            0 if is_settled else 1 if self._size < LANES else _PATIENCE * (1 + (layout.order > 1))
-        )
+        patience = 1 if self._size < _MANY_STARTS else _PATIENCE * (1 + (layout.order > 1))
+        patience = 0 if is_settled else patience
         examined, idle = -np.inf, 0
         for _ in range(_MOST_ROUNDS):
             best, leaders = self._runs.state.best, self._leaders(_LEADERS)
@@ -212,21 +212,21 @@ class Search:
     def _race(self, field: np.ndarray) -> None:
         settings = self._settings
         pace = 6 if settings.optimizer not in ("em", "lbfgs") else 1 if settings.accelerate else 4
+        finalists = _MANY_STARTS if self._runs.width > 1 else 2  # Runs side by side are cheap.
         for heat in _HEATS:
             before = self._runs.state.best.value
             self._runs.advance(
                 field, settings.limits(pace * heat, _ROUGH_TOLERANCE), self._progress
             )
-            # Dropping more than that would only leave lanes empty.
-            field = self._ranked(field)[: max(len(field) // 2, self._runs.width, 2)]
+            field = self._ranked(field)[: max(len(field) // 2, finalists)]
         limit = pace * _HEATS[-1]
         while self._runs.state.is_active(settings.limits(ENDLESS, _ROUGH_TOLERANCE))[field].any():
             values, limit = self._runs.state.best.value, min(2 * limit, ENDLESS)
-            if self._size < LANES:  # Passes are dear, so a run that cannot catch up goes too.
+            if self._size < _MANY_STARTS:  # Passes are dear, so a run that cannot catch up goes.
                 with np.errstate(invalid="ignore"):
                     reach = values + _HOPE * (values - before)
                 field = field[~(reach[field] < values[self._ranked()[0]])]
-            before, until = values, limit if self._size < LANES else ENDLESS
+            before, until = values, limit if self._size < _MANY_STARTS else ENDLESS
             self._runs.advance(field, settings.limits(until, _ROUGH_TOLERANCE), self._progress)
 
     def _ranked(self, among: np.ndarray | None = None) -> np.ndarray:
@@ -238,4 +238,6 @@ class Search:
 
 def _default_starts(work: float, settings: Settings) -> int:
     count = 32 if work <= _CHEAP_WORK else 8 if work <= _COSTLY_WORK else 4
-    return count if settings.optimizer == "em" else min(count, 4 if settings.batch_size else LANES)
+    if settings.optimizer == "em":
+        return count
+    return min(count, 4 if settings.batch_size else _MANY_STARTS)

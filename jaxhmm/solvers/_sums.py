@@ -10,7 +10,7 @@ from jaxtyping import Float, PyTree
 
 from jaxhmm._tracing import vary_together
 from jaxhmm.data import Block, Schema
-from jaxhmm.inference import Plan
+from jaxhmm.inference import ENTRY_BYTES, Plan
 from jaxhmm.models import (
     block_log_likelihood,
     expectations,
@@ -24,7 +24,7 @@ from jaxhmm.solvers._method import Point
 Matrix = Float[Array, "entry entry"]
 Sums = Callable[[Layout, Schema, Plan, Point, Block], PyTree]
 
-_HESSIAN_ENTRIES = 2**18
+_CACHED_ENTRIES = 2**18
 
 
 def log_prior(layout: Layout, point: Point) -> Float[Array, ""]:
@@ -51,12 +51,21 @@ def hessian(layout: Layout, schema: Schema, plan: Plan, point: Point, block: Blo
     def of_tile(plan: Plan, tile: Block) -> Matrix:
         slope = jax.grad(lambda x: tile_log_likelihood(layout.model(x), schema, tile, plan))
         along = jax.linearize(slope, point)[1]
-        entries = tile.y[..., 0].size * layout.moves
-        at_once = layout.size if layout.size * entries <= _HESSIAN_ENTRIES else None
-        directions = vary_together(jnp.eye(layout.size, dtype=point.dtype), point)
-        return lax.map(along, directions, batch_size=at_once)
+        at_once = _directions_at_once(plan, layout.size, tile.y[..., 0].size * layout.moves)
+        padded = -(-layout.size // at_once) * at_once  # A remainder would be compiled apart.
+        directions = vary_together(jnp.eye(padded, layout.size, dtype=point.dtype), point)
+        columns = lax.map(along, directions, batch_size=at_once if at_once > 1 else None)
+        return columns[: layout.size]
 
     return sum_over_tiles(of_tile, layout.template, block, plan)
+
+
+def _directions_at_once(plan: Plan, directions: int, entries: int) -> int:
+    """A CPU takes them all if they stay in cache, and an accelerator as many as memory allows."""
+    if plan.on_cpu:
+        return directions if directions * entries <= _CACHED_ENTRIES else 1
+    groups = -(-directions // max(plan.memory // (plan.copies * ENTRY_BYTES * entries), 1))
+    return -(-directions // groups)
 
 
 def score_products(
