@@ -24,12 +24,11 @@ _PRODUCT_SECONDS = 4e-13
 _SHORTEST_SPAN, _LONGEST_SPAN = 4, 32
 """The range of a span on an accelerator, unless the memory budget needs a longer one."""
 
-CPU_LANES = 64
+CPU_LANES = 32
 """XLA's loops on a CPU are fastest over this many lanes, and take twice as long over 16."""
 _CACHED_ENTRIES = 2**15
 _MOST_CPU_ENTRIES = 2**23
 _VECTOR = 8
-_CPU_SPAN_LANES = 32
 _SHORTEST_CPU_SPAN, _LONGEST_CPU_SPAN = 16, 1000
 _ROWS_WORTH_COMPILING = 2**15
 """On a CPU, one pass over fewer rows is not worth the longer compilation that spans need."""
@@ -56,11 +55,11 @@ def span_length(plan: Plan, rows: int, states: int, order: int) -> int:
 
 def _cpu_span_length(plan: Plan, lanes: int, rows: int, histories: int) -> int:
     """A CPU cuts a few sequences into just enough spans to fill its vector registers."""
-    in_tile = _CPU_SPAN_LANES // max(lanes, 1)
+    in_tile = CPU_LANES // max(lanes, 1)
     spans = min(
         in_tile * -(-rows // (max(in_tile, 1) * _LONGEST_CPU_SPAN)), rows // _SHORTEST_CPU_SPAN
     )
-    is_cheap = 1 < histories <= UNROLLED_STATES and lanes * histories <= CPU_LANES // 2
+    is_cheap = 1 < histories <= UNROLLED_STATES and lanes * histories <= CPU_LANES
     is_long = plan.repeated or lanes * rows >= _ROWS_WORTH_COMPILING
     return -(-rows // spans) if is_cheap and is_long and spans * lanes >= 16 else rows
 
@@ -69,7 +68,7 @@ def spans_in_tile(plan: Plan, spans: int) -> int:
     """Choose how many spans of each sequence go side by side. A CPU keeps them in cache."""
     if spans == 1 or not plan.on_cpu or plan.recursion == "parallel":
         return spans
-    return min(_CPU_SPAN_LANES // plan.copies, spans)
+    return min(CPU_LANES // plan.copies, spans)
 
 
 def tile_width(plan: Plan, lanes: int, rows: int, states: int, rank: int, extra: int = 0) -> int:
