@@ -32,10 +32,16 @@ def sum_newest(table: Array, later: Array) -> Array:
     return (table * later[None]).sum(-2)
 
 
-def sum_oldest(table: Array, earlier: Array) -> Array:
-    """The sum over u_{t-h} of earlier(u_{t-h} .. u_{t-1}) table(u_{t-h} .. u_t)."""
+def sum_oldest(table: Array, earlier: Array, transposed: Array | None) -> Array:
+    """The sum over u_{t-h} of earlier(u_{t-h} .. u_{t-1}) table(u_{t-h} .. u_t).
+
+    `transposed` is the table with u_{t-h} last, if it is the same at all times and in all lanes.
+    On a CPU, a matrix product is three times as fast with that.
+    """
     if len(table) <= UNROLLED_STATES:
         return add_all(table[o] * earlier[o, ..., None, :] for o in range(len(table)))
+    if transposed is not None:
+        return jnp.einsum("...no,o...l->...nl", transposed, earlier, precision="highest")
     if table.shape[-1] == 1:
         return jnp.einsum("o...n,o...l->...nl", table[..., 0], earlier, precision="highest")
     return (table * earlier[..., None, :]).sum(0)

@@ -64,7 +64,9 @@ def smooth(
     gain, leak = 2.0 ** (3 * info.maxexp // 4), 64.0 * states ** (order + 1)
     rows = factors.spans.steps + order
     residue = 4 * leak * rows * states**order  # What the leaks alone can have put there is a zero.
-    tally = tally_for(factors)
+    tally, is_fixed = tally_for(factors), not factors.time_varying
+    is_shared = is_fixed and factors.transition.shape[-1] == 1
+    transposed = jnp.moveaxis(factors.transition[..., 0], 0, -1) if is_shared else None
 
     def without_gain(x: Array, least: float = residue) -> Array:
         return jnp.where(x > least, x * (1 / gain), 0)
@@ -72,7 +74,7 @@ def smooth(
     def advance(carry: tuple, now: Step, row: tuple[Window, Array]) -> tuple:
         (a, running), (c, scale) = carry, row
         before, ahead = once(lambda: (a * scale, now.emission * c))
-        after = once(lambda: sum_oldest(now.table, before) * now.emission + leak)
+        after = once(lambda: sum_oldest(now.table, before, transposed) * now.emission + leak)
         running, kept = tally.step(running, before, now.table, ahead)
         return (after, running), once(lambda: without_gain(sum_leading(after * c, order - 1))), kept
 
@@ -84,7 +86,7 @@ def smooth(
 
     proved = jnp.isfinite(log_likelihood) & jnp.isfinite(max_leading(last, order))
     proved &= residue * rows / gain < info.eps
-    if not factors.time_varying:
+    if is_fixed:
         proved &= jnp.isfinite(max_leading(counts, order + 1))
     initial = head * first / likelihood
     if log_tail is not None:
