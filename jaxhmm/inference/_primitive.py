@@ -32,7 +32,8 @@ class Recursion:
     result_like: Callable[..., PyTree]
     """From the same arrays and keywords, gives the shape and dtype of each part of the result."""
     jvp: Callable[..., tuple[PyTree, PyTree]] | None = None
-    """From a plan, the arguments and their tangents, gives the result and its tangent."""
+    """Gives the result and its tangent from a plan, the number of sequences that run side by side,
+    the arguments and their tangents."""
     takes_lanes: bool = False
     """Whether `run` takes all the sequences at once, on a last axis. A shared array has size 1."""
 
@@ -141,7 +142,7 @@ def _jvp(operands: Sequence[Array], tangents: Sequence, *, call: _Call, batch_ra
         own, real = arrays[: len(operands)], iter(arrays[len(operands) :])
         changes = [next(real) if r else np.zeros((), jax.dtypes.float0) for r in is_real]
         trees = (jax.tree.unflatten(call.argument_tree, x) for x in (own, changes))
-        result, change = rule(call.plan._replace(copies=copies), *trees, **dict(call.keywords))
+        result, change = rule(call.plan, copies, *trees, **dict(call.keywords))
         return jax.tree.leaves(result), jax.tree.leaves(change)
 
     real_tangents = [ad.instantiate_zeros(t) for t, r in zip(tangents, is_real, strict=True) if r]

@@ -6,6 +6,7 @@ rules, which are linear in the tangents and so serve forward and reverse mode al
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -60,7 +61,7 @@ def _conditionals(plan: Plan, problem: Problem) -> Conditionals:
 
 
 def _conditionals_jvp(
-    plan: Plan, primals: tuple[Problem], tangents: tuple[Problem]
+    plan: Plan, copies: int, primals: tuple[Problem], tangents: tuple[Problem]
 ) -> tuple[Conditionals, Conditionals]:
     def log_weights(problem: Problem) -> tuple[Array, Array]:
         steps = Steps.of(problem)
@@ -69,7 +70,9 @@ def _conditionals_jvp(
     log_likelihood, q = conditionals(plan, *primals)
     _, (changes, offset) = jax.jvp(log_weights, primals, tangents)
     changes = jnp.where(q == 0, 0, changes)
-    first, dq = _with_span(plan, *primals, lambda s, span: _change_in_q(s, span, q, changes))
+    first, dq = _with_span(
+        plan._replace(copies=copies), *primals, lambda s, span: _change_in_q(s, span, q, changes)
+    )
     change = jnp.where(log_likelihood == -jnp.inf, 0, first.ravel()[0] + offset)
     return (log_likelihood, q), (change, dq)
 
@@ -116,11 +119,11 @@ def _expectations_like(problem: Problem, _: object, summand: Summand | None) -> 
     )
 
 
-def _expectations_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple:
+def _expectations_jvp(plan: Plan, copies: int, primals: tuple, tangents: tuple) -> tuple:
     def through_conditionals(problem: Problem, _: object, summand: Summand | None) -> Expectations:
         total, q = conditionals(plan, problem)
-        found = _with_span(plan, problem, lambda steps, span: forward_pass(steps, span, total, q))
-        return Expectations.of(found, summand)
+        forward = partial(forward_pass, log_likelihood=total, by_time=q)
+        return Expectations.of(_with_span(plan._replace(copies=copies), problem, forward), summand)
 
     return jax.jvp(through_conditionals, primals, tangents)
 
@@ -129,7 +132,7 @@ def _log_likelihood(plan: Plan, problem: Problem, densities: Densities | None) -
     return _smoothing.expectations(plan, problem, densities, Summand.nothing()).log_likelihood
 
 
-def _log_likelihood_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _log_likelihood_jvp(plan: Plan, _: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """With `densities`, only their constants may have a tangent, and not their rows."""
     (problem, densities), (change, change_in_densities) = primals, tangents
     result = expectations(plan, problem, densities, densities and densities.score)
@@ -150,8 +153,8 @@ def _filtered_like(problem: Problem, rank: int) -> tuple[Filtered, ShapeDtypeStr
     return Filtered(_like(problem, 0), laws, laws), _like(problem, problem.order)
 
 
-def _filtered_jvp(plan: Plan, primals: tuple, tangents: tuple, rank: int) -> tuple:
-    return jax.jvp(lambda problem: _filtered(plan, problem, rank), primals, tangents)
+def _filtered_jvp(plan: Plan, copies: int, primals: tuple, tangents: tuple, rank: int) -> tuple:
+    return jax.jvp(partial(_filtered, plan._replace(copies=copies), rank=rank), primals, tangents)
 
 
 conditionals = Recursion(
