@@ -25,13 +25,12 @@ _SHORTEST_SPAN, _LONGEST_SPAN = 4, 32
 """The range of a span on an accelerator, unless the memory budget needs a longer one."""
 
 CPU_LANES = 32
-"""XLA's loops on a CPU are fastest over this many lanes, and take twice as long over 16."""
+"""XLA's loops on a CPU need this many lanes: over 16, each lane takes twice as long."""
 _CACHED_ENTRIES = 2**15
 _MOST_CPU_ENTRIES = 2**23
 _VECTOR = 8
 _SHORTEST_CPU_SPAN, _LONGEST_CPU_SPAN = 16, 1000
-_ROWS_WORTH_COMPILING = 2**15
-"""On a CPU, one pass over fewer rows is not worth the longer compilation that spans need."""
+_MANY_ENTRIES = 10**5
 
 
 def span_length(plan: Plan, rows: int, states: int, order: int) -> int:
@@ -60,8 +59,13 @@ def _cpu_span_length(plan: Plan, lanes: int, rows: int, histories: int) -> int:
         in_tile * -(-rows // (max(in_tile, 1) * _LONGEST_CPU_SPAN)), rows // _SHORTEST_CPU_SPAN
     )
     is_cheap = 1 < histories <= UNROLLED_STATES and lanes * histories <= CPU_LANES
-    is_long = plan.repeated or lanes * rows >= _ROWS_WORTH_COMPILING
+    is_long = plan.repeated or is_worth_compiling(plan, rows, histories)
     return -(-rows // spans) if is_cheap and is_long and spans * lanes >= 16 else rows
+
+
+def is_worth_compiling(plan: Plan, rows: int, histories: int) -> bool:
+    """Say whether one pass on a CPU repays the longer compilation of a faster form."""
+    return not is_symbolic_dim(plan.copies) and plan.copies * rows * histories >= _MANY_ENTRIES
 
 
 def spans_in_tile(plan: Plan, spans: int) -> int:
@@ -86,7 +90,7 @@ def tile_width(plan: Plan, lanes: int, rows: int, states: int, rank: int, extra:
     if not plan.on_cpu:
         return -(-lanes // -(-lanes // most))  # The least padding.
     is_light = states <= UNROLLED_STATES and extra < 32
-    least = CPU_LANES if is_light else _VECTOR
+    least = _VECTOR if not is_light else CPU_LANES * (2 if states**rank <= 16 else 1)
     width = min(most, max(_CACHED_ENTRIES // entries, least), 256, _MOST_CPU_ENTRIES // entries)
     if width < 2 or (width < _VECTOR and states <= UNROLLED_STATES):
         return 1  # A single lane is cut into spans, or has a path of its own.

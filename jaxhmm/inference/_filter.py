@@ -25,14 +25,20 @@ def filter_step(log_window: Array, log_move: Array, log_emission: Array) -> tupl
     prior, joint = _prior_and_joint(log_window, log_move, log_emission)
     log_density = logsumexp(joint)
     now = Filtered(log_density, _law(joint, 1), _law(prior, 1))
-    return logsumexp(joint, 0) - or_zero(log_density), now
+    return _without_oldest(joint) - or_zero(log_density), now
 
 
 def _prior_and_joint(
-    log_window: Array, log_move: Array, log_emission: Array
+    log_window: Array, log_move: Array, log_emission: Array, rank: int = 1
 ) -> tuple[Array, Array]:
     prior = log_window[..., None] + log_move
+    if max(rank, log_emission.ndim) < prior.ndim:  # Nothing reads the oldest state.
+        prior = logsumexp(prior, 0)[None]
     return prior, prior + jnp.expand_dims(log_emission, range(prior.ndim - log_emission.ndim))
+
+
+def _without_oldest(log_weights: Array) -> Array:
+    return log_weights[0] if len(log_weights) == 1 else logsumexp(log_weights, 0)
 
 
 def _law(log_weights: Array, rank: int) -> Array:
@@ -44,10 +50,11 @@ def run(steps: Steps, span: int, rank: int = 1) -> tuple[Filtered, Array]:
     """Filter the last `rank` states. The second result is the log law of the last h at the end."""
 
     def weigh(log_window: Array, t: Array) -> tuple[Array, Array]:
-        return _prior_and_joint(log_window, steps.log_prior(t), clipped_row(steps.log_emissions, t))
+        log_emission = clipped_row(steps.log_emissions, t)
+        return _prior_and_joint(log_window, steps.log_prior(t), log_emission, rank)
 
     def advance(log_window: Array, row: Row) -> Array:
-        after = logsumexp(weigh(log_window, row[0])[1], 0)
+        after = _without_oldest(weigh(log_window, row[0])[1])
         return jnp.where(row[0] < steps.length, after, log_window)
 
     def step(log_window: Array, row: Row) -> tuple[Array, tuple[Array, ...]]:

@@ -15,7 +15,7 @@ from jax import Array, ShapeDtypeStruct
 from jaxtyping import Float
 
 from jaxhmm.inference import _bartolucci, _factored, _filter, _paths
-from jaxhmm.inference._cost_model import span_length
+from jaxhmm.inference._cost_model import is_worth_compiling, span_length
 from jaxhmm.inference._filter import Filtered
 from jaxhmm.inference._forward import forward_pass
 from jaxhmm.inference._plan import Plan, for_platform
@@ -25,7 +25,8 @@ from jaxhmm.inference._rowwise import Densities, Expectations, Summand
 from jaxhmm.inference._short_axes import add_all, sum_leading
 from jaxhmm.inference._spans import Join, Recurrence, Row, scan_in_spans
 from jaxhmm.inference._steps import Steps
-from jaxhmm.inference.tuned import _smoothing, _viterbi
+from jaxhmm.inference.tuned import _filtering, _smoothing, _viterbi
+from jaxhmm.inference.tuned._lane_math import over_lanes
 
 T = TypeVar("T")
 Conditionals = tuple[Float[Array, ""], Float[Array, " time *moves"]]
@@ -144,7 +145,16 @@ def _log_likelihood_jvp(plan: Plan, _: int, primals: tuple, tangents: tuple) -> 
     return result.log_likelihood, add_all((g * jnp.where(g == 0, 0, t)).sum() for g, t in pairs)
 
 
-def _filtered(plan: Plan, problem: Problem, rank: int) -> tuple[Filtered, Array]:
+def _filtered(plan: Plan, lanes: Problem, rank: int) -> tuple[Filtered, Array]:
+    (rows, states, *_), order = lanes.log_emissions.shape, lanes.log_initial.ndim - 1
+    is_plain = 0 < order < rows and rank == 1 and lanes.log_emissions.ndim == 3
+    is_cpu_form = plan.on_cpu and plan.recursion != "parallel"
+    if is_plain and is_cpu_form and is_worth_compiling(plan, rows, states**order):
+        return _filtering.filtered(plan, lanes)
+    return over_lanes(partial(_filtered_in_log_space, plan, rank=rank), lanes)
+
+
+def _filtered_in_log_space(plan: Plan, problem: Problem, rank: int) -> tuple[Filtered, Array]:
     return _with_span(plan, problem, lambda steps, span: _filter.run(steps, span, rank))
 
 
@@ -154,7 +164,8 @@ def _filtered_like(problem: Problem, rank: int) -> tuple[Filtered, ShapeDtypeStr
 
 
 def _filtered_jvp(plan: Plan, copies: int, primals: tuple, tangents: tuple, rank: int) -> tuple:
-    return jax.jvp(partial(_filtered, plan._replace(copies=copies), rank=rank), primals, tangents)
+    run = partial(_filtered_in_log_space, plan._replace(copies=copies), rank=rank)
+    return jax.jvp(run, primals, tangents)
 
 
 conditionals = Recursion(
@@ -169,6 +180,6 @@ None. `log_likelihood` and `viterbi` take the first two."""
 log_likelihood = Recursion(
     _log_likelihood, lambda p, _: _like(p, 0), _log_likelihood_jvp, takes_lanes=True
 )
-filtered = Recursion(_filtered, _filtered_like, _filtered_jvp)
+filtered = Recursion(_filtered, _filtered_like, _filtered_jvp, takes_lanes=True)
 viterbi = Recursion(_viterbi.viterbi, _path_like, takes_lanes=True)
 sample = Recursion(_paths.sample, _path_like)

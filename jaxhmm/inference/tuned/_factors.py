@@ -63,6 +63,13 @@ class Factors(NamedTuple):
         return self.transition.ndim == self.order + 3
 
     @property
+    def transposed(self) -> Array | None:
+        """The table with its oldest state last, if it is the same at all times and in all lanes."""
+        if self.time_varying or self.transition.shape[-1] != 1:
+            return None
+        return jnp.moveaxis(self.transition[..., 0], 0, -1)
+
+    @property
     def is_live(self) -> Bool[Array, " span #lanes"]:
         return self.spans.times[:, None] < self.live_steps
 

@@ -35,8 +35,7 @@ def sum_newest(table: Array, later: Array) -> Array:
 def sum_oldest(table: Array, earlier: Array, transposed: Array | None) -> Array:
     """The sum over u_{t-h} of earlier(u_{t-h} .. u_{t-1}) table(u_{t-h} .. u_t).
 
-    `transposed` is the table with u_{t-h} last, if it is the same at all times and in all lanes.
-    On a CPU, a matrix product is three times as fast with that.
+    On a CPU, a matrix product is three times as fast with the table `transposed` before the scan.
     """
     if len(table) <= UNROLLED_STATES:
         return add_all(table[o] * earlier[o, ..., None, :] for o in range(len(table)))

@@ -64,9 +64,7 @@ def smooth(
     gain, leak = 2.0 ** (3 * info.maxexp // 4), 64.0 * states ** (order + 1)
     rows = factors.spans.steps + order
     residue = 4 * leak * rows * states**order  # What the leaks alone can have put there is a zero.
-    tally, is_fixed = tally_for(factors), not factors.time_varying
-    is_shared = is_fixed and factors.transition.shape[-1] == 1
-    transposed = jnp.moveaxis(factors.transition[..., 0], 0, -1) if is_shared else None
+    tally, transposed = tally_for(factors), factors.transposed
 
     def without_gain(x: Array, least: float = residue) -> Array:
         return jnp.where(x > least, x * (1 / gain), 0)
@@ -86,7 +84,7 @@ def smooth(
 
     proved = jnp.isfinite(log_likelihood) & jnp.isfinite(max_leading(last, order))
     proved &= residue * rows / gain < info.eps
-    if is_fixed:
+    if not factors.time_varying:
         proved &= jnp.isfinite(max_leading(counts, order + 1))
     initial = head * first / likelihood
     if log_tail is not None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool
 
 from jaxhmm.inference import _bartolucci, _factored
@@ -18,12 +18,10 @@ from jaxhmm.inference._spans import LOG
 from jaxhmm.inference._steps import Steps
 from jaxhmm.inference.tuned import _ratio, _scaled
 from jaxhmm.inference.tuned._factors import Factors
-from jaxhmm.inference.tuned._lane_math import exponentiate, over_lanes
+from jaxhmm.inference.tuned._fallback import lanes_redone, with_fallback
+from jaxhmm.inference.tuned._lane_math import exponentiate
 from jaxhmm.inference.tuned._lanes import Sequences, Window, log_head, map_tiles
 from jaxhmm.inference.tuned._span_lanes import LaneSteps, Spans
-
-_REDONE_SHARE = 8
-"""The exact form takes an eighth of a tile at a time."""
 
 
 def expectations(
@@ -39,33 +37,16 @@ def _guarded(plan: Plan, sequences: Sequences, summand: Summand | None) -> Expec
     fast, proved = _fast(plan, sequences, summand)
     if not plan.guarded:
         return fast._replace(log_likelihood=jnp.where(proved, fast.log_likelihood, jnp.nan))
-    size = -(-proved.size // _REDONE_SHARE)
+    redone = plan._replace(copies=lanes_redone(proved.size))
 
     def exact(problem: Problem, summand: Summand | None) -> Expectations:
         span, states = problem.log_emissions.shape
         if not plan.on_cpu or plan.recursion == "parallel":
-            span = span_length(plan._replace(copies=size), span, states, problem.order)
+            span = span_length(redone, span, states, problem.order)
         form = _bartolucci if plan.recursion == "bartolucci" else _factored
         return Expectations.of(form.posterior(Steps.of(problem), span), summand)
 
-    def redo(carry: tuple[Expectations, Array]) -> tuple[Expectations, Array]:
-        """Redo some lanes that are not proved. The first of them fills any spare place."""
-        result, proved = carry
-        (lanes,) = jnp.nonzero(~proved, size=size, fill_value=proved.argmin())
-        chosen, their_summand = jax.tree.map(
-            lambda x: x if x.shape[-1] == 1 else x[..., lanes], (sequences, summand)
-        )
-        found = over_lanes(exact, chosen.problem(), their_summand)
-        result = jax.tree.map(lambda x, new: x.at[..., lanes].set(new), result, found)
-        return result, proved.at[lanes].set(True)
-
-    def repaired() -> Expectations:
-        if proved.size == 1:
-            return over_lanes(exact, sequences.problem(), summand)
-        return lax.while_loop(lambda carry: ~carry[1].all(), redo, (fast, proved))[0]
-
-    # Without the `cond`, XLA would lift work on shared arrays out of the loop, and always do it.
-    return lax.cond(proved.all(), lambda: fast, repaired)
+    return with_fallback(fast, proved, exact, sequences, summand)
 
 
 def _fast(
@@ -96,13 +77,10 @@ def _fast(
     opening = jnp.stack([_marginal(initial, t) for t in history])
     opening = jnp.where(sequences.is_observed[: spans.order, None], opening, 0)
     if summand is None:
-        emissions = jnp.concatenate([opening, spans.uncut(emissions)])
+        emissions = spans.uncut(opening, emissions)
     else:
         emissions = jax.tree.map(lambda a, b: a + total(b), summand.of_lanes(opening), emissions)
-    if sequences.time_varying:
-        counts = jnp.pad(spans.uncut(counts), [(spans.order, 0)] + [(0, 0)] * (spans.order + 2))
-    else:
-        counts = total(counts)
+    counts = spans.uncut(None, counts) if sequences.time_varying else total(counts)
     result = Expectations(total(log_likelihood) + shift, emissions, initial, counts)
     return result, spans.split(proved).all(0)
 

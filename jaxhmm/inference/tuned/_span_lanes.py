@@ -89,8 +89,11 @@ class Spans(NamedTuple):
         steps = lax.pad(rows, jnp.zeros((), rows.dtype), ends + [(0, 0, 0)] * (rows.ndim - 1))
         return self.merge(steps.reshape(self.count, self.span, *rows.shape[1:]))
 
-    def uncut(self, x: Float[Array, "span *rest lanes"]) -> Float[Array, "steps *rest sequences"]:
-        return x if self.count == 1 else uncut(self.split(x), self.steps)
+    def uncut(self, opening: Array | None, x: Float[Array, "span *rest lanes"]) -> Array:
+        """Undo `cut`. The first h rows are `opening`, or else zero."""
+        steps = x if self.count == 1 else uncut(self.split(x), self.steps)
+        rows = jnp.pad(steps, [(self.order, 0)] + [(0, 0)] * (steps.ndim - 1))
+        return rows if opening is None else lax.dynamic_update_slice_in_dim(rows, opening, 0, 0)
 
     def repeat(self, x: Float[Array, "*rest #sequences"]) -> Float[Array, "*rest #lanes"]:
         """Give each span its sequence's value."""

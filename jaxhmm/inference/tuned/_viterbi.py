@@ -82,7 +82,7 @@ def _decode(spans: Spans, sequences: Sequences) -> tuple[Path, Bool[Array, " lan
         transfers = spans.split(scan(step_each, each, choices)[0])
         entering = spans.merge(spans.entering(LOOKUP, first, transfers))
     opening = jnp.stack([first // states**lag % states for lag in reversed(range(order))])
-    path = jnp.concatenate([opening, spans.uncut(scan(step, entering, choices)[1])])
+    path = spans.uncut(opening, scan(step, entering, choices)[1])
     return path, head.max(0) > -jnp.inf
 
 

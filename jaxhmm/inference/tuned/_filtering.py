@@ -1,0 +1,90 @@
+"""The filter without logarithms, for much data on a CPU.
+
+Each step normalises the law of the last h states. If no history is ever predicted with a weight
+under sqrt(tiny / eps), then what underflow takes from any later prediction is a rounding error. The
+same holds for the spans' transfer matrices. A lane that fails this check, as one whose chain has
+unreachable histories does, is redone in log space.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool
+
+from jaxhmm.inference import _filter
+from jaxhmm.inference._filter import Filtered
+from jaxhmm.inference._logspace import sum_rows
+from jaxhmm.inference._plan import Plan
+from jaxhmm.inference._problem import Problem
+from jaxhmm.inference._short_axes import max_leading, sum_leading
+from jaxhmm.inference._spans import LOG
+from jaxhmm.inference._steps import Steps
+from jaxhmm.inference.tuned._cpu import once
+from jaxhmm.inference.tuned._factors import Factors, Step
+from jaxhmm.inference.tuned._fallback import with_fallback
+from jaxhmm.inference.tuned._lane_math import exponentiate, over_lanes, sum_of_logs, sum_oldest
+from jaxhmm.inference.tuned._lanes import Sequences, Window, map_tiles
+from jaxhmm.inference.tuned._scaled import log_transfers
+from jaxhmm.inference.tuned._span_lanes import LaneSteps, Spans
+
+
+def filtered(plan: Plan, problem: Problem) -> tuple[Filtered, Window]:
+    """Do `_filter.run` in every lane, at order 1 or more."""
+    sequences = Sequences.of(plan, problem, None)
+    return map_tiles(_guarded, plan, sequences.order, sequences)
+
+
+def _in_log_space(problem: Problem) -> tuple[Filtered, Array]:
+    return _filter.run(Steps.of(problem), span=len(problem.log_emissions))
+
+
+def _guarded(plan: Plan, sequences: Sequences) -> tuple[Filtered, Window]:
+    spans, order = Spans.of(plan, sequences), sequences.order
+    initial, tables, emissions, length = sequences.problem()
+    tables = tables[:order] if sequences.time_varying else tables
+    first_rows = Problem(initial, tables, emissions[:order], jnp.minimum(length, order))
+    opening, heads = over_lanes(_in_log_space, first_rows)
+
+    steps = spans.lane_steps(sequences)
+    if spans.count > 1:
+        transfers = spans.in_tiles(lambda s: log_transfers(Factors.of(spans, s), False), steps)
+        first = heads.reshape(len(transfers), spans.sequences)
+        entering = spans.entering(LOG.join, first, spans.split(transfers).swapaxes(1, 2))
+        heads = spans.merge(entering).reshape(*heads.shape[:-1], -1)
+    found, ends, proved = spans.in_tiles(lambda *lanes: _forward(spans, *lanes), steps, heads)
+
+    total = opening.log_likelihood + sum_rows(spans.split(found.log_likelihood))
+    laws = map(spans.uncut, opening[1:], found[1:])
+    fast = Filtered(total, *laws), jnp.log(spans.split(ends)[-1])
+    proved = spans.split(proved).all(0) & jnp.isfinite(total)
+    return with_fallback(fast, proved, _in_log_space, sequences)
+
+
+def _forward(
+    spans: Spans, steps: LaneSteps, log_head: Window
+) -> tuple[Filtered, Window, Bool[Array, " lanes"]]:
+    """Filter each lane's steps. Also give its last law, and whether it is proved right."""
+    factors, order, info = Factors.of(spans, steps), spans.order, jnp.finfo(log_head.dtype)
+    transposed = factors.transposed
+
+    def law(weights: Window, is_live: Array) -> tuple[Window, Array]:
+        total = once(lambda: jnp.where(is_live, sum_leading(weights, order), 1))
+        return once(lambda: jnp.where(is_live, weights * (1 / total), 0)), total
+
+    def step(carry: tuple[Window, Window], now: Step, row: None) -> tuple[tuple, tuple]:
+        window, least = carry
+        prior = once(lambda: sum_oldest(now.table, window, transposed))
+        predicted, _ = law(prior, now.is_live)
+        after, total = law(prior * now.emission, now.is_live)
+        least = jnp.minimum(least, jnp.where(now.is_live, prior, 1))
+        laws = once(lambda: (sum_leading(after, order - 1), sum_leading(predicted, order - 1)))
+        return (jnp.where(now.is_live, after, window), least), (total, *laws)
+
+    head, _ = law(exponentiate(log_head, order)[0], jnp.bool_(True))
+    (last, least), (totals, *laws) = factors.scan(step, (head, factors.ones(order)))
+    shifts = jnp.where(factors.is_live, factors.emission_shift + factors.table_shift, 0)
+    log_likelihood = sum_of_logs(totals, factors.on_cpu) + sum_rows(shifts)
+    smallest = -max_leading(-jnp.minimum(least, last), order)
+    safe = math.sqrt(spans.states ** (order + 1) * float(info.tiny) / float(info.eps))
+    return Filtered(log_likelihood, *laws), last, smallest > safe
