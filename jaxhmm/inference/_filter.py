@@ -1,5 +1,6 @@
 """Filtering: what the data up to each time say about the state then. In log space."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ def filter_step(log_window: Array, log_move: Array, log_emission: Array) -> tupl
     """Take in one observation. `log_window` is the filtered law of the last h states."""
     prior, joint = _prior_and_joint(log_window, log_move, log_emission)
     log_density = logsumexp(joint)
-    now = Filtered(log_density, _law(joint, 1), _law(prior, 1))
+    now = Filtered(log_density, *_laws(joint, prior, 1))
     return _without_oldest(joint) - or_zero(log_density), now
 
 
@@ -41,9 +42,10 @@ def _without_oldest(log_weights: Array) -> Array:
     return log_weights[0] if len(log_weights) == 1 else logsumexp(log_weights, 0)
 
 
-def _law(log_weights: Array, rank: int) -> Array:
-    """Give the law of the last `rank` states."""
-    return softmax(log_weights).sum(tuple(range(log_weights.ndim - rank)))
+def _laws(joint: Array, prior: Array, rank: int) -> Array:
+    """Give both laws of the last `rank` states, in one array so that fewer kernels compile."""
+    axes = tuple(range(1, joint.ndim + 1))
+    return softmax(jnp.stack([joint, prior]), axes).sum(axes[:-rank])
 
 
 def run(steps: Steps, span: int, rank: int = 1) -> tuple[Filtered, Array]:
@@ -60,15 +62,16 @@ def run(steps: Steps, span: int, rank: int = 1) -> tuple[Filtered, Array]:
     def step(log_window: Array, row: Row) -> tuple[Array, tuple[Array, ...]]:
         after, (prior, joint) = advance(log_window, row), weigh(log_window, row[0])
         shift = peak(after).squeeze()
-        laws = (jnp.where(row[0] < steps.length, _law(x, rank), 0) for x in (joint, prior))
-        return after - shift, (shift, *laws)
+        return after - shift, (
+            shift,
+            jnp.where(row[0] < steps.length, _laws(joint, prior, rank), 0),
+        )
 
     start = log(steps.start())
-    last, (shifts, *laws) = scan_in_spans(
-        step, start, (steps.times, None), span, lambda: Recurrence.linear(LOG, advance, start)
-    )
+    recurrence = partial(Recurrence.linear, LOG, advance, start)
+    last, (shifts, laws) = scan_in_spans(step, start, (steps.times, None), span, recurrence)
     total = logsumexp(last)
     # With no data, the likelihood is the total weight of the initial law.
-    unseen = logsumexp(weigh(start, steps.times[0])[0]) if steps.order else 0
+    unseen = logsumexp(steps.lambdas[(0,) * (steps.order + 1)]) if steps.order else 0
     log_likelihood = jnp.where(steps.length > 0, sum_rows(shifts) + total, unseen) + steps.offset
-    return Filtered(log_likelihood, *laws), last - or_zero(total)
+    return Filtered(log_likelihood, laws[:, 0], laws[:, 1]), last - or_zero(total)
