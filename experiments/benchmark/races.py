@@ -100,17 +100,17 @@ def _on(job: Callable, name: str, target: float, *options: Any) -> Race:
     return Race(partial(job, WORKLOADS[name], *options), WORKLOADS[name].size, target)
 
 
-_EM_TARGETS = {"paper": 3, "long": 5, "panel": 8, "batch": 8, "order": 20, "wide": 4}
+_EM_TARGETS = {"paper": 4, "long": 7, "panel": 11, "batch": 11, "order": 20, "wide": 4}
 RACES = {
     **{name: _on(em, name, target) for name, target in _EM_TARGETS.items()},
-    "theorem-paper": _on(em, "paper", 1.5, "bartolucci"),
-    "theorem-batch": _on(em, "batch", 3, "bartolucci"),
-    "theorem-order-2": _on(em, "order 2", 2.5, "bartolucci"),
+    "theorem-paper": _on(em, "paper", 3, "bartolucci"),
+    "theorem-batch": _on(em, "batch", 6, "bartolucci"),
+    "theorem-order-2": _on(em, "order 2", 4, "bartolucci"),
     "columns-diagonal": Race(partial(columns, "normal", 40), 32_000, 3),
     "columns-full": Race(partial(columns, "multivariate_normal", 30), 32_000, 3),
     "columns-poisson": Race(partial(columns, "poisson", 100), 32_000, 10),
-    "viterbi-batch": _on(viterbi, "batch", 2),
-    "viterbi-long": _on(viterbi, "long", 2),
+    "viterbi-batch": _on(viterbi, "batch", 3),
+    "viterbi-long": _on(viterbi, "long", 3),
     "gradient": _on(gradient, "batch", 5),
     "short-score": Race(partial(short, "score", "score"), 950, 1 / 3),
     "short-decode": Race(partial(short, "decode", "predict"), 950, 1 / 3),
