@@ -14,6 +14,7 @@ from jaxhmm.inference._short_axes import UNROLLED_STATES
 
 ENTRY_BYTES = 64
 """A pass works in up to eight float64 arrays of the size of its messages."""
+_TERM_BYTES = 16
 
 _ROW_SECONDS = 10 * 4e-6
 """On an accelerator, a row that is run in sequence costs about ten kernel launches of 4 µs."""
@@ -48,6 +49,8 @@ def span_length(plan: Plan, rows: int, states: int, order: int) -> int:
     # Joining two spans costs as much as `histories` rows, so larger matrices get longer spans.
     span = min(max(histories // 2, _SHORTEST_SPAN), _LONGEST_SPAN, -(-rows // 2))
     matrix_bytes = ENTRY_BYTES * max(histories, states) ** 2
+    if plan.on_cpu:  # It stores the terms of a product of matrices, which a GPU sums as it goes.
+        matrix_bytes += _TERM_BYTES * histories**3
     span = max(span, order, 1, -(-lanes * rows * matrix_bytes // max(plan.memory // 2, 1)))
     return min(span, rows)
 

@@ -228,27 +228,32 @@ def test_one_lane_runs_as_one_kernel_and_falls_back_to_a_plain_scan(monkeypatch)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("function", [jaxhmm.fit, jaxhmm.fit_many])
-def test_an_accelerator_plans_within_the_memory_budget(function, monkeypatch):
-    """The programs of the accelerator path are compiled for the CPU, and never run."""
+def test_many_fits_on_an_accelerator_plan_within_the_memory_budget(monkeypatch):
+    """The accelerator's program is compiled for the CPU, and never run.
 
-    def stop(module, name):
-        build = getattr(module, name)
+    That overstates the memory of `fit`, so the tests of launches give it to the GPU's compiler.
+    """
 
-        def planned(*arguments):
-            raise MemoryError(built[-1].lower(*arguments).compile().memory_analysis())
+    def planned(*arguments):
+        raise MemoryError(built[-1].lower(*arguments).compile().memory_analysis())
 
-        planned.prepare = lambda *arguments: None
-        monkeypatch.setattr(module, name, lambda *d: built.append(build(*d)) or planned)
-
-    built, data = [], Data.panel(regimes((256, 500)))
+    planned.prepare = lambda *arguments: None
+    built, build, data = [], _pool.burst, Data.panel(regimes((256, 500)))
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    stop(_runs, "_round")
-    stop(_pool, "burst")
+    monkeypatch.setattr(_pool, "burst", lambda *d: built.append(build(*d)) or planned)
     for budget in (2**26, 2**29):
         with pytest.raises(MemoryError) as caught:
-            function(data, 12, memory=budget)
+            jaxhmm.fit_many(data, 12, memory=budget)
         assert budget / 20 < caught.value.args[0].temp_size_in_bytes < budget
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("states", "rows"), [(12, 40_000), (64, 4000)])
+def test_spans_forced_on_a_cpu_plan_within_the_memory_budget(states, rows):
+    plan = jaxhmm.inference.Plan("parallel", on_cpu=True, memory=2**26)
+    smooth = jax.jit(lambda *tables: jaxhmm.inference.smooth(*tables, recursion=plan))
+    program = smooth.lower(np.zeros(states), np.zeros((states, states)), np.zeros((rows, states)))
+    assert plan.memory / 20 < program.compile().memory_analysis().temp_size_in_bytes < plan.memory
 
 
 @pytest.mark.slow
