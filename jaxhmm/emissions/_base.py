@@ -230,14 +230,14 @@ def emission_statistics(emission: Emission, tile: Tile, weights: ByState) -> PyT
     )
 
 
-def _is_outdated(emission: Emission, shortcut: str, method: str) -> bool:
+def _is_outdated(emission: Emission, shortcut: str, *methods: str) -> bool:
     """Whether a subclass has overridden a method, but not the shortcut that stands for it."""
     bases = map(vars, type(emission).__mro__)
-    return shortcut not in next(own for own in bases if shortcut in own or method in own)
+    return shortcut not in next(own for own in bases if own.keys() & {shortcut, *methods})
 
 
 def emission_densities(emission: Emission, tile: Tile) -> Densities | None:
-    is_outdated = _is_outdated(emission, "_densities", "log_densities")
+    is_outdated = _is_outdated(emission, "_densities", "log_densities", "_log_items")
     return None if is_outdated else emission._densities(tile)
 
 

@@ -106,9 +106,6 @@ class _Program:
     def lower(self, *arguments: PyTree) -> jax.stages.Lowered:
         return self._jitted.lower(*arguments)
 
-    def eval_shape(self, *arguments: PyTree) -> PyTree:
-        return self._jitted.eval_shape(*arguments)
-
     def _executable(self, arguments: tuple, ahead: bool) -> Executable:
         leaves, tree = jax.tree.flatten(arguments)
         signature = tree, *map(_array_type, leaves), *_call_settings(jax.config)

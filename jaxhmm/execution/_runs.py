@@ -48,7 +48,7 @@ Numbers = Int[np.ndarray, " run"]
 
 
 class Runs:
-    """Use it inside `source.placement.active`."""
+    """The runs of one search. Call its methods inside `source.placement.active`."""
 
     def __init__(
         self, solver: Solver, source: Source, summary: DataSummary, expected: int, seed: int = 0
@@ -103,7 +103,7 @@ class Runs:
         return [prepare]
 
     def advance(self, numbers: Numbers, limits: Limits, progress: Progress | None = None) -> None:
-        """Until each has ended or should pause."""
+        """Advance these runs until each has ended or reached a limit."""
         while len(active := numbers[self.state.is_active(limits)[numbers]]):
             groups = [self._taken(active, rows) for rows in _groups(len(active), self.width)]
             results = (self._rounds if self._on_device else self._steps)(groups, limits)
@@ -173,7 +173,8 @@ def _side_by_side(
         return 1
     unit_bytes = bytes_for(layout.template, plan, source.longest, len(layout.responses))
     if not plan.on_cpu:
-        # A start that pushed units out of the pass would save no launches.
+        # Starts are added only while all the units still fit in one pass, since a second pass
+        # would cost the launches that they save.
         units = -(-int(summary.sequences) // source.placement.shards)
         groups = -(-starts // max(plan.memory // (unit_bytes * units), 1))
         return -(-starts // groups)
@@ -184,7 +185,7 @@ def _side_by_side(
 
 
 def _groups(count: int, width: int) -> Iterator[Numbers]:
-    """Always of the same size, so that there is one program. The last row fills the last."""
+    """Split the runs into groups of one size, which share a program. The last run pads the last."""
     return (np.arange(i, i + width).clip(0, count - 1) for i in range(0, count, width))
 
 

@@ -32,7 +32,6 @@ from jaxhmm.inference._problem import Posterior
 # For the other folders. Users have only what `__all__` lists.
 from jaxhmm.inference._api import expectations as expectations
 from jaxhmm.inference._api import filter_windows as filter_windows
-from jaxhmm.inference._api import guard_if_needed as guard_if_needed
 from jaxhmm.inference._api import predict_windows as predict_windows
 from jaxhmm.inference._cost_model import ENTRY_BYTES as ENTRY_BYTES
 from jaxhmm.inference._cost_model import tile_width as tile_width

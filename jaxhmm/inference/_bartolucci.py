@@ -15,7 +15,7 @@ from jaxhmm.inference._forward import forward_pass
 from jaxhmm.inference._logspace import logsumexp, or_zero, sum_rows
 from jaxhmm.inference._paths import walk
 from jaxhmm.inference._problem import Posterior
-from jaxhmm.inference._spans import Recurrence, Row, Semiring, cut_rows, uncut
+from jaxhmm.inference._spans import Row, Semiring, TransferRule, cut_rows, uncut
 from jaxhmm.inference._steps import Steps, clipped_row
 
 _ZERO_POWER = 64
@@ -136,8 +136,8 @@ def _after_each_span(steps: Steps, times: Array) -> tuple[tuple[Term, ...], Arra
         return later, c.power < _ZERO_POWER
 
     end = Term(window.astype(jnp.int32), window)
-    recurrence = Recurrence.linear(_LEADING_TERMS, retreat, end)
-    messages = recurrence.entering(end, (times + steps.order, None), reverse=True)
+    transfer_rule = TransferRule.linear(_LEADING_TERMS, retreat, end)
+    messages = transfer_rule.entering(end, (times + steps.order, None), reverse=True)
     return jax.vmap(next_conditionals)(messages, times[:, -1])
 
 

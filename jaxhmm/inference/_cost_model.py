@@ -25,45 +25,54 @@ _PRODUCT_SECONDS = 4e-13
 _SHORTEST_SPAN, _LONGEST_SPAN = 4, 32
 """The range of a span on an accelerator, unless the memory budget needs a longer one."""
 
-CPU_LANES = 32
-"""XLA's loops on a CPU need this many lanes: over 16, each lane takes twice as long."""
-_CACHED_ENTRIES = 2**15
-_MOST_CPU_ENTRIES = 2**23
+_CPU_LANES = 32
+"""XLA's loops on a CPU need this many lanes. With only 16, each lane takes twice as long."""
 _VECTOR = 8
+"""The float64 numbers in a vector register."""
+_WIDEST_CPU_TILE = 256
+_CACHED_ENTRIES = 2**15
+"""A tile whose messages have this many entries stays in a core's own cache."""
+_MOST_CPU_ENTRIES = 2**23
+"""A tile is narrowed to keep under this many, even if that leaves vector registers unfilled."""
 _SHORTEST_CPU_SPAN, _LONGEST_CPU_SPAN = 16, 1000
 _MANY_ENTRIES = 10**5
+"""One pass on a CPU over fewer entries than this does not repay a longer compilation."""
 
 
 def span_length(plan: Plan, rows: int, states: int, order: int) -> int:
     """Choose the rows in a span for `plan.copies` sequences. `rows` itself means no spans."""
     histories = states**order
     lanes = 1 if is_symbolic_dim(plan.copies) else plan.copies
-    is_forced = plan.recursion == "parallel"
-    if plan.on_cpu and not is_forced:
+    if plan.suits_cpu:
         return _cpu_span_length(plan, lanes, rows, histories)
 
     # Spans replace the launches of each row by the arithmetic of the transfer matrices.
     arithmetic = lanes * histories**2 * (_ENTRY_SECONDS + states * _PRODUCT_SECONDS)
-    if not is_forced and (arithmetic > _ROW_SECONDS or rows <= 4 * _SHORTEST_SPAN):
+    if plan.recursion != "parallel" and (arithmetic > _ROW_SECONDS or rows <= 4 * _SHORTEST_SPAN):
         return rows
     # Joining two spans costs as much as `histories` rows, so larger matrices get longer spans.
-    span = min(max(histories // 2, _SHORTEST_SPAN), _LONGEST_SPAN, -(-rows // 2))
+    span = min(max(histories // 2, _SHORTEST_SPAN), _LONGEST_SPAN, _ceil_div(rows, 2))
     matrix_bytes = ENTRY_BYTES * max(histories, states) ** 2
     if plan.on_cpu:  # It stores the terms of a product of matrices, which a GPU sums as it goes.
         matrix_bytes += _TERM_BYTES * histories**3
-    span = max(span, order, 1, -(-lanes * rows * matrix_bytes // max(plan.memory // 2, 1)))
-    return min(span, rows)
+    within_memory = _ceil_div(lanes * rows * matrix_bytes, max(plan.memory // 2, 1))
+    return min(max(span, order, 1, within_memory), rows)
+
+
+def log_space_span(plan: Plan, rows: int, states: int, order: int) -> int:
+    """Choose the span of an exact form. On a CPU, transfer matrices in logarithms never pay."""
+    return rows if plan.suits_cpu else span_length(plan, rows, states, order)
 
 
 def _cpu_span_length(plan: Plan, lanes: int, rows: int, histories: int) -> int:
     """A CPU cuts a few sequences into just enough spans to fill its vector registers."""
-    in_tile = CPU_LANES // max(lanes, 1)
-    spans = min(
-        in_tile * -(-rows // (max(in_tile, 1) * _LONGEST_CPU_SPAN)), rows // _SHORTEST_CPU_SPAN
-    )
-    is_cheap = 1 < histories <= UNROLLED_STATES and lanes * histories <= CPU_LANES
-    is_long = plan.repeated or is_worth_compiling(plan, rows, histories)
-    return -(-rows // spans) if is_cheap and is_long and spans * lanes >= 16 else rows
+    is_cheap = 1 < histories <= UNROLLED_STATES and 0 < lanes * histories <= _CPU_LANES
+    if not is_cheap or not (plan.repeated or is_worth_compiling(plan, rows, histories)):
+        return rows
+    in_tile = _CPU_LANES // lanes
+    tiles = _ceil_div(rows, in_tile * _LONGEST_CPU_SPAN)
+    spans = min(in_tile * tiles, rows // _SHORTEST_CPU_SPAN)
+    return _ceil_div(rows, spans) if spans * lanes >= _CPU_LANES // 2 else rows
 
 
 def is_worth_compiling(plan: Plan, rows: int, histories: int) -> bool:
@@ -73,9 +82,7 @@ def is_worth_compiling(plan: Plan, rows: int, histories: int) -> bool:
 
 def spans_in_tile(plan: Plan, spans: int) -> int:
     """Choose how many spans of each sequence go side by side. A CPU keeps them in cache."""
-    if spans == 1 or not plan.on_cpu or plan.recursion == "parallel":
-        return spans
-    return min(CPU_LANES // plan.copies, spans)
+    return min(_CPU_LANES // plan.copies, spans) if spans > 1 and plan.suits_cpu else spans
 
 
 def tile_width(plan: Plan, lanes: int, rows: int, states: int, rank: int, extra: int = 0) -> int:
@@ -91,13 +98,19 @@ def tile_width(plan: Plan, lanes: int, rows: int, states: int, rank: int, extra:
     entries = rows * states**rank
     most = min(lanes, max(plan.memory // (ENTRY_BYTES * (entries + rows * extra)), 1))
     if not plan.on_cpu:
-        return -(-lanes // -(-lanes // most))  # The least padding.
-    is_light = states <= UNROLLED_STATES and extra < 32
-    least = _VECTOR if not is_light else CPU_LANES * (2 if states**rank <= 16 else 1)
-    width = min(most, max(_CACHED_ENTRIES // entries, least), 256, _MOST_CPU_ENTRIES // entries)
+        return _ceil_div(lanes, _ceil_div(lanes, most))  # Equal tiles need the least padding.
+    # Small messages gain from more lanes. Matrix products and many columns need only one register.
+    least = _CPU_LANES * (2 if states**rank <= 16 else 1)
+    least = least if states <= UNROLLED_STATES and extra < 32 else _VECTOR
+    cached = max(_CACHED_ENTRIES // entries, least)
+    width = min(most, cached, _WIDEST_CPU_TILE, _MOST_CPU_ENTRIES // entries)
     if width < 2 or (width < _VECTOR and states <= UNROLLED_STATES):
         return 1  # A single lane is cut into spans, or has a path of its own.
     if width == lanes:
         return lanes
-    tiles = -(-lanes // 2 ** int(math.log2(width)))
-    return min(-(-lanes // (tiles * _VECTOR)) * _VECTOR, width)
+    tiles = _ceil_div(lanes, 2 ** int(math.log2(width)))
+    return min(_ceil_div(lanes, tiles * _VECTOR) * _VECTOR, width)
+
+
+def _ceil_div(a: int, b: int) -> int:
+    return -(-a // b)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxhmm.inference._forward import forward_pass
 from jaxhmm.inference._logspace import logsumexp, peak, softmax, sum_rows
 from jaxhmm.inference._problem import Posterior
-from jaxhmm.inference._spans import LOG, Recurrence, Row, scan_in_spans
+from jaxhmm.inference._spans import LOG, Row, TransferRule, scan_in_spans
 from jaxhmm.inference._steps import Steps
 
 
@@ -29,7 +29,7 @@ def _backward(steps: Steps, span: int) -> tuple[Array, Array]:
 
     end = steps.zeros(steps.order)
     first, (shifts, messages) = scan_in_spans(
-        step, end, (steps.times, None), span, lambda: Recurrence.linear(LOG, retreat, end), True
+        step, end, (steps.times, None), span, lambda: TransferRule.linear(LOG, retreat, end), True
     )
     return first.ravel()[0] + sum_rows(shifts) + steps.offset, messages
 

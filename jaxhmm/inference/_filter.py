@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhmm.inference._logspace import log, logsumexp, or_zero, peak, softmax, sum_rows
-from jaxhmm.inference._spans import LOG, Recurrence, Row, scan_in_spans
+from jaxhmm.inference._spans import LOG, Row, TransferRule, scan_in_spans
 from jaxhmm.inference._steps import Steps, clipped_row
 
 
@@ -68,8 +68,8 @@ def run(steps: Steps, span: int, rank: int = 1) -> tuple[Filtered, Array]:
         )
 
     start = log(steps.start())
-    recurrence = partial(Recurrence.linear, LOG, advance, start)
-    last, (shifts, laws) = scan_in_spans(step, start, (steps.times, None), span, recurrence)
+    transfer_rule = partial(TransferRule.linear, LOG, advance, start)
+    last, (shifts, laws) = scan_in_spans(step, start, (steps.times, None), span, transfer_rule)
     total = logsumexp(last)
     # With no data, the likelihood is the total weight of the initial law.
     unseen = logsumexp(steps.lambdas[(0,) * (steps.order + 1)]) if steps.order else 0

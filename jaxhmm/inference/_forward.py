@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxhmm.inference._logspace import normalise, sum_rows
 from jaxhmm.inference._problem import Posterior
-from jaxhmm.inference._spans import PROBABILITY, Recurrence, Row, cut_rows, uncut
+from jaxhmm.inference._spans import PROBABILITY, Row, TransferRule, cut_rows, uncut
 from jaxhmm.inference._steps import Steps
 
 
@@ -32,8 +32,8 @@ def forward_pass(
         marginals, initial, counts = propagate(steps.start(), rows)
     else:
         spans = cut_rows(rows, span)
-        recurrence = Recurrence.linear(PROBABILITY, advance, steps.start())
-        sums = jax.vmap(propagate)(recurrence.entering(steps.start(), spans), spans)
+        transfer_rule = TransferRule.linear(PROBABILITY, advance, steps.start())
+        sums = jax.vmap(propagate)(transfer_rule.entering(steps.start(), spans), spans)
         marginals, initial = uncut(sums[0], length), sums[1].sum(0)
         counts = uncut(sums[2], length) if steps.time_varying else sum_rows(sums[2])
     parts = marginals, initial if steps.order else jnp.ones_like(initial), counts

@@ -10,7 +10,7 @@ from jaxhmm.inference._cost_model import span_length
 from jaxhmm.inference._logspace import log
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Problem
-from jaxhmm.inference._spans import LOOKUP, Recurrence, Row, scan_in_spans
+from jaxhmm.inference._spans import LOOKUP, Row, TransferRule, scan_in_spans
 from jaxhmm.inference._steps import Steps, clipped_row
 
 
@@ -26,12 +26,12 @@ def walk(steps: Steps, span: int, scores: Callable[[Array, Array], Array]) -> Ar
         move = history * states + scores(row[0], history).argmax().astype(jnp.int32)
         return move % histories, move
 
-    def recurrence() -> Recurrence:
+    def transfer_rule() -> TransferRule:
         extend = jax.vmap(lambda history, row: step(history, row)[0], (0, None))
-        return Recurrence(jnp.arange(histories, dtype=jnp.int32), extend, LOOKUP)
+        return TransferRule(jnp.arange(histories, dtype=jnp.int32), extend, LOOKUP)
 
     first = jnp.zeros_like(steps.length)
-    return scan_in_spans(step, first, (steps.times, None), span, recurrence)[1]
+    return scan_in_spans(step, first, (steps.times, None), span, transfer_rule)[1]
 
 
 def sample(plan: Plan, problem: Problem, conditionals: Array | None, gumbel: Array) -> Array:

@@ -15,7 +15,7 @@ DEFAULT_MEMORY = 2**31
 
 
 class Plan(NamedTuple):
-    """Static. No field but `guarded` changes a result."""
+    """Static. No field but `guarded` changes a result beyond rounding."""
 
     recursion: str = "auto"
     on_cpu: bool | None = None
@@ -26,7 +26,8 @@ class Plan(NamedTuple):
     memory: int = DEFAULT_MEMORY
     """The bytes that a pass over the data may work in."""
     copies: int = 1
-    """How many passes run side by side, and so share that memory."""
+    """How many passes run side by side, and so share that memory. Inside a recursion each sequence
+    is a pass, so there it is the number of sequences."""
     repeated: bool = False
     """Whether the pass is made many times, as in a fit, so that it repays a longer compilation."""
 
@@ -38,6 +39,11 @@ class Plan(NamedTuple):
             raise ValueError(f"recursion must be one of {RECURSIONS}, not {recursion!r}")
         # A call that runs at once, on a machine with no accelerator, need not be traced twice.
         return cls(recursion, True if jax.default_backend() == "cpu" and not is_staging() else None)
+
+    @property
+    def suits_cpu(self) -> bool:
+        """Whether the work is laid out for a CPU. "parallel" lays it out for an accelerator."""
+        return bool(self.on_cpu) and self.recursion != "parallel"
 
     def message_rank(self, order: int) -> int:
         """Over how many states the backward pass keeps a table for each step."""

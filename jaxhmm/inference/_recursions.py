@@ -15,7 +15,7 @@ from jax import Array, ShapeDtypeStruct
 from jaxtyping import Float
 
 from jaxhmm.inference import _bartolucci, _factored, _filter, _paths
-from jaxhmm.inference._cost_model import is_worth_compiling, span_length
+from jaxhmm.inference._cost_model import is_worth_compiling, log_space_span
 from jaxhmm.inference._filter import Filtered
 from jaxhmm.inference._forward import forward_pass
 from jaxhmm.inference._plan import Plan, for_platform
@@ -23,7 +23,7 @@ from jaxhmm.inference._primitive import Recursion
 from jaxhmm.inference._problem import Problem
 from jaxhmm.inference._rowwise import Densities, Expectations, Summand
 from jaxhmm.inference._short_axes import add_all, sum_leading
-from jaxhmm.inference._spans import Join, Recurrence, Row, scan_in_spans
+from jaxhmm.inference._spans import Join, Row, TransferRule, scan_in_spans
 from jaxhmm.inference._steps import Steps
 from jaxhmm.inference.tuned import _filtering, _smoothing, _viterbi
 from jaxhmm.inference.tuned._lane_math import over_lanes
@@ -37,9 +37,7 @@ def _with_span(plan: Plan, problem: Problem, function: Callable[[Steps, int], T]
     steps, (rows, states, *_) = Steps.of(problem), problem.log_emissions.shape
 
     def span(plan: Plan) -> int:
-        # Transfer matrices in logarithms cost a CPU more than its vector registers give back.
-        in_sequence = plan.on_cpu and plan.recursion != "parallel"
-        return rows if in_sequence else span_length(plan, rows, states, problem.order)
+        return log_space_span(plan, rows, states, problem.order)
 
     if span(plan._replace(on_cpu=True)) == span(plan._replace(on_cpu=False)):
         return function(steps, span(plan))
@@ -103,11 +101,11 @@ def _change_in_q(steps: Steps, span: int, q: Array, changes: Array) -> tuple[Arr
     def compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
         return jax.vmap(times, (0, None))(first[0], second[0]), apply(first[1], second)
 
-    def recurrence() -> Recurrence:
+    def transfer_rule() -> TransferRule:
         identity = jnp.eye(end.size, dtype=end.dtype).reshape(end.size, *end.shape)
-        return Recurrence((identity, end), extend, Join(apply, compose))
+        return TransferRule((identity, end), extend, Join(apply, compose))
 
-    return scan_in_spans(step, end, (steps.times, (q, changes)), span, recurrence, reverse=True)
+    return scan_in_spans(step, end, (steps.times, (q, changes)), span, transfer_rule, reverse=True)
 
 
 def _expectations_like(problem: Problem, _: object, summand: Summand | None) -> Expectations:
@@ -148,8 +146,7 @@ def _log_likelihood_jvp(plan: Plan, _: int, primals: tuple, tangents: tuple) -> 
 def _filtered(plan: Plan, lanes: Problem, rank: int) -> tuple[Filtered, Array]:
     (rows, states, *_), order = lanes.log_emissions.shape, lanes.log_initial.ndim - 1
     is_plain = 0 < order < rows and rank == 1 and lanes.log_emissions.ndim == 3
-    is_cpu_form = plan.on_cpu and plan.recursion != "parallel"
-    if is_plain and is_cpu_form and is_worth_compiling(plan, rows, states**order):
+    if is_plain and plan.suits_cpu and is_worth_compiling(plan, rows, states**order):
         return _filtering.filtered(plan, lanes)
     return over_lanes(partial(_filtered_in_log_space, plan, rank=rank), lanes)
 
@@ -175,8 +172,9 @@ conditionals = Recursion(
 expectations = Recursion(
     _smoothing.expectations, _expectations_like, _expectations_jvp, takes_lanes=True
 )
-"""Takes a problem, `Densities` that compute its `log_emissions` afresh or None, and a `Summand` or
-None. `log_likelihood` and `viterbi` take the first two."""
+"""`expectations(plan, problem, densities, summand)` smooths. `densities`, if given, replace
+`problem.log_emissions`, here and in `log_likelihood` and `viterbi`. `summand`, if given, replaces
+the marginals by its totals."""
 log_likelihood = Recursion(
     _log_likelihood, lambda p, _: _like(p, 0), _log_likelihood_jvp, takes_lanes=True
 )

@@ -1,6 +1,6 @@
 """An emission's densities and statistics as functions of one row, for a scan to call as it goes.
 
-The fast recursions then store neither log-densities nor marginals.
+Smoothing then stores only the scaled densities, and adds up the statistics as it goes.
 """
 
 import dataclasses

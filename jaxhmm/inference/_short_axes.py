@@ -21,16 +21,12 @@ def add_all(terms: Iterable[Array]) -> Array:
 def sum_leading(x: Array, axes: int = 1) -> Array:
     """Sum over the first `axes` axes."""
     for _ in range(axes):
-        x = add_all(_slices(x)) if len(x) <= UNROLLED_STATES else x.sum(0)
+        x = add_all(jnp.unstack(x)) if len(x) <= UNROLLED_STATES else x.sum(0)
     return x
 
 
 def max_leading(x: Array, axes: int = 1) -> Array:
     """Take the maximum over the first `axes` axes."""
     for _ in range(axes):
-        x = functools.reduce(jnp.maximum, _slices(x)) if len(x) <= UNROLLED_STATES else x.max(0)
+        x = functools.reduce(jnp.maximum, jnp.unstack(x)) if len(x) <= UNROLLED_STATES else x.max(0)
     return x
-
-
-def _slices(x: Array) -> tuple[Array, ...]:
-    return jnp.unstack(x)

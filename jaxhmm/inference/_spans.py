@@ -119,7 +119,7 @@ def uncut(x: Array, rows: int) -> Array:
     return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:rows]
 
 
-class Recurrence(NamedTuple):
+class TransferRule(NamedTuple):
     """How one sequence's transfers are built, a row at a time, and joined."""
 
     identity: Transfer
@@ -129,7 +129,7 @@ class Recurrence(NamedTuple):
     @classmethod
     def linear(
         cls, semiring: Semiring, advance: Callable[[Message, Row], Message], like: Message
-    ) -> "Recurrence":
+    ) -> "TransferRule":
         """`advance` moves a message shaped as `like` through one row, and must not rescale it."""
         shape, join = jax.tree.leaves(like)[0].shape, semiring.join
 
@@ -172,14 +172,18 @@ def scan_in_spans(
     first: Message,
     rows: Row,
     span: int,
-    recurrence: Callable[[], Recurrence],
+    transfer_rule: Callable[[], TransferRule],
     reverse: bool = False,
 ) -> tuple[Message, PyTree]:
-    """Do what `lax.scan` does. A row beyond the end must leave the message as it is."""
+    """Do what `lax.scan` does.
+
+    The rows that fill the last span are zero. `step` must ignore them if the scan is reversed, or
+    if its last message is used.
+    """
     if span >= (length := len(rows[0])):
         return lax.scan(step, first, rows, reverse=reverse)
     spans = cut_rows(rows, span)
-    entering = recurrence().entering(first, spans, reverse)
+    entering = transfer_rule().entering(first, spans, reverse)
     leaving, outputs = jax.vmap(lambda m, r: lax.scan(step, m, r, reverse=reverse))(entering, spans)
     last = jax.tree.map(lambda x: x[0 if reverse else -1], leaving)
     return last, jax.tree.map(lambda x: uncut(x, length), outputs)

@@ -171,7 +171,7 @@ def block_log_likelihood(
     def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         if all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[1])):
             value, gradient = summed(jax.value_and_grad(of_tile), *primals)
-        else:
+        else:  # Row-wise densities have no derivative in the data, so the stored table is used.
             plain = partial(summed, partial(of_tile, tables=log_tables))
             value, gradient = jax.value_and_grad(plain, (0, 1), allow_int=True)(*primals)
         pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents), strict=False)

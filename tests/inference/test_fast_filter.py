@@ -89,4 +89,5 @@ def test_only_the_units_that_underflow_are_redone(monkeypatch):
     moves[5] = np.where(np.eye(STATES), 0, -np.inf)
     emissions[5, 0] = 0, -900, -900
     emissions[6, 300] = 0, -900, -900  # Harmless, since the next step refills the other states.
+    lengths[7:9] = 0, 1
     assert np.flatnonzero(filtered(initial, moves, emissions, lengths)[0]).tolist() == [5]

@@ -252,3 +252,11 @@ def test_the_spans_that_a_cpu_chooses_in_a_fit_change_nothing(recursion, order, 
         smooth = partial(inference.smooth, *problem, length=rng.integers(1, rows + 1))
         both = smooth(recursion=plan), smooth(recursion=SEQUENTIAL)
         jax.tree.map(partial(assert_close, dtype="float64"), *both)
+
+
+@every_plan
+def test_a_state_that_is_ruled_out_at_the_end_of_a_span_needs_no_fallback(plan):
+    problem = random_problem(np.random.default_rng(0), STATES, 1, ROWS, 0, False)
+    problem[2][::4, 0] = -np.inf
+    unguarded = inference.log_likelihood(*problem, recursion=PLANS[plan]._replace(guarded=False))
+    assert_allclose(unguarded, inference.filter(*problem).log_likelihood, 1e-12)

@@ -2,22 +2,22 @@
 
 Each step normalises the law of the last h states. If no history is ever predicted with a weight
 under sqrt(tiny / eps), then what underflow takes from any later prediction is a rounding error. The
-same holds for the spans' transfer matrices. A lane that fails this check, as one whose chain has
-unreachable histories does, is redone in log space.
+same holds for the spans' transfer matrices. The very last law is returned in logarithms, so it must
+keep above that bound too. A sequence that fails these checks, as one whose chain has unreachable
+histories does, is redone in log space.
 """
 
 import math
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool
 
 from jaxhmm.inference import _filter
 from jaxhmm.inference._filter import Filtered
 from jaxhmm.inference._logspace import sum_rows
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Problem
-from jaxhmm.inference._short_axes import max_leading, sum_leading
+from jaxhmm.inference._short_axes import sum_leading
 from jaxhmm.inference._spans import LOG
 from jaxhmm.inference._steps import Steps
 from jaxhmm.inference.tuned._cpu import once
@@ -44,28 +44,30 @@ def _guarded(plan: Plan, sequences: Sequences) -> tuple[Filtered, Window]:
     initial, tables, emissions, length = sequences.problem()
     tables = tables[:order] if sequences.time_varying else tables
     first_rows = Problem(initial, tables, emissions[:order], jnp.minimum(length, order))
-    opening, heads = over_lanes(_in_log_space, first_rows)
+    opening, log_head = over_lanes(_in_log_space, first_rows)
 
-    steps = spans.lane_steps(sequences)
+    steps, heads = spans.lane_steps(sequences), log_head
     if spans.count > 1:
         transfers = spans.in_tiles(lambda s: log_transfers(Factors.of(spans, s), False), steps)
         first = heads.reshape(len(transfers), spans.sequences)
         entering = spans.entering(LOG.join, first, spans.split(transfers).swapaxes(1, 2))
         heads = spans.merge(entering).reshape(*heads.shape[:-1], -1)
-    found, ends, proved = spans.in_tiles(lambda *lanes: _forward(spans, *lanes), steps, heads)
+    found, ends, least = spans.in_tiles(lambda *lanes: _forward(spans, *lanes), steps, heads)
 
     total = opening.log_likelihood + sum_rows(spans.split(found.log_likelihood))
     laws = map(spans.uncut, opening[1:], found[1:])
-    fast = Filtered(total, *laws), jnp.log(spans.split(ends)[-1])
-    proved = spans.split(proved).all(0) & jnp.isfinite(total)
+    last, info = spans.split(ends)[-1], jnp.finfo(total.dtype)
+    least = jnp.minimum(spans.split(least).min(0), last).min(range(order))
+    safe = math.sqrt(spans.states ** (order + 1) * float(info.tiny) / float(info.eps))
+    has_steps = length > order
+    proved = ((least > safe) & jnp.isfinite(total)) | ~has_steps
+    fast = Filtered(total, *laws), jnp.where(has_steps, jnp.log(last), log_head)
     return with_fallback(fast, proved, _in_log_space, sequences)
 
 
-def _forward(
-    spans: Spans, steps: LaneSteps, log_head: Window
-) -> tuple[Filtered, Window, Bool[Array, " lanes"]]:
-    """Filter each lane's steps. Also give its last law, and whether it is proved right."""
-    factors, order, info = Factors.of(spans, steps), spans.order, jnp.finfo(log_head.dtype)
+def _forward(spans: Spans, steps: LaneSteps, log_head: Window) -> tuple[Filtered, Window, Window]:
+    """Filter each lane's steps. Also give its last law, and each history's least prediction."""
+    factors, order = Factors.of(spans, steps), spans.order
     transposed = factors.transposed
 
     def law(weights: Window, is_live: Array) -> tuple[Window, Array]:
@@ -85,6 +87,4 @@ def _forward(
     (last, least), (totals, *laws) = factors.scan(step, (head, factors.ones(order)))
     shifts = jnp.where(factors.is_live, factors.emission_shift + factors.table_shift, 0)
     log_likelihood = sum_of_logs(totals, factors.on_cpu) + sum_rows(shifts)
-    smallest = -max_leading(-jnp.minimum(least, last), order)
-    safe = math.sqrt(spans.states ** (order + 1) * float(info.tiny) / float(info.eps))
-    return Filtered(log_likelihood, *laws), last, smallest > safe
+    return Filtered(log_likelihood, *laws), last, least

@@ -12,7 +12,7 @@ from jaxhmm.inference._logspace import or_zero, sum_rows
 from jaxhmm.inference._short_axes import UNROLLED_STATES, add_all, max_leading, sum_leading
 from jaxhmm.inference.tuned._cpu import once
 
-_RUN = 8
+_LOGS_AT_ONCE = 8
 
 
 def contract(a: Array, b: Array, axis: int) -> Array:
@@ -84,8 +84,8 @@ def sum_of_logs(x: Float[Array, "rows lanes"], on_cpu: bool) -> Float[Array, " l
     """For positive x. A CPU takes one logarithm for a run of rows: of their mantissas' product."""
     if not on_cpu:
         return sum_rows(jnp.log(x))
-    x = jnp.pad(x, [(0, -len(x) % _RUN), (0, 0)], constant_values=1)
-    x = x.reshape(_RUN, len(x) // _RUN, x.shape[1])
+    x = jnp.pad(x, [(0, -len(x) % _LOGS_AT_ONCE), (0, 0)], constant_values=1)
+    x = x.reshape(_LOGS_AT_ONCE, len(x) // _LOGS_AT_ONCE, x.shape[1])
     factors = rescaling(x, on_cpu)
     exponents = sum_leading(log2_of_rescaling(factors, on_cpu))
     return sum_rows(jnp.log(math.prod(jnp.unstack(x * factors))) - exponents * math.log(2))

@@ -15,7 +15,9 @@ The forward pass only multiplies probabilities, and cannot magnify a loss.
 
 A span that ends before the series does has a message c from the later data. To the theorem that is
 one more occasion, with p = c / k and q = 1 / k, so r = 1 / c. The bound on 1 / D_0 also keeps the
-entries of every message within B^h of each other, so the transfer matrices lose nothing either.
+entries of every message within B^h of each other. A message is a weighted sum of the columns of a
+transfer matrix, and underflow takes at most `tiny` of a column's total. So it takes at most about
+B^h tiny of any entry of the message, which is a rounding error too.
 """
 
 import math

@@ -10,8 +10,10 @@ long before that product matters, and add to it at each step a *leak*: the most 
 underflow can have removed, so that it stays an upper bound. A lane that ends finite is therefore
 right to within about T k^(2h+2) / GAIN. The caller redoes any other lane in log space.
 
-The same check covers a series that is cut into spans. Their transfer matrices get a leak too, so
-the messages that enter a span are upper bounds, and the forward leak exceeds what that one can add.
+The same check covers a series that is cut into spans. Each step of a transfer matrix adds 8 k tiny,
+so the messages between spans are upper bounds. The forward leak is larger than the effect of that
+addition, so the same overflow shows when it matters. The leaks count the products of one step, and
+their numerical factors are margins.
 """
 
 import math
@@ -103,7 +105,8 @@ def log_transfers(factors: Factors, leaks: bool) -> Float[Array, "end start lane
     leak = leaks * 8.0 * factors.states * float(jnp.finfo(ones.dtype).tiny)
 
     def retreat(c: Window, log2_scale: Array, now: Step) -> tuple[Window, Array]:
-        scale = once(lambda: rescaling(sum_leading(c, order), factors.on_cpu))
+        total = sum_leading(c, order)  # It is 0 for a last history that the data rule out.
+        scale = once(lambda: rescaling(jnp.where(total == 0, 1, total), factors.on_cpu))
         earlier = sum_newest(now.table, once(lambda: c * scale * now.emission)) + leak
         taken = log2_of_rescaling(scale, factors.on_cpu)
         return jnp.where(now.is_live, earlier, c), log2_scale - jnp.where(now.is_live, taken, 0)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Bool
 
 from jaxhmm.inference import _bartolucci, _factored
-from jaxhmm.inference._cost_model import span_length
+from jaxhmm.inference._cost_model import log_space_span
 from jaxhmm.inference._logspace import log, normalise, sum_rows
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Problem
@@ -40,9 +40,7 @@ def _guarded(plan: Plan, sequences: Sequences, summand: Summand | None) -> Expec
     redone = plan._replace(copies=lanes_redone(proved.size))
 
     def exact(problem: Problem, summand: Summand | None) -> Expectations:
-        span, states = problem.log_emissions.shape
-        if not plan.on_cpu or plan.recursion == "parallel":
-            span = span_length(redone, span, states, problem.order)
+        span = log_space_span(redone, sequences.rows, sequences.states, sequences.order)
         form = _bartolucci if plan.recursion == "bartolucci" else _factored
         return Expectations.of(form.posterior(Steps.of(problem), span), summand)
 

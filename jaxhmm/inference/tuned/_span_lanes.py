@@ -112,7 +112,7 @@ class Spans(NamedTuple):
 
     def entering(self, join: Join, first: Array, transfers: Array, reverse: bool = False) -> Array:
         """Do `entering_messages`. A CPU has few spans, and is quickest taking them in turn."""
-        if not self.plan.on_cpu or self.plan.recursion == "parallel":
+        if not self.plan.suits_cpu:
             return entering_messages(join, first, transfers, reverse)
         scan = scan_for(True, transfers.shape[1], self.count)
         return scan(lambda m, t: (join.apply(m, t), m), first, transfers, reverse=reverse)[1]

@@ -2,7 +2,7 @@
 
 Of paths that tie, the first in lexical order wins. Floating-point sums depend on the order of
 their terms, so spans would break ties in another way than one long scan. Every log weight is
-therefore first rounded to a grid, on which sums are exact in any order.
+therefore first rounded to a grid, on which sums of moderate size are exact in any order.
 """
 
 import functools
