@@ -41,6 +41,7 @@ def textbook(emissions):
     ahead = densities * backward / scales[:, None]
     return SimpleNamespace(
         log_likelihood=np.log(scales).sum(),
+        filtered=forward,
         marginals=softmax(np.log(forward * backward), 1),
         counts=MOVES * (forward[:-1].T @ ahead[1:]),
         path=path,
@@ -69,13 +70,15 @@ def test_units_that_end_in_any_tile(recursion):
         problem = log(INITIAL), log(MOVES), emissions
         # Without the guard, the fallback cannot stand in for the tiles.
         options = {"length": length, "recursion": Plan(recursion, True, guarded=False)}
-        functions = inference.log_likelihood, inference.smooth, inference.viterbi
+        functions = inference.log_likelihood, inference.smooth, inference.filter, inference.viterbi
         return [function(*problem, **options) for function in functions]
 
-    totals, smoothed, paths = jax.device_get(jax.jit(jax.vmap(unit))(emissions, lengths))
+    totals, smoothed, filtered, paths = jax.device_get(jax.jit(jax.vmap(unit))(emissions, lengths))
     for i, length in enumerate(lengths):
         expected, padding = textbook(emissions[i, :length]), (0, rows - length)
-        close([totals[i], smoothed.log_likelihood[i]], expected.log_likelihood)
+        for total in totals, smoothed.log_likelihood, filtered.log_likelihood:
+            close(total[i], expected.log_likelihood)
+        close(filtered.marginals[i], np.pad(expected.filtered, [padding, (0, 0)]))
         close(smoothed.marginals[i], np.pad(expected.marginals, [padding, (0, 0)]))
         close(smoothed.initial[i], expected.marginals[0])
         close(smoothed.transition_counts[i], expected.counts)
@@ -83,7 +86,7 @@ def test_units_that_end_in_any_tile(recursion):
 
 
 def test_one_series_whose_densities_are_computed_in_the_tiles():
-    y = regimes(33_333, MEAN)
+    y = regimes(55_555, MEAN)
     y[::97] = np.nan
     assert tiles(1, len(y)) == 2
     expected = textbook(log_densities(y))
