@@ -45,4 +45,4 @@ def with_fallback(
         return lax.while_loop(lambda carry: ~carry[1].all(), redo, (fast, proved))[0]
 
     # Without the `cond`, XLA would lift work on shared arrays out of the loop, and always do it.
-    return lax.cond(proved.all(), lambda: fast, repaired)
+    return lax.cond(proved.all(), lambda: fast, repaired) if proved.size else fast
