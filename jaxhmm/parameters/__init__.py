@@ -1,4 +1,4 @@
-"""What a parameter is: its support, units, name and held entries; and walks over a tree of them."""
+"""Parameters (their supports, units, names and held entries) and operations on their pytrees."""
 
 from jaxhmm._tracing import Values
 from jaxhmm.parameters._catalogue import (

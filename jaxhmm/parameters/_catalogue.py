@@ -1,4 +1,4 @@
-"""Everything that is done to all the parameters of a model at once."""
+"""Operations on all the parameters of a model, or of any other pytree, at once."""
 
 import itertools
 import re
@@ -36,7 +36,11 @@ SCALE_FLOOR = 1e-6
 def map_parameters(
     function: Callable[[Parameter], Parameter], tree: T, states: int | None = None
 ) -> T:
-    """Apply a function to each parameter. A user's plain array is shown to it as a real one."""
+    """Apply a function to each parameter of a pytree.
+
+    A user's plain float array is passed to the function as a `RealParameter`, and unwrapped again.
+    Its first axis counts as the state axis if its length is `states`.
+    """
 
     def visit(path: tuple, node: PyTree) -> PyTree:
         if isinstance(node, Parameter):
@@ -54,7 +58,7 @@ def map_parameters(
 
 
 def parameters(tree: PyTree, states: int | None = None) -> list[Parameter]:
-    """In the order of the tree's leaves."""
+    """Return the parameters of a pytree, in the order of its leaves."""
     found: list[Parameter] = []
 
     def note(parameter: Parameter) -> Parameter:
@@ -66,7 +70,7 @@ def parameters(tree: PyTree, states: int | None = None) -> list[Parameter]:
 
 
 def natural(tree: PyTree) -> Float[Values, " entries"]:
-    """All natural values as one vector."""
+    """Return all natural values as one vector."""
     return namespace(tree).concatenate([p.value.ravel() for p in parameters(tree)])
 
 
@@ -75,7 +79,7 @@ def log_prior_of(tree: PyTree) -> Values | float:
 
 
 def are_plain(tree: PyTree) -> list[bool]:
-    """For each of `parameters`, whether it is a user's array."""
+    """Return, for each of `parameters(tree)`, whether it is a user's plain array."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Parameter))
     return [
         eqx.is_inexact_array(n)
@@ -85,7 +89,10 @@ def are_plain(tree: PyTree) -> list[bool]:
 
 
 def entry_names(parameter: Parameter, responses: Sequence[str]) -> np.ndarray:
-    """Such as `transition[0,1]` or `coefficients[1,age]`, in the parameter's shape."""
+    """Name each entry, as in `transition[0,1]` or `coefficients[1,age]`.
+
+    The result is an array of the parameter's shape.
+    """
     named = {LABEL: parameter.labels, TERM: parameter.labels, RESPONSE: responses}
     if parameter.column is not None:
         named[RESPONSE] = [responses[parameter.column]]
@@ -101,20 +108,24 @@ def entry_names(parameter: Parameter, responses: Sequence[str]) -> np.ndarray:
 
 
 def shown_names(parameter: Parameter, responses: Sequence[str]) -> np.ndarray:
-    """With a colon for the state of a shared entry."""
+    """Return `entry_names`, with a colon in place of the state for each shared entry."""
     names, start = entry_names(parameter, responses), len(parameter.name) + 1
     shared = parameter.is_shared
     names[shared] = [name[:start] + re.sub(r"^\d+", ":", name[start:]) for name in names[shared]]
     return names
 
 
-def _with_named(
+def _change_named_entries(
     change: Callable[[Parameter, np.ndarray], Parameter],
     tree: T,
     names: Sequence[str],
     responses: Sequence[str],
 ) -> T:
-    """A name that lacks its column or class, as in `step.scale`, means that of every one."""
+    """Apply `change(parameter, mask)` to each parameter, with a mask of the entries named.
+
+    A colon in a name matches every index on its axis. A name without its column or class prefix
+    matches in every column or class: `scale` matches `step.scale`.
+    """
 
     def matches(pattern: str, parameter: Parameter) -> np.ndarray:
         entries = entry_names(parameter, responses)
@@ -139,24 +150,30 @@ def _with_named(
 
 
 def with_fixed(tree: T, names: Sequence[str], responses: Sequence[str]) -> T:
-    return _with_named(lambda p, mask: p.hold(mask), tree, names, responses)
+    """Return a copy of a pytree in which the named entries are held at their present values."""
+    return _change_named_entries(lambda p, mask: p.hold(mask), tree, names, responses)
 
 
 def with_shared(tree: T, names: Sequence[str], responses: Sequence[str]) -> T:
-    return _with_named(lambda p, mask: p.share(mask), tree, names, responses)
+    """Return a copy of a pytree in which all states share the named entries."""
+    return _change_named_entries(lambda p, mask: p.share(mask), tree, names, responses)
 
 
 def renamed(tree: T, prefix: str, **changes: object) -> T:
-    """As one part among several."""
+    """Prefix each parameter's name, so that the pytree can be one part of a larger model.
+
+    `changes` sets other fields of every parameter.
+    """
     return map_parameters(lambda p: replace(p, name=prefix + p.name, **changes), tree)
 
 
 def unprefixed(tree: T, prefix: str, **changes: object) -> T:
+    """Remove the prefix that `renamed` added. `changes` sets other fields of every parameter."""
     return map_parameters(lambda p: replace(p, name=p.name.removeprefix(prefix), **changes), tree)
 
 
 def response_units(parameter: Parameter, spread: Float[Values, " response"]) -> Values:
-    """The spread of the response that each entry is measured in; 1 if it has no units."""
+    """Return, for each entry, the spread of the response it is measured in, or 1 if unitless."""
     xp, shape = namespace(spread), parameter.raw.shape
     if not parameter.in_response_units:
         return xp.ones(shape)
@@ -170,7 +187,7 @@ def response_units(parameter: Parameter, spread: Float[Values, " response"]) -> 
 
 
 def bounds(parameter: Parameter, spread: Float[Values, " response"]) -> tuple[Values, Values]:
-    """The range of raw values within which fitting stays."""
+    """Return the lower and upper bounds on `parameter.raw` within which fitting stays."""
     xp, shape = namespace(spread), parameter.raw.shape
     lower, upper = xp.full(shape, -np.inf), np.full(shape, np.inf)
     if parameter.in_response_units and not isinstance(parameter, RealParameter):
@@ -184,7 +201,10 @@ def bounds(parameter: Parameter, spread: Float[Values, " response"]) -> tuple[Va
 
 
 def within_bounds(new: T, old: T, spread: Float[Values, " response"]) -> T:
-    """A value that began out of bounds is not forced in, which could lower the likelihood."""
+    """Clip the parameters of `new` to their bounds, widened to include the values in `old`.
+
+    A value that began out of bounds is not forced in, because that could lower the likelihood.
+    """
     before = iter(parameters(old))
 
     def clip(parameter: Parameter) -> Parameter:
@@ -197,12 +217,15 @@ def within_bounds(new: T, old: T, spread: Float[Values, " response"]) -> T:
 
 
 def reordered(parts: Sequence[T], order: Values) -> tuple[T, ...]:
-    """Parts of one form, where part i takes the values of part `order[i]` and keeps its names."""
+    """Permute the values among pytrees of the same structure.
+
+    Part i takes the values of part `order[i]`, and keeps its own names.
+    """
     xp = namespace(parts, order)
     stacks = [xp.stack([p.raw for p in same]) for same in zip(*map(parameters, parts), strict=True)]
 
-    def taken(part: T, i: int) -> T:
+    def with_new_values(part: T, i: int) -> T:
         values = (stack[order[i]] for stack in stacks)
         return map_parameters(lambda p: replace(p, raw=next(values)), part)
 
-    return tuple(taken(part, i) for i, part in enumerate(parts))
+    return tuple(with_new_values(part, i) for i, part in enumerate(parts))

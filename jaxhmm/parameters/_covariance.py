@@ -21,10 +21,11 @@ from jaxhmm.parameters._parameter import (
 
 
 class Covariance(Parameter):
-    """L D L', stored as log sqrt(D) on the diagonal and the unit triangle L below it.
+    """A covariance matrix L D L', with L unit lower triangular and D diagonal.
 
-    D holds each column's variance given the columns before it. The best L does not depend on D,
-    so raising D to a floor gives the exact maximum under that floor.
+    `raw` has log sqrt(D) on its diagonal and L below it. D holds each column's variance given the
+    columns before it. The best L does not depend on D, so raising D to a floor gives the exact
+    maximum under that floor.
     """
 
     diagonal: bool = eqx.field(static=True, default=False)
@@ -41,7 +42,7 @@ class Covariance(Parameter):
         size = value.shape[-1]
         free = np.eye(size) if diagonal else np.tri(size)
         matrix = cls(
-            _factorised(value), "covariance", axes, in_response_units=True, diagonal=diagonal
+            _packed_ldl(value), "covariance", axes, in_response_units=True, diagonal=diagonal
         )
         return matrix.with_held(np.where(free, np.nan, 0))
 
@@ -69,27 +70,34 @@ class Covariance(Parameter):
 
     def hold(self, mask: np.ndarray) -> Self:
         mask = mask | mask.swapaxes(-1, -2)
-        left = self.free & ~mask
-        if not self.diagonal and (left.any((-1, -2)) & (mask & self.free).any((-1, -2))).any():
+        still_free = self.free & ~mask
+        if (
+            not self.diagonal
+            and (still_free.any((-1, -2)) & (mask & self.free).any((-1, -2))).any()
+        ):
             raise ValueError("a full covariance matrix can only be fixed whole")
         values = HELD_IN_LEAF if is_traced(self.raw) else self._tied
         return self.with_held(np.where(self._newly_held(mask), values, self.held_values))
 
     def _encoded(self, value: Values) -> Values:
-        return _factorised(value * np.eye(value.shape[-1], dtype=bool) if self.diagonal else value)
+        return _packed_ldl(value * np.eye(value.shape[-1], dtype=bool) if self.diagonal else value)
 
 
-def _factorised(matrix: Values) -> Values:
-    """Unlike a Cholesky factorisation, this survives a singular matrix: the pivot is 0."""
+def _packed_ldl(matrix: Values) -> Values:
+    """Return the L D L' factors of a matrix, packed as in `Covariance.raw`.
+
+    Unlike a Cholesky factorisation, this accepts a singular matrix: a pivot that is lost in
+    rounding error is taken as 0.
+    """
     xp, columns = namespace(matrix), np.arange(matrix.shape[-1])
-    noise = 64 * np.finfo(matrix.dtype).eps * xp.diagonal(matrix, 0, -2, -1)
+    rounding_error = 64 * np.finfo(matrix.dtype).eps * xp.diagonal(matrix, 0, -2, -1)
 
     def eliminate(rest: Values, j: Int[Array, ""] | np.integer) -> tuple[Values, Values]:
         column = rest[..., j]
         pivot = column[..., j, None]
-        sound = pivot > noise[..., j, None]
-        below = xp.where(sound & (j < columns), column / xp.where(sound, pivot, 1), 0)
-        log_sd = finite_log(xp.sqrt(xp.where(sound, pivot, 1)) * sound)
+        is_positive = pivot > rounding_error[..., j, None]
+        below = xp.where(is_positive & (j < columns), column / xp.where(is_positive, pivot, 1), 0)
+        log_sd = finite_log(xp.sqrt(xp.where(is_positive, pivot, 1)) * is_positive)
         return rest - below[..., None] * column[..., None, :], xp.where(j == columns, log_sd, below)
 
     if xp is jnp:

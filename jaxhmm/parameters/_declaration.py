@@ -21,18 +21,19 @@ from jaxhmm.parameters._parameter import (
 
 
 class Declared:
-    """Says more of a parameter, as in `df: Annotated[Positive, Declared(limit=1e6)]`.
+    """Options for a family's parameter, as in `df: Annotated[Positive, Declared(limit=1e6)]`.
 
     Args:
         axes: The role of each axis: "state", "response" or "index". The default is the state, and
-            then the response for a parameter in its units.
-        in_response_units: Whether it is rescaled with the response. A positive one gets a floor.
-        is_intercept: Whether it is the one that covariates act on, unless another is named.
-            The default is the family's first.
-        floor: For a positive one without units, where fitting stops lowering it.
-        limit: For a positive one, where fitting stops raising it.
+            then the response for a parameter in the response's units.
+        in_response_units: Whether the parameter is rescaled with the response. If it is also
+            positive, it gets a lower bound in fitting.
+        is_intercept: Whether covariates act on this parameter, unless another is named.
+            By default they act on the family's first parameter.
+        floor: The lower bound in fitting, for a positive parameter without units.
+        limit: The upper bound in fitting, for a positive parameter.
         collapses_at_limit: Whether the density is a spike at that limit.
-        may_vanish: For a positive one, whether 0 is allowed.
+        may_vanish: Whether a positive parameter may be 0.
     """
 
     def __init__(self, **options: object) -> None:
@@ -46,7 +47,7 @@ _OPTIONS = (
     "floor",
 )  # fmt: skip
 
-# A constructor takes numbers, lists or arrays for these, and its attribute is an array.
+# These are typed as Any: a constructor takes numbers, lists or arrays, and stores an array.
 Real = Annotated[Any, RealParameter]
 Positive = Annotated[Any, PositiveParameter]
 Location = Annotated[Real, Declared(in_response_units=True)]
@@ -54,16 +55,18 @@ Scale = Annotated[Positive, Declared(in_response_units=True)]
 Angle = Annotated[Any, AngleParameter]
 Probability = Annotated[Any, UnitParameter]
 Probabilities = Annotated[Any, Simplex]
-"""They sum to 1 over the last axis."""
+"""Probabilities that sum to 1 over the last axis."""
 
 
 class Declaration(NamedTuple):
+    """What an annotation declares: a `Parameter` class and the options to build it with."""
+
     kind: type[RealParameter | PositiveParameter | Simplex]
     options: dict[str, Any]
 
     @classmethod
     def read(cls, annotation: object) -> "Declaration | None":
-        """None for an annotation that declares no parameter."""
+        """Parse an annotation, or return None if it declares no parameter."""
         kind, *notes = getattr(annotation, "__metadata__", [None])
         if kind not in (RealParameter, AngleParameter, PositiveParameter, UnitParameter, Simplex):
             return None
@@ -73,6 +76,10 @@ class Declaration(NamedTuple):
         return cls(kind, dict(pairs))  # type: ignore[arg-type]
 
     def build(self, name: str, value: Values, by_response: bool, **more: Any) -> Parameter:
+        """Build the parameter from natural values. `more` overrides the declared options.
+
+        `by_response` says that a second axis runs over response columns, unless axes are declared.
+        """
         options = self.options | more
         second = RESPONSE if by_response or options.get("in_response_units") else INDEX
         axes = options.pop("axes", (STATE, second, *[INDEX] * value.ndim)[: value.ndim])
@@ -81,7 +88,7 @@ class Declaration(NamedTuple):
         return self.kind.of(value, name, tuple(axes), **options)
 
     def blank(self, shape: tuple[int, ...]) -> Float[np.ndarray, "..."]:
-        """Valid values, before anything is known."""
+        """Return valid placeholder values, for use before any data are seen."""
         if self.kind is Simplex:
             return np.full(shape, 1 / shape[-1])
         return np.full(shape, {PositiveParameter: 1.0, UnitParameter: 0.5}.get(self.kind, 0.0))  # type: ignore[arg-type]

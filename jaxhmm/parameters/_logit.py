@@ -18,9 +18,13 @@ _LARGEST_MOVE = 3.0
 
 
 class Logit(RealParameter):
-    """Coefficients, `rows + outcomes + (1 + p,)`, for each row's choice among the outcomes."""
+    """The coefficients of a multinomial logit for each row of a table of probabilities.
+
+    The shape is `rows + outcomes + (1 + p,)`, for an intercept and p covariates.
+    """
 
     outcome_axes: int = eqx.field(static=True, default=1)
+    """How many axes index the outcomes."""
 
     @classmethod
     def build(
@@ -32,7 +36,11 @@ class Logit(RealParameter):
         baseline: np.ndarray,
         outcome_axes: int = 1,
     ) -> Self:
-        """An intercept of -inf forbids its outcome. `baseline` marks the outcomes held at 0."""
+        """Check and wrap coefficients.
+
+        An intercept of -inf forbids its outcome. `baseline` marks the outcomes whose coefficients
+        are held at 0.
+        """
         if value.shape[-1] != 1 + len(covariates):
             raise ValueError(
                 f"{name} must end in an axis of an intercept and {len(covariates)} covariates, "
@@ -54,13 +62,17 @@ class Logit(RealParameter):
 
     @property
     def _table_shape(self) -> tuple[int, int, int]:
+        """The shape (rows, outcomes, terms), with the row axes and the outcome axes flattened."""
         split = self.raw.ndim - 1 - self.outcome_axes
         return -1, int(np.prod(self.raw.shape[split:-1])), self.raw.shape[-1]
 
     def log_probabilities(
         self, design: Float[Values, "time term lanes"]
     ) -> Float[Values, "time *table lanes"]:
-        """From `(T, 1 + p, L)` to `(T,) + rows + outcomes + (L,)`."""
+        """Return the log-probabilities at each time and lane of a design matrix.
+
+        The design is `(T, 1 + p, L)`, and the result is `(T,) + rows + outcomes + (L,)`.
+        """
         table = self.value.reshape(self._table_shape)
         logits = table[None, :, :, 0, None] * design[:, None, None, 0]
         for j in range(1, table.shape[-1]):
@@ -73,7 +85,7 @@ class Logit(RealParameter):
         return log_softmax(self.value[..., 0], tuple(range(-self.outcome_axes, 0)))
 
     def with_intercepts(self, probabilities: Values) -> Self:
-        """The coefficients that give these probabilities whatever the covariates."""
+        """Return the coefficients that give these probabilities whatever the covariates."""
         xp, shape = namespace(probabilities), self._table_shape
         logs = xp.log(xp.maximum(probabilities, 1e-6)).reshape(shape[:2])
         anchor = np.isfinite(self.held_values.reshape(shape)[..., 0]).argmax(1)
@@ -83,7 +95,11 @@ class Logit(RealParameter):
     def statistics(
         self, design: Float[Array, "time term lanes"], counts: Array
     ) -> tuple[Array, Array, Array]:
-        """The gradient, the information, and the moments of the design, for expected counts."""
+        """Return the sums that `maximized` needs, given the expected counts of the outcomes.
+
+        They are the gradient, the information's term for each pair of outcomes, and the design's
+        weighted second moments. The last two hold only the upper triangle over pairs of terms.
+        """
         shape = (len(design), *self._table_shape[:2], design.shape[-1])
         counts = counts.reshape(shape)
         p = jnp.exp(self.log_probabilities(design)).reshape(counts.shape)
@@ -101,15 +117,16 @@ class Logit(RealParameter):
         )
 
     def maximized(self, statistics: tuple[Array, Array, Array], step: ArrayLike) -> Self:
+        """Take one Newton step, limited by `_LARGEST_MOVE` and then scaled by `step`."""
         gradient, pairs, moments = statistics
         rows, outcomes, terms = gradient.shape
-        square = np.zeros((terms, terms), int)
-        square[np.triu_indices(terms)] = np.arange(moments.shape[1])
-        square = np.maximum(square, square.T)
-        # The information is a sum over pairs of outcomes, in which nothing cancels.
+        triangle_index = np.zeros((terms, terms), int)
+        triangle_index[np.triu_indices(terms)] = np.arange(moments.shape[1])
+        triangle_index = np.maximum(triangle_index, triangle_index.T)
+        # Summing the information over pairs of outcomes avoids cancellation.
         a, b = (np.eye(outcomes, dtype=gradient.dtype)[i] for i in np.triu_indices(outcomes, 1))
         information = jnp.einsum(
-            "hpqr,pa,pb->haqbr", pairs[..., square], a - b, a - b, precision="highest"
+            "hpqr,pa,pb->haqbr", pairs[..., triangle_index], a - b, a - b, precision="highest"
         )
         size = outcomes * terms
         move = newton_direction(
@@ -118,13 +135,18 @@ class Logit(RealParameter):
             self.free.reshape(rows, size),
         ).reshape(gradient.shape)
         squares = (
-            (move[..., None] * moments[:, None, square] * move[..., None, :]).sum((2, 3)).max(1)
+            (move[..., None] * moments[:, None, triangle_index] * move[..., None, :])
+            .sum((2, 3))
+            .max(1)
         )
         shrink = shortening(squares, _LARGEST_MOVE**2 * moments[:, 0])
         return self.set(self.raw.reshape(move.shape) + step * shrink[:, None, None] * move)
 
     def permuted(self, order: Values) -> Self:
-        """Unless the user has held some entries, the baseline stays where it is documented."""
+        """Relabel the states, and express the coefficients against the usual baseline again.
+
+        If the user has held some entries, the baseline moves with its state instead.
+        """
         shape = self._table_shape
         values = self.held_values.reshape(shape)
         held = ~np.isnan(values)

@@ -13,51 +13,66 @@ Vector = Float[Array, "*batch n"]
 
 
 def newton_direction(information: Matrix, gradient: Vector, free: ArrayLike = True) -> Vector:
-    """Solve for the free coordinates, batched over leading axes.
+    """Return the Newton direction in the free coordinates, batched over leading axes.
 
-    The direction ascends even where the objective is not concave, does not depend on the units of
-    a coordinate, and leaves alone what the data say nothing about.
+    The direction ascends even where the objective is not concave, and does not depend on the units
+    of a coordinate. It is 0 along directions about which the data give no information.
     """
     diagonal = jnp.abs(jnp.diagonal(information, 0, -2, -1))
     usable = free & (diagonal > jnp.finfo(diagonal.dtype).tiny ** 0.5)
     scale = jnp.where(usable, jnp.where(usable, diagonal, 1) ** -0.5, 0)
-    return scale * _solved(information * scale[..., None] * scale[..., None, :], gradient * scale)
+    return scale * _solve_absolute(
+        information * scale[..., None] * scale[..., None, :], gradient * scale
+    )
 
 
 def _spectrum(matrix: Matrix) -> tuple[Vector, Vector, Matrix]:
-    """The eigenvalues; 1 over their sizes, or 0 for one that is lost in rounding; the vectors."""
+    """Return the eigenvalues, the reciprocals of their absolute values, and the eigenvectors.
+
+    The reciprocal is 0 for an eigenvalue that is lost in rounding error.
+    """
     values, vectors = jnp.linalg.eigh(matrix)
-    known = jnp.abs(values) > 100 * jnp.finfo(values.dtype).eps
-    return values, jnp.where(known, 1 / jnp.where(known, jnp.abs(values), 1), 0), vectors
+    is_nonzero = jnp.abs(values) > 100 * jnp.finfo(values.dtype).eps
+    return values, jnp.where(is_nonzero, 1 / jnp.where(is_nonzero, jnp.abs(values), 1), 0), vectors
 
 
-def _times(matrix: Matrix, vector: Vector) -> Vector:
+def _matvec(matrix: Matrix, vector: Vector) -> Vector:
     return (matrix * vector[..., None, :]).sum(-1)
 
 
 @jax.custom_jvp
-def _solved(matrix: Matrix, vector: Vector) -> Vector:
+def _solve_absolute(matrix: Matrix, vector: Vector) -> Vector:
+    """Solve a symmetric system by a pseudo-inverse, with the eigenvalues made positive."""
     _, inverses, vectors = _spectrum(matrix)
-    return _times(vectors, inverses * _times(vectors.mT, vector))
+    return _matvec(vectors, inverses * _matvec(vectors.mT, vector))
 
 
-@_solved.defjvp
+@_solve_absolute.defjvp
 @numpy_rules()
-def _solved_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
-    """By divided differences (Daleckii and Krein). Those of `eigh` fail at equal eigenvalues."""
-    (values, inverses, vectors), (change, moved) = _spectrum(primals[0]), tangents
+def _solve_absolute_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    """Differentiate the solution by divided differences (the Daleckii-Krein formula).
+
+    The derivative of `eigh` itself fails at equal eigenvalues.
+    """
+    (values, inverses, vectors), (d_matrix, d_vector) = _spectrum(primals[0]), tangents
     signed = jnp.sign(values) * inverses
     gaps = values[..., None] - values[..., None, :]
-    slopes = jnp.where(
+    divided_differences = jnp.where(
         signed[..., None] * signed[..., None, :] > 0,
         -signed[..., None] * inverses[..., None, :],
         (inverses[..., None] - inverses[..., None, :]) / jnp.where(gaps == 0, 1, gaps),
     )
-    turned = jnp.einsum("...ia,...ij,...jb->...ab", vectors, change, vectors, precision="highest")
-    along = _times(slopes * (turned + turned.mT) / 2, _times(vectors.mT, primals[1]))
-    return _solved(*primals), _times(vectors, along + inverses * _times(vectors.mT, moved))
+    rotated = jnp.einsum(
+        "...ia,...ij,...jb->...ab", vectors, d_matrix, vectors, precision="highest"
+    )
+    from_matrix = _matvec(
+        divided_differences * (rotated + rotated.mT) / 2, _matvec(vectors.mT, primals[1])
+    )
+    return _solve_absolute(*primals), _matvec(
+        vectors, from_matrix + inverses * _matvec(vectors.mT, d_vector)
+    )
 
 
 def shortening(squares: Array, most: Array) -> Array:
-    """The factor that brings a move's sum of squared effects down to `most`, if it is above."""
+    """Return the factor, at most 1, that keeps a step's sum of squared effects within `most`."""
     return jnp.sqrt(jnp.where(squares > most, most / jnp.where(squares > most, squares, 1), 1))

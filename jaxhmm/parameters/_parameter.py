@@ -1,7 +1,9 @@
 """Constrained parameters, each stored as one unconstrained array.
 
-A parameter knows its name, what its axes mean and which entries are held. That is all that
-counting, fixing, relabelling, reporting and saving need, so no family repeats them.
+A parameter knows its name, what its axes mean and which entries are held (fixed during fitting).
+That is all that counting, fixing, relabelling, reporting and saving need, so no family repeats
+them. The "natural" values are those on the constrained scale, which a user gives and reads.
+
 Values stay in NumPy until JAX hands in its own arrays, which keeps float64 without x64 mode.
 """
 
@@ -26,17 +28,19 @@ STATE, RESPONSE, INDEX, LABEL, TERM = "state", "response", "index", "label", "te
 """The roles of an axis. The entries along LABEL and TERM are named by `Parameter.labels`."""
 
 HELD_IN_LEAF = np.inf
-"""Marks an entry that was held while it was traced. Its value stays in the leaf, so that it can be
-differentiated."""
+"""This marks, in `Parameter.held`, an entry that was a tracer when it was held.
+
+The entry's value stays in the pytree leaf `raw`, so that it can be differentiated.
+"""
 
 LOG_ZERO = -1e4
-"""Stands for log 0 among the leaves, which must be finite for optimizers."""
-_TYPED_SUM = 2e-3
+"""This stands for log 0 in unconstrained values, because optimizers need them to be finite."""
+_SUM_TOLERANCE = 2e-3
 """How far from 1 rounded probabilities, such as thirds typed as 0.333, may sum."""
 
 
 def replace(module: T, **changes: object) -> T:
-    """A copy of a module with some fields changed, bypassing its constructor."""
+    """Return a copy of a module with some fields changed, bypassing its constructor."""
     changed = copy.copy(module)
     for name, value in changes.items():
         object.__setattr__(changed, name, value)
@@ -44,20 +48,23 @@ def replace(module: T, **changes: object) -> T:
 
 
 def as_values(values: object, name: str) -> Values:
+    """Convert an argument to floats: a JAX array if it is traced, and otherwise a NumPy copy."""
     return as_floats(values, name) if is_traced(values) else np.array(as_floats(values, name))
 
 
 def finite_log(x: Values) -> Values:
+    """Return log(x), with `LOG_ZERO` where x is not positive."""
     xp = namespace(x)
     return xp.where(x <= 0, LOG_ZERO, xp.log(xp.where(x <= 0, 1, x)))
 
 
 def exact_log(raw: Values) -> Values:
+    """Turn the stand-in `LOG_ZERO` back into -inf, and leave other logarithms as they are."""
     return namespace(raw).where(raw < LOG_ZERO / 2, -np.inf, raw)
 
 
 def log_softmax(logits: Values, axis: int | tuple[int, ...]) -> Values:
-    """A row of -inf stays -inf, and no -inf has a derivative."""
+    """Normalise logits. A row that is all -inf stays so, and -inf entries have no derivative."""
     xp = namespace(logits)
     top = (jax.lax.stop_gradient(logits) if xp is jnp else logits).max(axis, keepdims=True)
     shifted = logits - xp.where(top == -np.inf, 0, top)
@@ -66,30 +73,38 @@ def log_softmax(logits: Values, axis: int | tuple[int, ...]) -> Values:
 
 
 class Parameter(eqx.Module):
+    """A named array of constrained values, some of which may be held or shared among states."""
+
     raw: Values
+    """The unconstrained values, which are the only pytree leaf."""
     name: str = eqx.field(static=True)
     axes: tuple[str, ...] = eqx.field(static=True)
     labels: tuple[Any, ...] = eqx.field(static=True, default=())
     held: bytes | None = eqx.field(static=True, default=None)
-    """The held values as float64, with NaN for a free entry. Static, so no optimizer sees it."""
+    """The held values as float64 bytes, with NaN for an entry that is not held.
+
+    The field is static, so no optimizer sees it.
+    """
     in_response_units: bool = eqx.field(static=True, default=False)
     column: int | None = eqx.field(static=True, default=None)
-    """The response that it belongs to, if not all of them."""
+    """The response column that the parameter belongs to, or None if it serves them all."""
     is_intercept: bool = eqx.field(static=True, default=False)
-    """Whether slopes that follow it in its family are added to its unconstrained values."""
+    """Whether the slopes that follow it in its family are added to its unconstrained values."""
     shared: bytes | None = eqx.field(static=True, default=None)
-    """A mask over its axes after the first: the entries where all states use state 0's value."""
+    """A mask over the axes after the first. Where it is true, all states use state 0's value."""
 
     @property
     @abc.abstractmethod
-    def value(self) -> Values: ...
+    def value(self) -> Values:
+        """The natural values, with held and shared entries applied."""
 
     @abc.abstractmethod
-    def _encoded(self, value: Values) -> Values: ...
+    def _encoded(self, value: Values) -> Values:
+        """Map natural values to the unconstrained scale."""
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Without the leading axes of a stack of models, such as `vmap` returns."""
+        """The shape in one model, without the leading axes that `vmap` adds to a stack."""
         return self.raw.shape[self.raw.ndim - len(self.axes) :]
 
     @property
@@ -106,30 +121,34 @@ class Parameter(eqx.Module):
 
     @property
     def follows(self) -> np.ndarray:
-        """The shared entries of every state but the first, whose own leaves are idle."""
+        """A mask of the entries that copy state 0's value, and whose own `raw` is unused."""
         follows = self.is_shared.copy()
         follows[(slice(1),)[: follows.ndim]] = False
         return follows
 
     @property
     def free(self) -> np.ndarray:
+        """A mask of the entries that are fitted: those neither held nor copied from state 0."""
         unheld = np.isnan(self.held_values)
         return unheld if self.shared is None else unheld & ~self.follows
 
     @property
     def unconstrained(self) -> Values:
-        """The leaf, with its held and shared entries in force."""
+        """The unconstrained values, with held and shared entries applied."""
         if self.held is None:
             return self._tied
         held = np.where(np.isfinite(self.held_values), self.held_values, 0.5)
         return self._unless_held(self._tied, self._encoded(held))
 
     def shifted(self, effect: Values) -> Self:
-        """With an effect added on the unconstrained scale. It may have leading axes."""
+        """Return a copy with `effect`, which may have leading axes, added to `unconstrained`."""
         return replace(self, raw=self.unconstrained + effect, held=None, shared=None)
 
     def share(self, mask: Bool[np.ndarray, "..."]) -> Self:
-        """Each entry takes the mean of the states' values, on the unconstrained scale."""
+        """Return a copy in which all states share the masked entries.
+
+        Each such entry takes the mean of the states' values, on the unconstrained scale.
+        """
         if not mask.any():
             return self
         if self.axes[:1] != (STATE,) or (mask != mask[:1]).any():
@@ -141,17 +160,20 @@ class Parameter(eqx.Module):
             raise ValueError(f"{self.name} cannot be shared, since it is held at different values")
         raw = self._tied
         tied = replace(self, shared=(mask | self.is_shared)[0].tobytes())
-        return replace(tied, raw=tied._pooled(raw))
+        return replace(tied, raw=tied._average_shared(raw))
 
     @property
     def count(self) -> int:
+        """The number of free parameters."""
         return int(self.free.sum())
 
     def with_held(self, values: Values) -> Self:
+        """Return a copy whose held values are `values`, where NaN means not held."""
         values = np.broadcast_to(values, self.shape).astype("<f8")
         return replace(self, held=None if np.isnan(values).all() else values.tobytes())
 
     def hold(self, mask: Bool[np.ndarray, "..."]) -> Self:
+        """Return a copy in which the masked entries are held at their present values."""
         new = self._newly_held(mask)
         if is_traced(self.raw):
             moved = replace(self, raw=jnp.where(new, self._absolute_raw, self.raw))
@@ -163,39 +185,47 @@ class Parameter(eqx.Module):
         return self.with_held(np.where(new, value, self.held_values))
 
     def _newly_held(self, mask: Bool[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
+        """Extend a mask to all states that share an entry, and drop the entries already held."""
         mask = mask if self.shared is None else mask | (self.is_shared & mask.any(0))
         return mask & np.isnan(self.held_values)
 
     def set(self, value: Values, where: ArrayLike = True) -> Self:
-        """New natural values for the free entries that `where` selects."""
-        raw = self._pooled(self._encoded(value).reshape(self.raw.shape))
+        """Return a copy with new natural values in the free entries that `where` selects."""
+        raw = self._average_shared(self._encoded(value).reshape(self.raw.shape))
         xp = namespace(raw, self.raw)
         where = xp.broadcast_to(where, value.shape).reshape(raw.shape)
         return replace(self, raw=xp.where(where & self.free, raw, self.raw).astype(self.raw.dtype))
 
     def of_response(self, column: int) -> Values:
-        """The values for one response, also in a stack of models."""
+        """Return the natural values for one response column. This also works on a stack."""
         if RESPONSE not in self.axes:
             return self.value
         return self.value.take(column, self.axes.index(RESPONSE) - len(self.axes))
 
     def permuted(self, order: Values) -> Self:
-        """A traced order is for a model whose held entries are alike in every state."""
+        """Return a copy with the states relabelled, so that new state i is old `order[i]`.
+
+        Held values are static and cannot follow a traced `order`. In that case the held entries
+        must be alike in every state.
+        """
         moved = replace(self, raw=self._reordered(self._tied, order))
         if is_traced(order):
             return moved
         return moved.with_held(self._reordered(self.held_values, order))
 
     def _reordered(self, values: Values, order: Values) -> Values:
+        """Index every state axis of `values` by `order`."""
         for axis in np.flatnonzero(np.array(self.axes, str) == STATE):
             values = namespace(values, order).take(values, order, int(axis) - len(self.axes))
         return values
 
     @property
     def _tied(self) -> Values:
+        """`raw`, with state 0's value copied to the other states in the shared entries."""
         return self.raw if self.shared is None else self._where_shared(self.raw, False)
 
-    def _pooled(self, raw: Values) -> Values:
+    def _average_shared(self, raw: Values) -> Values:
+        """Replace the shared entries of `raw` by their mean over the states."""
         return raw if self.shared is None else self._where_shared(raw, True)
 
     @numpy_rules()
@@ -205,25 +235,32 @@ class Parameter(eqx.Module):
         return xp.where(self.is_shared, common, raw)
 
     @property
-    def _in_leaf(self) -> Bool[np.ndarray, "..."]:
+    def _is_held_in_leaf(self) -> Bool[np.ndarray, "..."]:
         return self.held_values == HELD_IN_LEAF
 
     @property
     def _absolute_raw(self) -> Values:
-        """Unconstrained values that each mean the same whatever the others are."""
+        """Unconstrained values that each determine their natural value without the others.
+
+        The logits of a `Simplex` do so only once they are normalised.
+        """
         return self._tied
 
     @numpy_rules()
     def _unless_held(self, value: Values, held: Values) -> Values:
+        """Return `held` in the entries that are held statically, and `value` elsewhere."""
         if self.held is None:
             return value
-        in_leaf = np.isnan(self.held_values) | self._in_leaf
+        in_leaf = np.isnan(self.held_values) | self._is_held_in_leaf
         return namespace(value).where(in_leaf, value, held.astype(value.dtype))
 
 
-def _check(value: Values, is_valid: Callable[[Values], Values], name: str, demand: str) -> None:
+def _check(
+    value: Values, is_valid: Callable[[Values], Values], name: str, requirement: str
+) -> None:
+    """Raise a ValueError if an entry is invalid. Traced values cannot be checked."""
     if not is_traced(value) and not (valid := is_valid(value)).all():
-        raise ValueError(f"{name} must be {demand}, but holds {value[~valid][0]}")
+        raise ValueError(f"{name} must be {requirement}, but holds {value[~valid][0]}")
 
 
 class RealParameter(Parameter):
@@ -241,7 +278,7 @@ class RealParameter(Parameter):
 
 
 class AngleParameter(RealParameter):
-    """In radians. Its value lies from -pi to pi, though its leaf may wind on."""
+    """An angle in radians. Its value is wrapped to [-pi, pi], though `raw` may lie outside."""
 
     @property
     def value(self) -> Values:
@@ -250,13 +287,16 @@ class AngleParameter(RealParameter):
 
 
 class PositiveParameter(Parameter):
+    """A positive parameter, stored as its logarithm."""
+
     limit: float = eqx.field(static=True, default=np.inf)
-    """Where fitting stops raising it, because the density would lose its digits beyond."""
+    """The upper bound in fitting. Beyond it the density would lose precision."""
     may_vanish: bool = eqx.field(static=True, default=False)
+    """Whether 0 is an allowed value."""
     collapses_at_limit: bool = eqx.field(static=True, default=False)
-    """Whether the density is a spike there, as with a scale at its floor."""
+    """Whether the density is a spike at `limit`, as it is for a scale at its floor."""
     floor: float = eqx.field(static=True, default=0.0)
-    """For a scale without units, where fitting stops lowering it."""
+    """The lower bound in fitting, for a scale that is not in the response's units."""
 
     @classmethod
     def of(cls, value: Values, name: str, axes: tuple[str, ...], **options: Any) -> Self:
@@ -278,7 +318,7 @@ class PositiveParameter(Parameter):
 
 
 class UnitParameter(PositiveParameter):
-    """One probability. It is kept as its odds, which `limit` applies to."""
+    """A probability, stored as its log-odds. `limit` applies to the odds."""
 
     @classmethod
     def of(cls, value: Values, name: str, axes: tuple[str, ...], **options: Any) -> Self:
@@ -307,23 +347,24 @@ class Simplex(Parameter):
 
     joint: bool = eqx.field(static=True, default=False)
     pseudocount: float | tuple[float, ...] = eqx.field(static=True, default=0.0)
-    """One for every entry, or each entry's own, flat."""
+    """The prior count added to every entry, or a flat tuple with one count for each entry."""
 
     @classmethod
     def of(cls, value: Values, name: str, axes: tuple[str, ...], **options: Any) -> Self:
-        """A probability given as 0 is a structural zero, and is held."""
+        """Check and wrap probabilities. One given as 0 is a structural zero, and is held."""
         _check(value, lambda v: (v >= 0) & (v <= 1 + 1e-6), name, "probabilities from 0 to 1")
         simplex = cls(finite_log(value), name, axes, **options)
         if is_traced(value):
             return simplex
         totals = np.asarray(value.sum(simplex.over, dtype=float))
-        for index in np.argwhere(abs(totals - 1) > _TYPED_SUM)[:1]:
+        for index in np.argwhere(abs(totals - 1) > _SUM_TOLERANCE)[:1]:
             row = f"row {index.tolist()} of " if index.size else ""
             raise ValueError(f"{row}{name} must sum to 1, not {totals[tuple(index)]:.6g}")
         return simplex.with_held(np.where(value == 0, 0, np.nan))
 
     @property
     def over(self) -> tuple[int, ...]:
+        """The axes over which the probabilities sum to 1."""
         return tuple(range(-len(self.axes), 0)) if self.joint else (-1,)
 
     @property
@@ -334,19 +375,22 @@ class Simplex(Parameter):
     def log(self) -> Values:
         if self.held is None:
             return log_softmax(exact_log(self._tied), self.over)
-        return self._log_beside_held()
+        return self._log_with_held_entries()
 
     @numpy_rules()
-    def _log_beside_held(self) -> Values:
+    def _log_with_held_entries(self) -> Values:
+        """Return log-probabilities in which the other entries divide what the held ones leave."""
         shares = namespace(self.raw).where(
             np.isnan(self.held_values), exact_log(self._tied), -np.inf
         )
         shares = log_softmax(shares, self.over)
-        xp, in_leaf = namespace(self.raw), self._in_leaf
-        left = 1 - np.nansum(np.where(in_leaf, 0, self.held_values), self.over, keepdims=True)
+        xp, in_leaf = namespace(self.raw), self._is_held_in_leaf
+        remaining = 1 - np.nansum(np.where(in_leaf, 0, self.held_values), self.over, keepdims=True)
         if in_leaf.any():
-            left = left - xp.exp(xp.where(in_leaf, self.raw, -np.inf)).sum(self.over, keepdims=True)
-        shares = shares + exact_log(finite_log(left)).astype(shares.dtype)
+            remaining = remaining - xp.exp(xp.where(in_leaf, self.raw, -np.inf)).sum(
+                self.over, keepdims=True
+            )
+        shares = shares + exact_log(finite_log(remaining)).astype(shares.dtype)
         shares = xp.where(in_leaf, exact_log(self.raw), shares)
         return self._unless_held(shares, exact_log(finite_log(self.held_values)))
 
@@ -374,6 +418,7 @@ class Simplex(Parameter):
     @property
     @numpy_rules()
     def log_prior(self) -> Values:
+        """The log-density of the Dirichlet prior that the pseudocounts define, up to a constant."""
         counted = self.free & (self._pseudocounts > 0)
         return (self._pseudocounts * namespace(self.raw).where(counted, self.log, 0)).sum()
 
@@ -408,7 +453,10 @@ class Simplex(Parameter):
         return finite_log(value)
 
     def maximized(self, counts: Values) -> Self:
-        """The best probabilities for some expected counts. A row with none is left as it is."""
+        """Return the M-step's probabilities for some expected counts, plus any pseudocounts.
+
+        A row whose free entries have no counts is left as it is.
+        """
         xp = namespace(counts)
         counts = xp.where(self.free, counts + self._pseudocounts, 0)
         totals = counts.sum(self.over, keepdims=True)
