@@ -1,4 +1,4 @@
-"""The law of an observation given the state: one protocol, and a file for each family."""
+"""Emission distributions: the protocol in `_base.py`, and a file for each family."""
 
 from jaxhmm.emissions._autoregressive import Autoregressive
 from jaxhmm.emissions._base import (

@@ -33,7 +33,10 @@ from jaxhmm.parameters import (
 
 
 class Autoregressive(Family):
-    """y_t - mean[u_t] is a normal autoregression on the earlier y - mean[u], given p first rows.
+    """Hamilton's Markov-switching autoregression of order p.
+
+    With u_t the state, y_t - mean[u_t] is a normal autoregression on the p earlier values of y -
+    mean[u]. The likelihood conditions on the first p rows.
 
     `mean` and `scale` are `(k,)`. `ar` is `(k, p)`, or `(p,)` for every state, with lag 1 first.
     With `covariates`, `coefficients` is `(k, q)`, and each row's mean includes its own covariates.
@@ -79,16 +82,23 @@ class Autoregressive(Family):
         return self.declared_parameter("ar").labels
 
     def _level(self, covariates: Covariates, lag: int = 0) -> Alike:
-        """Here and below states are last. With a lag, it is that of the state then."""
-        own = {t: covariates[earlier_covariate(t, lag) if lag else t] for t in self.covariates}
-        levels = self.mean + _regression.effect_on(0, self._slopes, own)
+        """Return each state's mean plus its covariates' effect, with states on the last axis.
+
+        With a `lag`, return that of the state occupied `lag` steps earlier, on an axis of size 1.
+        """
+        terms = {t: covariates[earlier_covariate(t, lag) if lag else t] for t in self.covariates}
+        levels = self.mean + _regression.effect_on(0, self._slopes, terms)
         if not lag:
             return levels
-        is_then = covariates[earlier_state(lag)] == np.arange(levels.shape[-1])
-        return (levels * is_then).sum(-1, keepdims=True)
+        is_earlier_state = covariates[earlier_state(lag)] == np.arange(levels.shape[-1])
+        return (levels * is_earlier_state).sum(-1, keepdims=True)
 
     def _location(self, covariates: Covariates) -> Alike:
-        """The earlier values and the earlier levels are summed apart, so that each sum is small."""
+        """Return the mean of the response given the past, with states on the last axis.
+
+        The earlier responses and the earlier levels are summed separately, so that each sum is over
+        small arrays.
+        """
         ar = self.ar
         values = sum(ar[..., lag - 1] * covariates[earlier_response(lag)] for lag in self._lags)
         levels = sum(ar[..., lag - 1] * self._level(covariates, lag) for lag in self._lags)
@@ -101,12 +111,11 @@ class Autoregressive(Family):
         return jnp.where(jnp.isnan(tile.y), 0, values)
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        gaps = jnp.stack(
+        deviations = jnp.stack(
             [covariates[earlier_response(n)] - self._level(covariates, n) for n in self._lags], -1
         )
-        location = self._level(covariates) + (self.ar * jnp.nan_to_num(gaps)).sum(
-            -1
-        )  # None before the start.
+        # Before the series starts there are no earlier responses, and the deviations count as 0.
+        location = self._level(covariates) + (self.ar * jnp.nan_to_num(deviations)).sum(-1)
         return (location + self.scale * jax.random.normal(key, location.shape, location.dtype))[
             :, None
         ]
@@ -126,8 +135,12 @@ class Autoregressive(Family):
 
     def initial_guess(self, y: Rows, weights: Shares) -> Self:
         mean, variance = weighted_moments(y, weights)
-        level = replace(self, _slopes=self._slopes and self._slopes.set(0 * self._slopes.raw))
-        return level.with_values(mean=mean, scale=variance**0.5, ar=0 * jnp.asarray(self.ar))
+        without_slopes = replace(
+            self, _slopes=self._slopes and self._slopes.set(0 * self._slopes.raw)
+        )
+        return without_slopes.with_values(
+            mean=mean, scale=variance**0.5, ar=0 * jnp.asarray(self.ar)
+        )
 
     def describe(self) -> Traits:
         lags = len(self._lags)

@@ -16,13 +16,17 @@ from jaxhmm.parameters import Declared, Positive, Probability, Values
 
 
 class Beta(Columnwise):
-    """`mean` and `concentration` are `(k,)`, or `(k, d)`. The concentration is alpha + beta."""
+    """Beta responses, for proportions strictly between 0 and 1.
+
+    `mean` and `concentration` are `(k,)`, or `(k, d)`. The concentration is alpha + beta.
+    """
 
     mean: Annotated[Probability, Declared(may_vanish=False)]
     concentration: Annotated[Positive, Declared(limit=1e8, collapses_at_limit=True)]
 
     @property
     def _shapes(self) -> tuple[Values, Values]:
+        """The shape parameters alpha and beta."""
         return self.mean * self.concentration, (1 - self.mean) * self.concentration
 
     def _log_items(self, y: Items, covariates: Covariates) -> Items:

@@ -19,7 +19,10 @@ from jaxhmm.parameters import Probability, Values
 
 
 class Binomial(Columnwise):
-    """`probability` is `(k,)`, or `(k, d)`. `trials` is a number, or the name of a covariate."""
+    """Binomial counts of successes.
+
+    `probability` is `(k,)`, or `(k, d)`. `trials` is a number, or the name of a covariate.
+    """
 
     probability: Probability
     trials: int | str = eqx.field(static=True, default=1)
@@ -39,11 +42,11 @@ class Binomial(Columnwise):
         failures, p = self._trials(covariates) - y, self.declared_parameter("probability")
         possible = is_count(y) & is_count(failures)
         y, failures = jnp.where(possible, y, 0), jnp.where(possible, failures, 0)
-        ways = log_factorial(y + failures) - log_factorial(y) - log_factorial(failures)
+        log_coefficient = log_factorial(y + failures) - log_factorial(y) - log_factorial(failures)
         logs = y * jnp.where(y > 0, lanes(p.log), 0) + failures * jnp.where(
             failures > 0, lanes(p.log_complement), 0
         )
-        return jnp.where(possible, ways + logs, -jnp.inf)
+        return jnp.where(possible, log_coefficient + logs, -jnp.inf)
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         p = jnp.asarray(grid(self.probability))

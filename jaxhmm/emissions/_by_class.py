@@ -1,4 +1,4 @@
-"""A family of its own for each latent class."""
+"""Emissions whose parameters differ between latent classes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -28,7 +28,10 @@ from jaxhmm.parameters import Values, renamed, reordered, replace, unprefixed
 
 
 class ByClass(Family):
-    """An emission of one kind for each of some `LatentClasses`. `emission[c]` is class c's."""
+    """One emission for each class of a `LatentClasses` chain, all of the same form.
+
+    `emission[c]` is the emission of class c.
+    """
 
     _is_composite: ClassVar[bool] = True
     _members: tuple[Emission, ...]
@@ -66,7 +69,9 @@ class ByClass(Family):
         return draws[jnp.asarray(covariates[CLASS]).astype(int)]
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
-        return _Chosen(covariates[CLASS], [e.marginal(column, covariates) for e in self._members])
+        return _LawByClass(
+            covariates[CLASS], [e.marginal(column, covariates) for e in self._members]
+        )
 
     def state_levels(self, covariates: Covariates) -> Values:
         return self._members[0].state_levels(covariates)
@@ -76,22 +81,25 @@ class ByClass(Family):
 
 
 @dataclass(frozen=True)
-class _Chosen:
+class _LawByClass:
+    """A SciPy-like distribution that, at each position, follows the law of the class there."""
+
     classes: Values
     laws: list[Law]
 
     def __getattr__(self, name: str) -> Callable:
         methods = [getattr(law, name) for law in self.laws]
-        marks = [self.classes == c for c in range(len(methods))]
-        return lambda *arguments: np.select(marks, [method(*arguments) for method in methods])
+        masks = [self.classes == c for c in range(len(methods))]
+        return lambda *arguments: np.select(masks, [method(*arguments) for method in methods])
 
 
 def first_member(emission: Emission) -> Emission:
-    """One that has the form of every class's."""
+    """Return class 0's emission, which has the form of them all, or any other emission as is."""
     return emission._members[0] if isinstance(emission, ByClass) else emission
 
 
 def with_members_in(emission: Emission, order: Values) -> Emission:
+    """Permute the classes of a `ByClass` by `order`. Any other emission is returned as is."""
     if not isinstance(emission, ByClass):
         return emission
     return replace(emission, _members=reordered(emission._members, order))

@@ -22,14 +22,17 @@ from jaxhmm.parameters import INDEX, LABEL, STATE, Logit, Simplex, Values, as_va
 
 _MOST_CATEGORIES = 10_000
 _MOST_ONE_HOT = 16
-"""Beyond this many categories, indexing is faster than comparing with each."""
+"""Beyond this many categories, indexing is faster than comparing with each category."""
 
 
 class Categorical(Family):
-    """`probabilities` is `(k, C)`. `categories` are the C labels, by default 0 to C - 1.
+    """A categorical response with C categories.
 
-    With `covariates`, give `coefficients` instead: `(k, C, 1 + p)`, with the intercept first,
-    and 0 for the first category. `probabilities` then reads as when every covariate is 0.
+    `probabilities` is `(k, C)`. `categories` are the C labels, by default 0 to C - 1.
+
+    With `covariates`, give `coefficients` instead: `(k, C, 1 + p)`, with the intercept first, and 0
+    for the first category. The attribute `probabilities` then gives the probabilities when every
+    covariate is 0.
     """
 
     one_response: ClassVar[bool] = True
@@ -94,6 +97,7 @@ class Categorical(Family):
             table = self._table.value
             logits = table[..., 0] + (table[..., 1:] * x[..., None, 1:]).sum(-1)
             shares = scipy.special.softmax(logits, -1)
+        # Each component is a point mass at one category's value.
         return Mixture(shares, scipy.stats.bernoulli(0, loc=category_values(self.categories)))
 
     @classmethod
@@ -147,17 +151,17 @@ class Categorical(Family):
         )
 
     @property
-    def _by_index(self) -> bool:
+    def _uses_indexing(self) -> bool:
         return len(self.categories) > _MOST_ONE_HOT
 
     def _codes(self, tile: Tile) -> Array:
-        """(T, L), out of range for anything that is not a category."""
+        """Return `(time, lanes)` category indices, out of range for a value that is not one."""
         y = tile.y[:, 0]
         return jnp.where((y >= 0) & (y % 1 == 0), y, len(self.categories)).astype(jnp.int32)
 
     def log_densities(self, tile: Tile) -> ByState:
         tables = self._log_tables(tile)
-        if isinstance(self._table, Simplex) and self._by_index:
+        if isinstance(self._table, Simplex) and self._uses_indexing:
             found = tables[0, ..., 0].at[:, self._codes(tile)].get(mode="fill", fill_value=-np.inf)
             return jnp.where(jnp.isnan(tile.y), 0, found.swapaxes(0, 1))
         values = jnp.where(jnp.isnan(tile.y), 0, jnp.full((), -jnp.inf, tables.dtype))
@@ -166,10 +170,11 @@ class Categorical(Family):
         return values
 
     def _by_category(self, tile: Tile, weights: ByState) -> list[ByState]:
+        """Return, for each category, the weights of the rows that have it, and 0 elsewhere."""
         return [jnp.where(tile.y == code, weights, 0) for code in range(len(self.categories))]
 
     def _counts(self, tile: Tile, weights: ByState) -> Float[Array, "state category"]:
-        if not self._by_index:
+        if not self._uses_indexing:
             return jnp.stack(totals(*self._by_category(tile, weights)), 1)
         zeros = jnp.zeros_like(weights, shape=self._table.shape[:2])
         return zeros.at[:, self._codes(tile)].add(weights.swapaxes(0, 1), mode="drop")
@@ -181,7 +186,7 @@ class Categorical(Family):
         return self._table.statistics(tile.design(self.covariates), counts)
 
     def _summand(self, tile: Tile) -> Summand | None:
-        if not isinstance(self._table, Simplex) or self._by_index:
+        if not isinstance(self._table, Simplex) or self._uses_indexing:
             return None
         codes = jnp.arange(len(self.categories), dtype=tile.y.dtype)[:, None]
         return Summand(_category_terms, tile.y, codes)
@@ -195,6 +200,7 @@ class Categorical(Family):
 def _category_terms(
     y: Float[Array, "1 lanes"], codes: Array, weights: Float[Array, "state lanes"]
 ) -> Float[Array, "state category lanes"]:
+    """Return what one row adds to the expected count of each state and category."""
     return jnp.where(y == codes, weights[:, None], 0)
 
 
@@ -203,5 +209,5 @@ def is_text(categories: tuple) -> bool:
 
 
 def category_values(categories: tuple) -> np.ndarray:
-    """The number that stands for each category: itself, or for text its position."""
+    """Return the number that stands for each category: its label, or for text its position."""
     return np.array(range(len(categories)) if is_text(categories) else categories, float)

@@ -1,4 +1,4 @@
-"""A multivariate normal, given some of its items."""
+"""The multivariate normal distribution, conditioned on the coordinates that are observed."""
 
 from functools import partial
 
@@ -22,10 +22,15 @@ _dot = partial(jnp.matmul, precision="highest")
 def given_observed(
     whitener: Matrix, log_volume: Float[Array, ""], residual: Vector, missing: Bool[Array, " item"]
 ) -> Conditioned:
-    """The observed items' log-density; the residual completed; the missing items' covariance.
+    """Condition a multivariate normal on the observed coordinates of one residual.
 
-    This is least squares for the missing items, by modified Gram-Schmidt, which keeps the digits
-    of a near-singular matrix. Two batches of LAPACK's QR at once would deadlock XLA's threads.
+    `whitener` is the inverse of the covariance's Cholesky factor, and `log_volume` is the log of
+    that factor's determinant. The results are the log-density of the observed coordinates, the
+    residual with the missing ones set to their conditional mean, and their conditional covariance.
+
+    This is a least-squares problem in the missing coordinates. It is solved by modified
+    Gram-Schmidt, which stays accurate for a near-singular matrix. LAPACK's QR is avoided because
+    two batches of it at once would deadlock XLA's threads.
     """
     d = len(residual)
 
@@ -35,7 +40,7 @@ def given_observed(
         unit = jnp.where(is_missing, rows[j] / norm, 0)
         return rows - (rows[:, :d] * unit[:d]).sum(1)[:, None] * unit, (unit[d:], jnp.log(norm))
 
-    # Each item's axis and then the residual, each with its whitened image in front.
+    # The rows are the d unit vectors and then the residual, each preceded by its whitened image.
     vectors = jnp.concatenate([jnp.eye(d, dtype=residual.dtype), residual[None]])
     images = jnp.concatenate([whitener.T, (whitener * residual).sum(1)[None]])
     rows = vary_together(jnp.concatenate([images, vectors], 1), missing)
@@ -48,12 +53,12 @@ def given_observed(
 @given_observed.defjvp
 @numpy_rules()
 def _given_observed_jvp(primals: tuple, tangents: tuple) -> tuple[Conditioned, Conditioned]:
-    """In closed form, so that no step of the elimination is kept."""
+    """Differentiate in closed form, so that no step of the elimination has to be stored."""
     whitener, (d_whitener, d_volume, d_residual, _) = primals[0], tangents
-    found = _, completed, doubt = given_observed(*primals)
-    z, reach = _dot(whitener, completed), _dot(whitener, doubt)
+    outputs = _, completed, covariance = given_observed(*primals)
+    z, whitened_covariance = _dot(whitener, completed), _dot(whitener, covariance)
     dz = _dot(d_whitener, completed) + _dot(whitener, d_residual)
-    d_density = -(z * dz).sum() - d_volume - (d_whitener * reach).sum()
-    d_completed = d_residual - _dot(dz, reach) - _dot(doubt, _dot(z, d_whitener))
-    half = _dot(reach.T, _dot(d_whitener, doubt))
-    return found, (d_density, d_completed, -half - half.T)
+    d_density = -(z * dz).sum() - d_volume - (d_whitener * whitened_covariance).sum()
+    d_completed = d_residual - _dot(dz, whitened_covariance) - _dot(covariance, _dot(z, d_whitener))
+    half = _dot(whitened_covariance.T, _dot(d_whitener, covariance))
+    return outputs, (d_density, d_completed, -half - half.T)

@@ -25,8 +25,11 @@ _MOST_CELLS = 100_000
 
 
 class DoubleChain(Family):
-    """`probabilities` is `(k,) + (C,)*(p+1)`: the state, the last p responses from the oldest, and
-    the new one. The first p rows are conditioned on. `categories` are as in `Categorical`.
+    """A categorical response that depends on the state and on its own last p values.
+
+    `probabilities` is `(k,) + (C,)*(p+1)`. Its axes are the state, the last p responses from the
+    oldest, and the new response. The likelihood conditions on the first p rows. `categories` are as
+    in `Categorical`.
     """
 
     one_response: ClassVar[bool] = True
@@ -50,7 +53,7 @@ class DoubleChain(Family):
         return len(self._table.axes) - 2
 
     def _history(self, covariates: Covariates) -> Alike:
-        """The last responses as one number. One that is missing counts as the first category."""
+        """Encode the last p responses as one index. A missing one counts as the first category."""
         xp, size = namespace(covariates), len(self.categories)
         codes = (
             xp.nan_to_num(covariates[earlier_response(n + 1)]) * size**n for n in range(self._lags)
@@ -58,7 +61,7 @@ class DoubleChain(Family):
         return xp.asarray(sum(codes)).astype(np.int32)
 
     def _cells(self, tile: Tile) -> Array:
-        """Out of range for a missing response."""
+        """Return each row's index into a state's flattened table, out of range if y is missing."""
         y, size = tile.y[:, 0], len(self.categories)
         cells = self._history(tile.covariates) * size + jnp.nan_to_num(y).astype(jnp.int32)
         return jnp.where(y >= 0, cells, size ** (self._lags + 1))
@@ -76,19 +79,21 @@ class DoubleChain(Family):
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         return replace(self, _table=self._table.maximized(statistics))
 
-    def _rows(self, covariates: Covariates) -> Alike:
+    def _next_probabilities(self, covariates: Covariates) -> Alike:
+        """Return each state's probabilities of the next response, given the earlier ones."""
         value, size = self.probabilities, len(self.categories)
         table = value.reshape(*value.shape[: value.ndim - self._lags - 1], -1, size)
-        is_seen = self._history(covariates)[..., None] == np.arange(table.shape[-2])
-        return (table * is_seen[..., None]).sum(-2)
+        is_history = self._history(covariates)[..., None] == np.arange(table.shape[-2])
+        return (table * is_history[..., None]).sum(-2)
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        logits = jnp.log(self._rows(covariates))
+        logits = jnp.log(self._next_probabilities(covariates))
         return jax.random.categorical(key, logits)[:, None].astype(logits.dtype)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
-        lacking = 0 * sum(covariates[earlier_response(n + 1)] for n in range(self._lags))
-        shares = self._rows(covariates) + np.asarray(lacking)[..., None]
+        # This makes the distribution NaN wherever an earlier response is missing.
+        zero_or_nan = 0 * sum(covariates[earlier_response(n + 1)] for n in range(self._lags))
+        shares = self._next_probabilities(covariates) + np.asarray(zero_or_nan)[..., None]
         return Mixture(shares, scipy.stats.bernoulli(0, loc=category_values(self.categories)))
 
     def state_levels(self, covariates: Covariates) -> Values:

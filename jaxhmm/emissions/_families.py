@@ -1,4 +1,4 @@
-"""The built-in families by name. A new one is a file here and a line below."""
+"""The built-in families by name. To add one, write a file in this folder and add a line below."""
 
 from jaxhmm.emissions._autoregressive import Autoregressive
 from jaxhmm.emissions._base import Emission

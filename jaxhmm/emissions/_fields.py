@@ -14,24 +14,30 @@ from jaxhmm.parameters import Declaration, Values, as_values
 
 
 def install_declared(cls: type) -> dict[str, Declaration]:
-    """Rewrite a class that is about to become a dataclass, and return what it declares."""
+    """Rewrite a class that is about to become a dataclass, and return its declarations."""
     annotations = inspect.get_annotations(cls)
-    found = {name: Declaration.read(_evaluated(cls, note)) for name, note in annotations.items()}
+    found = {
+        name: Declaration.read(_evaluate_annotation(cls, note))
+        for name, note in annotations.items()
+    }
     declared = {name: declaration for name, declaration in found.items() if declaration}
     if not declared:
         return {}
     cls.__annotations__ = {f"_{n}" if n in declared else n: a for n, a in annotations.items()}
     for name in declared:
         if name in vars(cls):
-            setattr(cls, f"_{name}", vars(cls)[name])  # Its default.
+            setattr(cls, f"_{name}", vars(cls)[name])  # Move the default value to the field.
         setattr(cls, name, property(lambda self, name=name: getattr(self, f"_{name}").value))  # type: ignore[misc]
     if "__init__" not in vars(cls):
         cls.__init__ = _constructor(cls, declared)  # type: ignore[misc]
     return declared
 
 
-def _evaluated(cls: type, annotation: object) -> object:
-    """Under `from __future__ import annotations` it is text."""
+def _evaluate_annotation(cls: type, annotation: object) -> object:
+    """Evaluate an annotation that is a string, as under `from __future__ import annotations`.
+
+    Return None if it cannot be evaluated.
+    """
     if not isinstance(annotation, str):
         return annotation
     try:
@@ -41,6 +47,7 @@ def _evaluated(cls: type, annotation: object) -> object:
 
 
 def _constructor(cls: Any, own: Mapping[str, Declaration]) -> Callable:
+    """Build an `__init__` that takes each declared parameter under its name without underscore."""
     declared = {*cls._declarations, *own}
     defaults = {f.name: _default(f) for f in dataclasses.fields(cls)}
     for name, note in cls.__annotations__.items():
@@ -66,6 +73,7 @@ def _constructor(cls: Any, own: Mapping[str, Declaration]) -> Callable:
 
 
 def _default(given: object) -> object:
+    """Return a field's default value, or `inspect.Parameter.empty` if it has none."""
     if isinstance(given, dataclasses.Field):
         factory = given.default_factory
         given = given.default if factory is dataclasses.MISSING else factory()
@@ -73,20 +81,24 @@ def _default(given: object) -> object:
 
 
 def required(cls: Any) -> list[str]:
-    """The fields without a default, under the names that the constructor has for them."""
+    """Return the fields without a default, under the names that the constructor has for them."""
     names = [f.name for f in dataclasses.fields(cls) if _default(f) is inspect.Parameter.empty]
     return [name[1:] if name[1:] in cls._declarations else name for name in names]
 
 
 def in_one_shape(values: Mapping[str, object], *, strict: bool) -> dict[str, Values]:
-    """A single number takes the first array's shape. `strict` wants one shape, of rank 1 or 2."""
+    """Convert values to arrays of one dtype, and expand scalars to the first array's shape.
+
+    With `strict`, all arrays must have the same shape, of rank 1 or 2. Otherwise only their first
+    axes must agree.
+    """
     arrays = {name: as_values(value, name) for name, value in values.items()}
     full = [array for array in arrays.values() if array.ndim]
     shapes = {array.shape if strict else array.shape[:1] for array in full}
     if len(shapes) != 1 or (strict and full[0].ndim > 2) or 0 in full[0].shape:
         found = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
-        demand = "one shape, (k,) or (k, d)" if strict else "a first axis of states"
-        raise ValueError(f"parameters must share {demand}, not {found}")
+        requirement = "one shape, (k,) or (k, d)" if strict else "a first axis of states"
+        raise ValueError(f"parameters must share {requirement}, not {found}")
     xp = namespace(arrays)
     dtype = xp.result_type(*full)
     return {n: xp.full(a.shape or full[0].shape, a, dtype) for n, a in arrays.items()}

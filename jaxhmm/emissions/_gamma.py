@@ -15,7 +15,7 @@ from jaxhmm.parameters import Declared, Positive, Values
 
 
 class Gamma(Columnwise):
-    """`shape` and `scale` are `(k,)`, or `(k, d)`. The mean is their product."""
+    """Gamma responses. `shape` and `scale` are `(k,)`, or `(k, d)`. The mean is their product."""
 
     shape: Annotated[Positive, Declared(limit=1e8, collapses_at_limit=True)]
     scale: Annotated[Positive, Declared(is_intercept=True)]

@@ -29,7 +29,11 @@ from jaxhmm.parameters import Values, renamed, replace, unprefixed
 
 
 class Independent(Family):
-    """`{column: emission}`, each for one response. `emission[column]` gives it back."""
+    """Responses that are independent given the state, each with a family of its own.
+
+    `items` is `{column: emission}`, where each emission is for one response. `emission[column]`
+    gives that emission back.
+    """
 
     _is_composite: ClassVar[bool] = True
     _items: tuple[Emission, ...]
@@ -54,8 +58,11 @@ class Independent(Family):
         require(column, self.columns, "column")
         return unprefixed(self._items[self.columns.index(column)], f"{column}.", column=None)
 
-    def _own(self, column: int, covariates: Covariates) -> Covariates:
-        """Each item finds its own earlier values under the first response's names."""
+    def _covariates_for(self, column: int, covariates: Covariates) -> Covariates:
+        """Return the covariates as one column's family expects them.
+
+        That family knows of one response only, so it reads its lags under the names for response 0.
+        """
         lags = range(1, self._items[column].describe().lags.get(0, 0) + 1)
         names = {earlier_response(lag): earlier_response(lag, column) for lag in lags}
         return {**covariates, **{own: covariates[name] for own, name in names.items()}}
@@ -63,12 +70,15 @@ class Independent(Family):
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         keys = jax.random.split(key, len(self._items))
         return jnp.concatenate(
-            [item.sample(keys[j], self._own(j, covariates)) for j, item in enumerate(self._items)],
+            [
+                item.sample(keys[j], self._covariates_for(j, covariates))
+                for j, item in enumerate(self._items)
+            ],
             1,
         )
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
-        return self._items[column].marginal(0, self._own(column, covariates))
+        return self._items[column].marginal(0, self._covariates_for(column, covariates))
 
     def initial_guess(self, y: Rows, weights: Shares) -> Self | None:
         items = tuple(
@@ -95,18 +105,22 @@ class Independent(Family):
     def state_levels(self, covariates: Covariates) -> Values:
         return self._items[0].state_levels(covariates)
 
-    def _views(self, tile: Tile) -> list[tuple[Emission, Tile]]:
+    def _column_tiles(self, tile: Tile) -> list[tuple[Emission, Tile]]:
+        """Pair each column's family with a tile that holds only that column."""
         return [
-            (item, Tile(tile.y[:, j : j + 1], self._own(j, tile.covariates), tile.offsets))
+            (
+                item,
+                Tile(tile.y[:, j : j + 1], self._covariates_for(j, tile.covariates), tile.offsets),
+            )
             for j, item in enumerate(self._items)
         ]
 
     def log_densities(self, tile: Tile) -> ByState:
-        first, *others = (item.log_densities(view) for item, view in self._views(tile))
+        first, *others = (item.log_densities(view) for item, view in self._column_tiles(tile))
         return sum(others, first)
 
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
-        return [emission_statistics(item, view, weights) for item, view in self._views(tile)]
+        return [emission_statistics(item, view, weights) for item, view in self._column_tiles(tile)]
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         pairs = zip(self._items, statistics, strict=True)

@@ -17,7 +17,10 @@ from jaxhmm.parameters import Declared, Positive, Real, Values
 
 
 class LogNormal(Columnwise):
-    """`mean` and `scale`, `(k,)` or `(k, d)`, are those of the response's logarithm."""
+    """Lognormal responses.
+
+    `mean` and `scale`, `(k,)` or `(k, d)`, are those of the response's logarithm.
+    """
 
     mean: Real
     scale: Annotated[Positive, Declared(floor=1e-6)]

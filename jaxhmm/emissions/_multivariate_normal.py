@@ -33,9 +33,10 @@ from jaxhmm.parameters import (
 
 
 class MultivariateNormal(Family):
-    """`mean` is `(k, d)`. `covariance` is `(k, d, d)`, `(d, d)` if tied or `(k, d)` if diagonal.
+    """Multivariate normal responses. Missing coordinates are integrated out.
 
-    `structure` is "full", "tied" or "diagonal". It is needed only where the shape leaves doubt.
+    `mean` is `(k, d)`. `covariance` is `(k, d, d)`, or `(d, d)` if tied, or `(k, d)` if diagonal.
+    `structure` is "full", "tied" or "diagonal". It is needed only where the shape is ambiguous.
     """
 
     mean: Location
@@ -50,19 +51,19 @@ class MultivariateNormal(Family):
         if structure is not None:
             require(structure, shapes, "covariance structure")
             shapes = {structure: shapes[structure]}
-        fitting = [name for name, shape in shapes.items() if shape == covariance.shape]
-        if not fitting:
+        matching = [name for name, shape in shapes.items() if shape == covariance.shape]
+        if not matching:
             raise ValueError(f"covariance must have a shape in {shapes}, not {covariance.shape}")
-        if len(fitting) > 1:
+        if len(matching) > 1:
             raise ValueError('with as many states as columns, say structure="tied" or "diagonal"')
-        diagonal = fitting == ["diagonal"]
+        diagonal = matching == ["diagonal"]
         self.declare_values(mean=mean)
         matrices = covariance[..., None] * np.eye(d, dtype=bool)[None] if diagonal else covariance
         self._covariance = Covariance.of(matrices, diagonal)
 
     @property
     def covariance(self) -> Values:
-        """`(k, d, d)`, or `(d, d)` if tied."""
+        """The covariance matrices, `(k, d, d)`, or `(d, d)` if tied."""
         return self._covariance.value
 
     def _per_state(self, matrix: Values) -> Values:
@@ -74,14 +75,14 @@ class MultivariateNormal(Family):
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         variance = self.covariance[..., column, column]
-        variance = variance[..., None] if self._tied else variance
+        variance = variance[..., None] if self._is_tied else variance
         return scipy.stats.norm(self.mean[..., column], np.sqrt(variance))
 
     def state_levels(self, covariates: Covariates) -> Values:
         return self.mean[:, 0]
 
     @property
-    def _tied(self) -> bool:
+    def _is_tied(self) -> bool:
         return STATE not in self._covariance.axes
 
     @classmethod
@@ -102,7 +103,7 @@ class MultivariateNormal(Family):
         z, shares = jnp.nan_to_num(y - mean[:, None]), weights / weights.sum(0)
         matrices = jnp.einsum("rs,sri,srj->sij", shares, z, z, precision="highest")
         matrices = 0.8 * matrices + 0.2 * jax.vmap(jnp.diag)(variance)
-        covariance = self._covariance.set(matrices.mean(0) if self._tied else matrices)
+        covariance = self._covariance.set(matrices.mean(0) if self._is_tied else matrices)
         return replace(self, _covariance=covariance).with_values(mean=mean)
 
     @property
@@ -113,20 +114,20 @@ class MultivariateNormal(Family):
         return Traits(*self._sizes, closed_form=True, regular=True, stackable=True)
 
     def _residuals(self, tile: Tile) -> Float[Array, "time state response lanes"]:
-        """0 where missing."""
+        """Return y minus each state's mean, with 0 where y is missing."""
         y = tile.y[:, None]
         return jnp.where(jnp.isnan(y), 0, jnp.nan_to_num(y) - lanes(self.mean))
 
     def _whitener(self) -> tuple[Array, Array]:
-        """The inverse of each state's Cholesky factor, and the log of the factor's determinant."""
+        """Return the inverse and the log-determinant of each state's Cholesky factor."""
         factor = self._per_state(jnp.asarray(self._covariance.cholesky))
         identity = self._per_state(jnp.eye(self._sizes[1], dtype=factor.dtype))
         return solve_triangular(factor, identity, lower=True), jnp.log(
             jnp.diagonal(factor, 0, 1, 2)
         ).sum(1)
 
-    def _each_occasion(self, tile: Tile, residual: Array) -> tuple[Array, Array, Array]:
-        """For every occasion and state, what `given_observed` returns."""
+    def _condition_each_row(self, tile: Tile, residual: Array) -> tuple[Array, Array, Array]:
+        """Apply `given_observed` to every row of a tile, in every state."""
         states = jax.vmap(given_observed, (0, 0, 0, None))
         function = jax.vmap(
             jax.vmap(lambda r, y: states(*self._whitener(), r, jnp.isnan(y)), -1, -1)
@@ -140,15 +141,16 @@ class MultivariateNormal(Family):
             return -0.5 * (z**2).sum(-1) - (log_volume + self._sizes[1] * LOG_ROOT_TWO_PI)
 
         values = jax.lax.cond(
-            _rows_are_whole(tile),
+            _has_no_partial_rows(tile),
             lambda: jax.lax.map(of_state, (jnp.asarray(self.mean), *self._whitener())).swapaxes(
                 0, 1
             ),
-            lambda: self._each_occasion(tile, self._residuals(tile))[0],
+            lambda: self._condition_each_row(tile, self._residuals(tile))[0],
         )
         return jnp.where(jnp.isnan(tile.y).all(1, keepdims=True), 0, values)
 
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
+        """Return each state's total weight, and its first two moments about the current mean."""
         weights = jnp.where(jnp.isnan(tile.y).all(1, keepdims=True), 0, weights)
 
         def moments(residual: Array, weights: Float[Array, "time lanes"]) -> tuple[Array, Array]:
@@ -161,28 +163,31 @@ class MultivariateNormal(Family):
             return jax.lax.map(lambda s: moments(_products.filled(tile, s[0])[1], s[1]), states)
 
         def imputed() -> tuple[Array, Array]:
-            _, completed, doubt = self._each_occasion(tile, self._residuals(tile))
+            _, completed, covariance = self._condition_each_row(tile, self._residuals(tile))
             first, second = jax.vmap(moments, 1)(completed.swapaxes(2, 3), weights)
-            return first, second + (weights[:, :, None, None] * doubt).sum((0, -1))
+            return first, second + (weights[:, :, None, None] * covariance).sum((0, -1))
 
-        return *totals(weights), *jax.lax.cond(_rows_are_whole(tile), complete, imputed)
+        return *totals(weights), *jax.lax.cond(_has_no_partial_rows(tile), complete, imputed)
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         total, first, second = statistics
         gap = shift = first / jnp.where(total > 0, total, 1)[:, None]
         free = self.declared_parameter("mean").free
-        if not free.all():  # The free means, given the held ones and the covariance.
+        if not free.all():  # Maximise over the free means, given the held ones and the covariance.
             whitener, _ = self._whitener()
             precision = (whitener[..., None] * whitener[..., None, :]).sum(1)
             shift = newton_direction(precision, (precision * gap[:, None]).sum(-1), free)
-        left, total = gap - shift, total[:, None, None]
-        scatter = second + total * (left[..., None] * left[:, None] - gap[..., None] * gap[:, None])
-        if self._tied:
+        remaining, total = gap - shift, total[:, None, None]
+        scatter = second + total * (
+            remaining[..., None] * remaining[:, None] - gap[..., None] * gap[:, None]
+        )
+        if self._is_tied:
             scatter, total = scatter.sum(0), total.sum(0)
         covariance = self._covariance.set(scatter / jnp.where(total > 0, total, 1), total > 0)
         return replace(self, _covariance=covariance).with_values(mean=self.mean + shift)
 
 
-def _rows_are_whole(tile: Tile) -> Array:
+def _has_no_partial_rows(tile: Tile) -> Array:
+    """Return whether every row is either fully observed or fully missing."""
     missing = jnp.isnan(tile.y)
     return everywhere(missing.all(1) | ~missing.any(1))

@@ -1,4 +1,4 @@
-"""Negative binomial counts, for more spread than Poisson's."""
+"""Negative binomial counts, for data that are overdispersed relative to the Poisson."""
 
 from typing import Annotated, Self
 
@@ -24,7 +24,10 @@ from jaxhmm.parameters import Declared, Positive, Values
 
 
 class NegativeBinomial(Columnwise):
-    """`mean` and `size` are `(k,)`, or `(k, d)`. The variance is `mean + mean**2 / size`."""
+    """Negative binomial counts.
+
+    `mean` and `size` are `(k,)`, or `(k, d)`. The variance is `mean + mean**2 / size`.
+    """
 
     mean: Positive
     size: Annotated[Positive, Declared(limit=1e6)]
@@ -54,6 +57,6 @@ class NegativeBinomial(Columnwise):
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
         size, log_odds = lanes(self.size), self._log_lanes("mean") - self._log_lanes("size")
         counts = jnp.where(is_count(y), y, 0)
-        ways = log_rising(size, counts) - gammaln(counts + 1)
-        density = ways + counts * log_odds - (counts + size) * jax.nn.softplus(log_odds)
+        log_coefficient = log_rising(size, counts) - gammaln(counts + 1)
+        density = log_coefficient + counts * log_odds - (counts + size) * jax.nn.softplus(log_odds)
         return jnp.where(is_count(y), density, -jnp.inf)

@@ -35,16 +35,24 @@ LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
 
 
 def log_normal(residual: Array, log_scale: Array) -> Array:
+    """Return the log-density of a normal distribution with mean 0."""
     return -0.5 * (residual * jnp.exp(-log_scale)) ** 2 - (log_scale + LOG_ROOT_TWO_PI)
 
 
 def normal_densities(tile: Tile, mean: Array | None, log_scale: Array) -> Densities:
-    """For independent columns with no covariates. A `mean` of None is 0."""
+    """Return row-by-row log-densities for independent normal columns without covariates.
+
+    A `mean` of None stands for 0.
+    """
     constants = mean, jnp.exp(-log_scale), log_scale + LOG_ROOT_TWO_PI
-    return Densities(_log_row, tile.y, jax.tree.map(lambda x: x.astype(tile.y.dtype), constants))
+    return Densities(
+        _row_log_density, tile.y, jax.tree.map(lambda x: x.astype(tile.y.dtype), constants)
+    )
 
 
-def _log_row(y: Float[Array, "response lanes"], constants: tuple) -> Float[Array, "state lanes"]:
+def _row_log_density(
+    y: Float[Array, "response lanes"], constants: tuple
+) -> Float[Array, "state lanes"]:
     (mean, inverse_scale, log_normaliser), is_missing = constants, jnp.isnan(y)
     residual = jnp.where(is_missing, 0, y) - (0 if mean is None else mean)
     items = -0.5 * (residual * inverse_scale) ** 2 - log_normaliser
@@ -52,33 +60,40 @@ def _log_row(y: Float[Array, "response lanes"], constants: tuple) -> Float[Array
 
 
 def powers(weights: Array, residual: Array) -> tuple[Array, ...]:
-    """Moments are taken about the current mean, so that the data's location costs no digits."""
+    """Return the weights times the residual to the powers 0, 1 and 2.
+
+    Residuals are taken about the current mean, so that data far from 0 lose no precision.
+    """
     return weights, weights * residual, weights * residual**2
 
 
 def _moment_terms(y: Array, mean: Array, weights: Array) -> tuple[Array, ...]:
+    """Return what each observation adds to the sufficient statistics."""
     weights, y = observed_items(weights, y)
     return powers(weights, y - mean)
 
 
 def with_fitted_scale(family: E, total: Array, squares: Array) -> E:
+    """Take the M-step for `scale`, from the total weight and the weighted sum of squares."""
     variance = squares / jnp.where(total > 0, total, 1)
     scale = jnp.sqrt(jnp.where(variance > 0, variance, 1)) * (variance > 0)
     return family.with_values(total > 0, scale=scale)
 
 
 def with_fitted_mean_and_scale(family: E, sums: tuple[Array, ...]) -> E:
+    """Take the M-step for `mean` and `scale`, from the sums of `powers`."""
     mean = family.declared_parameter("mean")
     total, first, second = (x.reshape(mean.shape) for x in sums)
     shift = jnp.where(mean.free, first / jnp.where(total > 0, total, 1), 0)
-    moved = family.with_values(mean=mean.value + shift)
-    return with_fitted_scale(moved, total, second - shift * first)
+    updated = family.with_values(mean=mean.value + shift)
+    return with_fitted_scale(updated, total, second - shift * first)
 
 
 class Normal(Columnwise):
-    """`mean` and `scale` are `(k,)`, or `(k, d)` for independent columns.
+    """Normal responses. `mean` and `scale` are `(k,)`, or `(k, d)` for independent columns.
 
-    With `covariates`, `mean` is the intercept and `coefficients` has one more axis, for them.
+    With `covariates`, `mean` is the intercept, and `coefficients` has one more axis, which runs
+    over the covariates.
     """
 
     mean: Annotated[Location, Declared(is_intercept=True)]
@@ -104,6 +119,7 @@ class Normal(Columnwise):
         return () if self._slopes is None else self._slopes.labels
 
     def _location(self, covariates: Covariates, arrange: Callable) -> Values:
+        """Return the mean given the covariates. `arrange` reshapes a parameter to match them."""
         return arrange(self.mean) + _regression.effect(self._slopes, covariates, arrange)
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
@@ -127,8 +143,10 @@ class Normal(Columnwise):
 
     def initial_guess(self, y: Rows, weights: Shares) -> Self:
         mean, variance = weighted_moments(y, weights)
-        level = replace(self, _slopes=self._slopes and self._slopes.set(0 * self._slopes.raw))
-        return level.with_values(mean=mean, scale=variance**0.5)
+        without_slopes = replace(
+            self, _slopes=self._slopes and self._slopes.set(0 * self._slopes.raw)
+        )
+        return without_slopes.with_values(mean=mean, scale=variance**0.5)
 
     def describe(self) -> Traits:
         return super().describe()._replace(closed_form=True)
@@ -143,12 +161,19 @@ class Normal(Columnwise):
             terms = (z, gap * precision), (z**2, -precision / 2)
             return _products.over_columns((seen, log_normal(gap, log_scale)), *terms)
 
-        return self._by_products(tile, expanded, lambda: Columnwise.log_densities(self, tile))
+        return self._expanded_or_direct(
+            tile, expanded, lambda: Columnwise.log_densities(self, tile)
+        )
 
-    def _by_products(self, tile: Tile, expanded: Callable[..., T], direct: Callable[[], T]) -> T:
-        """With many columns, expand the squares about the states' centre.
+    def _expanded_or_direct(
+        self, tile: Tile, expanded: Callable[..., T], direct: Callable[[], T]
+    ) -> T:
+        """Return `expanded(...)`, which uses matrix products, if that pays, or else `direct()`.
 
-        That cancels the digits of (mean - centre)^2 / variance, so it is done only if they are few.
+        With many columns it is faster to expand the squares about the centre of the states' means.
+        The expansion loses precision in proportion to (mean - centre)^2 / variance, so it is used
+        only where that is small. `expanded` takes the mask of observed values, y - centre and mean
+        - centre.
         """
         if self._slopes is not None or self._sizes[1] < _products.MANY_COLUMNS:
             return direct()
@@ -167,7 +192,7 @@ class Normal(Columnwise):
             return total, first - gap * total, second - gap * (2 * first - gap * total)
 
         if self._slopes is None:
-            return self._by_products(
+            return self._expanded_or_direct(
                 tile, expanded, lambda: totals(*_moment_terms(tile.y, lanes(self.mean), weights))
             )
         residual = tile.y[:, None] - self._location(on_lanes(tile.covariates), lanes)
@@ -178,16 +203,16 @@ class Normal(Columnwise):
         )
 
     @property
-    def _goes_by_rows(self) -> bool:
+    def _has_rowwise_form(self) -> bool:
         return self._slopes is None and self._sizes[1] < _products.MANY_COLUMNS
 
     def _densities(self, tile: Tile) -> Densities | None:
-        if not self._goes_by_rows:
+        if not self._has_rowwise_form:
             return None
         return normal_densities(tile, lanes(self.mean), self._log_lanes("scale"))
 
     def _summand(self, tile: Tile) -> Summand | None:
-        if not self._goes_by_rows:
+        if not self._has_rowwise_form:
             return None
         return Summand(_moment_terms, tile.y, lanes(self.mean).astype(tile.y.dtype))
 
@@ -197,5 +222,5 @@ class Normal(Columnwise):
         (gram, cross, squares), mean = statistics, self.declared_parameter("mean")
         move = _regression.newton_move(mean, self._slopes, gram, cross)  # Least squares.
         mean, slopes = _regression.moved(mean, self._slopes, move)
-        moved = replace(self, _mean=mean, _slopes=slopes)
-        return with_fitted_scale(moved, gram[..., 0, 0], squares - (move * cross).sum(-1))
+        updated = replace(self, _mean=mean, _slopes=slopes)
+        return with_fitted_scale(updated, gram[..., 0, 0], squares - (move * cross).sum(-1))

@@ -31,7 +31,7 @@ from jaxhmm.parameters import (
 
 
 class NormalMixture(Family):
-    """`weights`, `mean` and `scale` are `(k, m)`, for m components in each state."""
+    """A mixture of m normals in each state. `weights`, `mean` and `scale` are `(k, m)`."""
 
     one_response: ClassVar[bool] = True
     weights: Probabilities
@@ -78,6 +78,7 @@ class NormalMixture(Family):
         )
 
     def _log_components(self, tile: Tile) -> Array:
+        """Return log(weight * density), with the axes (time, state, component, lanes)."""
         residual = jnp.nan_to_num(tile.y[:, None]) - lanes(self.mean)
         return lanes(self.declared_parameter("weights").log) + log_normal(
             residual, lanes(self.declared_parameter("scale").log)
@@ -95,4 +96,5 @@ class NormalMixture(Family):
         return with_fitted_mean_and_scale(self, statistics)._with_counts(statistics[0])
 
     def _with_counts(self, counts: Float[Array, "state component"]) -> Self:
+        """Take the M-step for the mixture weights, from the components' expected counts."""
         return replace(self, _weights=self.declared_parameter("weights").maximized(counts))

@@ -1,4 +1,4 @@
-"""The names under which a family finds the past, and its unit's class, among its covariates."""
+"""The covariate names under which a family reads earlier values and its unit's latent class."""
 
 CLASS = "[class]"
 

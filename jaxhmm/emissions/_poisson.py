@@ -37,7 +37,8 @@ from jaxhmm.parameters import (
     shortening,
 )
 
-_TABULATED = 128
+_FACTORIAL_TABLE_SIZE = 128
+"""Log-factorials of counts below this come from a table."""
 
 
 def is_count(y: Values) -> Values:
@@ -45,29 +46,33 @@ def is_count(y: Values) -> Values:
 
 
 def log_factorial(counts: Array) -> Array:
-    """From a table, and beyond it by Stirling's series: `gammaln` takes ten times as long."""
-    table = jnp.array([math.lgamma(n + 1) for n in range(_TABULATED)], counts.dtype)
-    n = jnp.maximum(counts, _TABULATED)
+    """Return log(n!) from a table, and beyond the table by Stirling's series.
+
+    `gammaln` takes ten times as long.
+    """
+    table = jnp.array([math.lgamma(n + 1) for n in range(_FACTORIAL_TABLE_SIZE)], counts.dtype)
+    n = jnp.maximum(counts, _FACTORIAL_TABLE_SIZE)
     series = (n + 0.5) * jnp.log(n) - n + (1 / 12 - (1 / 360 - 1 / 1260 / n**2) / n**2) / n
     known = table.take(counts.astype(jnp.int32), mode="clip")
-    return jnp.where(counts < _TABULATED, known, series + math.log(2 * math.pi) / 2)
+    return jnp.where(counts < _FACTORIAL_TABLE_SIZE, known, series + math.log(2 * math.pi) / 2)
 
 
-def _about_the_mode(counts: Array, log_mean: Array) -> Array:
-    """The log-density of a large count, without the huge terms that cancel (Loader 2000)."""
-    n = jnp.maximum(counts, _TABULATED)
+def _large_count_log_density(counts: Array, log_mean: Array) -> Array:
+    """Return a large count's log-probability, without large terms that cancel (Loader 2000)."""
+    n = jnp.maximum(counts, _FACTORIAL_TABLE_SIZE)
     log_ratio = jnp.where(log_mean > -jnp.inf, log_mean, 0) - jnp.log(n)
     density = n * (log_ratio - jnp.expm1(log_ratio)) - jnp.log(2 * math.pi * n) / 2 - 1 / (12 * n)
     return jnp.where(log_mean > -jnp.inf, density, -jnp.inf)
 
 
 def _event_terms(y: Array, _: None, weights: Array) -> tuple[Array, Array]:
+    """Return what each observation adds to the total weight and to the weighted count."""
     weights, y = observed_items(weights, y)
     return weights, weights * y
 
 
 class Poisson(Columnwise):
-    """`rate` is `(k,)`, or `(k, d)` for independent columns.
+    """Poisson counts. `rate` is `(k,)`, or `(k, d)` for independent columns.
 
     With `covariates`, the mean is `rate * exp(coefficients @ x)`.
     """
@@ -91,6 +96,7 @@ class Poisson(Columnwise):
         return () if self._slopes is None else self._slopes.labels
 
     def _log_mean(self, covariates: Covariates, arrange: Callable) -> Values:
+        """Return the log-mean given the covariates. `arrange` reshapes a parameter to match."""
         return arrange(self.declared_parameter("rate").log) + _regression.effect(
             self._slopes, covariates, arrange
         )
@@ -114,8 +120,10 @@ class Poisson(Columnwise):
         return cls(np.ones(blank_shape(states, columns)), None, covariates)
 
     def initial_guess(self, y: Rows, weights: Shares) -> Self:
-        level = replace(self, _slopes=self._slopes and self._slopes.set(0 * self._slopes.raw))
-        return level.with_values(rate=jnp.maximum(weighted_moments(y, weights)[0], 1e-3))
+        without_slopes = replace(
+            self, _slopes=self._slopes and self._slopes.set(0 * self._slopes.raw)
+        )
+        return without_slopes.with_values(rate=jnp.maximum(weighted_moments(y, weights)[0], 1e-3))
 
     def describe(self) -> Traits:
         return (
@@ -128,25 +136,33 @@ class Poisson(Columnwise):
         log_mean = self._log_mean(covariates, lanes)
         density = y * jnp.where(y > 0, log_mean, 0) - jnp.exp(log_mean) - log_factorial(y)
         if y.dtype != jnp.float64:
-            density = jnp.where(y < _TABULATED, density, _about_the_mode(y, jnp.asarray(log_mean)))
+            density = jnp.where(
+                y < _FACTORIAL_TABLE_SIZE,
+                density,
+                _large_count_log_density(y, jnp.asarray(log_mean)),
+            )
         return jnp.where(is_count(y), density, -jnp.inf)
 
     @property
-    def _is_wide(self) -> bool:
+    def _uses_products(self) -> bool:
+        """Whether sums are taken as matrix products, for many columns and no covariates."""
         return self._slopes is None and self._sizes[1] >= _products.MANY_COLUMNS
 
     def log_densities(self, tile: Tile) -> ByState:
-        if not self._is_wide:
+        if not self._uses_products:
             return super().log_densities(tile)
         (seen, y), log_rate = _products.filled(tile), self._log_lanes("rate")[..., 0]
-        lowest = jnp.finfo(y.dtype).min  # Stands for log 0, since 0 times it must be 0.
-        slopes = jnp.where(log_rate == -jnp.inf, lowest / 2, log_rate)
-        values = _products.over_columns((y, slopes), (seen, -jnp.exp(log_rate)))
-        shared = jnp.where(is_count(y), log_factorial(y), jnp.inf).sum(-1)[:, None]
-        return jnp.where((values > lowest / 4) & (shared < jnp.inf), values - shared, -jnp.inf)
+        # A huge negative number stands for log 0, because a count of 0 times it must give 0.
+        lowest = jnp.finfo(y.dtype).min
+        finite_log_rate = jnp.where(log_rate == -jnp.inf, lowest / 2, log_rate)
+        values = _products.over_columns((y, finite_log_rate), (seen, -jnp.exp(log_rate)))
+        log_factorials = jnp.where(is_count(y), log_factorial(y), jnp.inf).sum(-1)[:, None]
+        return jnp.where(
+            (values > lowest / 4) & (log_factorials < jnp.inf), values - log_factorials, -jnp.inf
+        )
 
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
-        if self._is_wide:
+        if self._uses_products:
             return _products.over_occasions(weights, *_products.filled(tile))
         weights, events = _event_terms(tile.y, None, weights)
         if self._slopes is None:
@@ -158,7 +174,11 @@ class Poisson(Columnwise):
         )
 
     def _summand(self, tile: Tile) -> Summand | None:
-        return Summand(_event_terms, tile.y) if self._slopes is None and not self._is_wide else None
+        return (
+            Summand(_event_terms, tile.y)
+            if self._slopes is None and not self._uses_products
+            else None
+        )
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         if self._slopes is not None:
@@ -166,10 +186,13 @@ class Poisson(Columnwise):
             move = _regression.newton_move(
                 self.declared_parameter("rate"), self._slopes, information, gradient
             )
-            # Limited by its mean square effect on the log-mean, wherever the covariates lie.
+            # Limit the step by its mean square effect on the log-mean, which does not depend on
+            # the location or scale of the covariates.
             most = LARGEST_LOG_MOVE**2 * information[..., 0, 0]
             move = step * move * shortening((move * gradient).sum(-1), most)[..., None]
-            rate, slopes = _regression.moved(self.declared_parameter("rate"), self._slopes, move)
-            return replace(self, _rate=rate, _slopes=slopes)
+            rate, new_slopes = _regression.moved(
+                self.declared_parameter("rate"), self._slopes, move
+            )
+            return replace(self, _rate=rate, _slopes=new_slopes)
         total, events = statistics
         return self.with_values(total > 0, rate=events / jnp.where(total > 0, total, 1))

@@ -9,23 +9,23 @@ from jaxhmm.data import Tile
 from jaxhmm.emissions._base import ByState
 
 MANY_COLUMNS = 6
-"""From here on the products beat a pass over every state and column."""
+"""From this many columns on, matrix products beat elementwise sums over states and columns."""
 
 Cells = Float[Array, "time lanes response"]
 
 
 def filled(tile: Tile, centre: ArrayLike = 0) -> tuple[Cells, Cells]:
-    """1 for each cell that is observed, and its value less the centre. A missing one has 0, 0."""
+    """Return a 0/1 mask of the observed values, and y minus `centre` with 0 where missing."""
     y = tile.y.swapaxes(1, 2)
     return (y == y).astype(y.dtype), jnp.where(y == y, y - centre, 0)
 
 
 def over_columns(*pairs: tuple[Cells, Float[Array, "state response"]]) -> ByState:
-    """The sum of each feature times its coefficients."""
+    """Sum features times coefficients over the columns, and over the pairs of them given."""
     first, *others = (jnp.einsum("tld,kd->tlk", x, b, precision="highest") for x, b in pairs)
     return sum(others, first).swapaxes(1, 2)
 
 
 def over_occasions(weights: ByState, *features: Cells) -> list[Float[Array, "state response"]]:
-    """The weighted sum of each feature."""
+    """Sum each feature over time and lanes, with each state's weights."""
     return [jnp.einsum("tkl,tld->kd", weights, x, precision="highest") for x in features]

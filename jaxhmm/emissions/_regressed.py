@@ -29,17 +29,20 @@ from jaxhmm.parameters import (
 
 
 class Regressed(Wrapper):
-    """`covariates` is `{parameter: names}`. Each acts through its parameter's link.
+    """A family with covariates on any of its parameters.
 
-    That is the logarithm for a positive one, the logit for probabilities (against the first), and
-    none for a real one. The family's own values hold when every covariate is 0. `coefficients` has,
-    for each parameter, its shape and one more axis. They are named `coefficients` for the family's
-    main parameter, and like `scale_coefficients` for the others.
+    `covariates` is `{parameter: names}`. The covariates act through the parameter's link: the
+    logarithm for a positive parameter, the logit for probabilities (against the first), and the
+    identity for a real parameter. The wrapped family's own values apply when every covariate is 0.
+
+    `coefficients` has an array for each parameter, with the parameter's shape and one more axis.
+    The arrays are named `coefficients` for the family's main parameter, and like
+    `scale_coefficients` for the others.
     """
 
     _slopes: tuple[RealParameter, ...]
     _places: tuple[int, ...] = eqx.field(static=True)
-    """Of the regressed parameters, among all of the family's."""
+    """The positions of the regressed parameters among all of the wrapped family's parameters."""
 
     def __init__(
         self,
@@ -71,7 +74,7 @@ class Regressed(Wrapper):
             if as_names(terms):
                 found[place] = _slopes_of(own[place], label, terms, (coefficients or {}).get(given))
         self._places, self._slopes = tuple(found), tuple(found.values())
-        self._base = self._mapped(emission, lambda p, _: _as_intercept(p))
+        self._base = self._map_regressed(emission, lambda p, _: _as_intercept(p))
 
     def __getattr__(self, name: str) -> Any:
         if name.endswith("coefficients"):
@@ -79,9 +82,10 @@ class Regressed(Wrapper):
                 return own.value
         return super().__getattr__(name)
 
-    def _mapped(
+    def _map_regressed(
         self, emission: Emission, change: Callable[[Parameter, RealParameter], Parameter]
     ) -> Emission:
+        """Apply `change(parameter, slopes)` to each regressed parameter of `emission`."""
         places, slopes = (
             iter(range(len(parameters(emission)))),
             dict(zip(self._places, self._slopes, strict=True)),
@@ -91,33 +95,40 @@ class Regressed(Wrapper):
         )
 
     @numpy_rules()
-    def _at(self, covariates: Covariates) -> Emission:
-        """For single values, or arrays that end in an axis to broadcast against the states."""
+    def _at_covariates(self, covariates: Covariates) -> Emission:
+        """Return the wrapped family with its parameters evaluated at these covariates.
 
-        def shifted(p: Parameter, own: RealParameter) -> Parameter:
-            later, value = (..., *[None] * (len(p.axes) - 1)), own.value
+        Each covariate is a scalar, or an array whose last axis broadcasts against the states.
+        """
+
+        def shifted(p: Parameter, slope: RealParameter) -> Parameter:
+            trailing_axes, value = (..., *[None] * (len(p.axes) - 1)), slope.value
             x = [
-                covariates[t][later] if np.ndim(covariates[t]) else covariates[t]
-                for t in own.labels
+                covariates[t][trailing_axes] if np.ndim(covariates[t]) else covariates[t]
+                for t in slope.labels
             ]
             return p.shifted(sum(value[..., j] * term for j, term in enumerate(x)))  # type: ignore[arg-type]
 
-        return self._mapped(self._base, shifted)
+        return self._map_regressed(self._base, shifted)
 
     def log_densities(self, tile: Tile) -> ByState:
         def of_occasion(y: Array, covariates: Covariates) -> Array:
-            return self._at(covariates).log_densities(Tile.single(y, covariates))[0, :, 0]
+            return self._at_covariates(covariates).log_densities(Tile.single(y, covariates))[
+                0, :, 0
+            ]
 
         return jax.vmap(jax.vmap(of_occasion, -1, -1))(tile.y, tile.spread().covariates)
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        return self._at(covariates).sample(key, covariates)
+        return self._at_covariates(covariates).sample(key, covariates)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
-        return self._at(covariates).marginal(column, covariates)
+        return self._at_covariates(covariates).marginal(column, covariates)
 
     def state_levels(self, covariates: Covariates) -> Values:
-        return self._at({name: x[0] for name, x in covariates.items()}).state_levels(covariates)
+        return self._at_covariates({name: x[0] for name, x in covariates.items()}).state_levels(
+            covariates
+        )
 
     def initial_guess(self, y: Rows, weights: Shares) -> Self | None:
         if (base := self._base.initial_guess(y, weights)) is None:
@@ -138,12 +149,13 @@ class Regressed(Wrapper):
 
 
 def main_parameter(emission: Emission) -> str:
-    """The one that covariates act on, unless another is named."""
+    """Return the name of the parameter that covariates act on, unless another is named."""
     own = parameters(emission)
     return next((p for p in own if p.is_intercept), own[0]).name
 
 
 def _slopes_of(parameter: Parameter, name: str, terms: Sequence[str], values: Any) -> RealParameter:
+    """Build a parameter's slopes. Those of structural zeros and baseline outcomes are held at 0."""
     found = slopes(values, terms, parameter)
     assert found is not None
     unused = (parameter.held_values == 0) & (type(parameter) is not RealParameter)
@@ -155,7 +167,10 @@ def _slopes_of(parameter: Parameter, name: str, terms: Sequence[str], values: An
 
 
 def _as_intercept(parameter: Parameter) -> Parameter:
-    """Its value at covariates of 0 may lie far outside the data, so no bound applies to it."""
+    """Mark a parameter as an intercept, and remove its bounds.
+
+    Its value at covariates of 0 may lie far outside the data, so no bound applies to it.
+    """
     if isinstance(parameter, PositiveParameter):
         parameter = replace(parameter, limit=np.inf, floor=0.0, may_vanish=False)
     has_units = parameter.in_response_units and isinstance(parameter, RealParameter)

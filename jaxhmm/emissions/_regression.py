@@ -1,4 +1,4 @@
-"""What the families share whose location is linear in covariates."""
+"""Code shared by the families whose location is linear in covariates."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -23,6 +23,10 @@ from jaxhmm.parameters import (
 
 
 def slopes(coefficients: Any, covariates: Sequence[str], like: Parameter) -> RealParameter | None:
+    """Build the slopes for the intercept `like`, or return None if there are no covariates.
+
+    The slopes are 0 unless `coefficients` gives them.
+    """
     terms = tuple(as_names(covariates))
     if coefficients is None and not terms:
         return None
@@ -43,7 +47,10 @@ def slopes(coefficients: Any, covariates: Sequence[str], like: Parameter) -> Rea
 def effect(
     coefficients: RealParameter | None, covariates: Covariates, arrange: Callable
 ) -> Values | int:
-    """The regression on the covariates. `arrange` lines one term's slopes up with them."""
+    """Return the sum of the slopes times the covariates, or 0 if there are no slopes.
+
+    `arrange` reshapes one covariate's slopes to broadcast against that covariate.
+    """
     if coefficients is None:
         return 0
     value = coefficients.value
@@ -53,7 +60,7 @@ def effect(
 def effect_on(
     column: int, coefficients: RealParameter | None, covariates: Covariates
 ) -> Values | int:
-    """The same for one response, with states last."""
+    """Return `effect` for one response column, with states on the last axis."""
     if coefficients is None:
         return 0
     value = coefficients.of_response(column)
@@ -63,7 +70,11 @@ def effect_on(
 def normal_equations(
     design: Float[Array, "time term lanes"], curvature: Items, score: Items
 ) -> tuple[Array, Array]:
-    """The information and the gradient, from derivatives in the location."""
+    """Return the information and the gradient for the intercept and the slopes.
+
+    `score` and `curvature` are the first and minus the second derivative of each weighted
+    log-density in its linear predictor.
+    """
     products = design[:, :, None] * design[:, None]
     return (
         jnp.einsum("tkdl,tqrl->kdqr", curvature, products, precision="highest"),
@@ -74,7 +85,7 @@ def normal_equations(
 def newton_move(
     intercept: Parameter, slopes: RealParameter, information: Array, gradient: Array
 ) -> Array:
-    """(k, d, 1 + p), and 0 for what is held."""
+    """Return the Newton step for the intercept and slopes, `(k, d, 1 + p)`, with 0 where held."""
     free = np.concatenate([intercept.free[..., None], slopes.free], -1)
     return newton_direction(information, gradient, free.reshape(gradient.shape))
 
@@ -82,6 +93,7 @@ def newton_move(
 def moved(
     intercept: Parameter, slopes: RealParameter, move: Array
 ) -> tuple[Parameter, RealParameter]:
+    """Add a step from `newton_move` to the intercept and the slopes."""
     move = move.reshape(*intercept.shape, -1).astype(slopes.raw.dtype)
     return replace(intercept, raw=intercept.raw + move[..., 0]), replace(
         slopes, raw=slopes.raw + move[..., 1:]

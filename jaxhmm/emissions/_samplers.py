@@ -1,8 +1,8 @@
 """Gamma, Poisson and binomial draws that never make an accelerator wait for its host.
 
 JAX's own samplers loop until a proposal is accepted, and the host must read a flag at each turn.
-These limit the proposals to so many that the chance of accepting none is below 1e-16, and an
-accelerator makes them all at once.
+These samplers make a fixed number of proposals, enough that the chance of accepting none is below
+1e-16, and an accelerator makes them all at once.
 """
 
 import math
@@ -17,12 +17,12 @@ from jaxtyping import PRNGKeyArray
 from jaxhmm._tracing import numpy_rules, vary_together
 
 _GAMMA_PROPOSALS = 13
-"""Each is accepted with a probability above 0.95."""
+"""Each gamma proposal is accepted with a probability above 0.95."""
 _COUNT_PROPOSALS = 31
-"""Each is accepted with a probability above 0.7."""
+"""Each proposal of a count is accepted with a probability above 0.7."""
 _LEAST_MEAN_FOR_REJECTION = 10
 _LARGEST_INVERTED_COUNT = 47
-"""Below that mean, a larger count has a probability under 1e-17."""
+"""With a mean below `_LEAST_MEAN_FOR_REJECTION`, a larger count has probability under 1e-17."""
 _TABULATED_FACTORIALS = 16
 
 
@@ -128,6 +128,7 @@ def _counts(key: PRNGKeyArray, mean: Array, p: Array, log_mass: Callable[[Array]
 
 
 def _by_inversion(key: PRNGKeyArray, mean: Array, p: Array) -> Array:
+    """Draw counts with a small mean, by inverting their cumulative probabilities."""
     counts, p = jnp.arange(_LARGEST_INVERTED_COUNT + 1, dtype=mean.dtype), p[..., None]
     ratios = jnp.maximum(mean[..., None] - (counts - 1) * p, 0) / (counts * (1 - p))
     cumulative = jnp.where(counts > 0, ratios, 1).cumprod(-1).cumsum(-1)

@@ -1,4 +1,4 @@
-"""The laws of a stack of families, whose parameters lead with an axis of members."""
+"""Marginal distributions of a stack of families, whose parameters lead with an axis of models."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,27 +11,33 @@ from jaxhmm.emissions._base import Covariates, Emission, Law
 
 
 def stacked_marginal(stack: Emission, column: int, covariates: Covariates, shape: tuple) -> Law:
-    """Over `shape`: members, two further axes, and states."""
+    """Return one response's distribution under every family of a stack.
 
-    def taken(index: int | tuple) -> Emission:
+    The distribution broadcasts to `shape`, which has the stack's axis, two further axes, and
+    states.
+    """
+
+    def indexed(index: int | tuple) -> Emission:
         return jax.tree.map(lambda x: x[index] if eqx.is_inexact_array(x) else x, stack)
 
-    if taken(0).describe().stackable:
-        return taken(np.s_[:, None, None]).marginal(column, covariates)
+    if indexed(0).describe().stackable:
+        return indexed(np.s_[:, None, None]).marginal(column, covariates)
     laws = [
-        taken(i).marginal(column, {name: x[i] for name, x in covariates.items()})
+        indexed(i).marginal(column, {name: x[i] for name, x in covariates.items()})
         for i in range(shape[0])
     ]
-    return _OneByOne(laws, shape)
+    return _LoopedLaws(laws, shape)
 
 
 @dataclass(frozen=True)
-class _OneByOne:
+class _LoopedLaws:
+    """A SciPy-like distribution that loops over the laws of families that are not `stackable`."""
+
     laws: list[Law]
     shape: tuple[int, ...]
 
     def __getattr__(self, name: str) -> Callable:
-        getattr(self.laws[0], name)
+        getattr(self.laws[0], name)  # Raise AttributeError if the laws lack this method.
 
         def call(*arguments: np.ndarray) -> np.ndarray:
             shape = np.broadcast_shapes(self.shape, *map(np.shape, arguments))

@@ -23,7 +23,10 @@ from jaxhmm.parameters import Declared, Location, Positive, Scale, Values
 
 
 class StudentT(Columnwise):
-    """`mean` (the location), `scale` and `df` are `(k,)`, or `(k, d)` for independent columns."""
+    """Student's t responses.
+
+    `mean` (the location), `scale` and `df` are `(k,)`, or `(k, d)` for independent columns.
+    """
 
     mean: Location
     scale: Scale

@@ -1,4 +1,4 @@
-"""The paper's HM-SV model: returns with mean 0 and a volatility for each state."""
+"""The hidden Markov stochastic volatility (HM-SV) model: zero-mean returns, a scale per state."""
 
 from typing import Self
 
@@ -19,12 +19,13 @@ from jaxhmm.parameters import Scale, Values
 
 
 def _square_terms(y: Array, _: None, weights: Array) -> tuple[Array, Array]:
+    """Return what each observation adds to the total weight and to the weighted sum of squares."""
     weights, y = observed_items(weights, y)
     return weights, weights * y**2
 
 
 class Volatility(Columnwise):
-    """Normal with mean 0. `scale` is `(k,)`, or `(k, d)` for independent columns."""
+    """Normal responses with mean 0. `scale` is `(k,)`, or `(k, d)` for independent columns."""
 
     scale: Scale
 

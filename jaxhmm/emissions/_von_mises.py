@@ -17,7 +17,7 @@ from jaxhmm.parameters import Angle, Declared, Positive, Values
 
 
 class VonMises(Columnwise):
-    """`mean`, in radians, and `concentration` are `(k,)`, or `(k, d)`."""
+    """Von Mises angles. `mean`, in radians, and `concentration` are `(k,)`, or `(k, d)`."""
 
     mean: Angle
     concentration: Annotated[Positive, Declared(limit=1e8, collapses_at_limit=True)]
@@ -29,7 +29,9 @@ class VonMises(Columnwise):
         )
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        return wrapped(grid(self.mean) + _about_zero(key, jnp.asarray(grid(self.concentration))))
+        return wrapped(
+            grid(self.mean) + _sample_centred(key, jnp.asarray(grid(self.concentration)))
+        )
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         mean, kappa = self._of_response(column, "mean", "concentration")
@@ -47,11 +49,14 @@ class VonMises(Columnwise):
         return super().describe()._replace(supports=self._restricted("angle"))
 
 
-def _about_zero(key: PRNGKeyArray, kappa: Array) -> Array:
-    """Best and Fisher's (1979) rejection from a wrapped Cauchy. At least 65% of tries succeed."""
+def _sample_centred(key: PRNGKeyArray, kappa: Array) -> Array:
+    """Draw von Mises angles with mean 0, by rejection from a wrapped Cauchy distribution.
+
+    This is the method of Best and Fisher (1979). At least 65% of the proposals are accepted.
+    """
     first, second = jax.random.uniform(key, (2, 40, *kappa.shape), kappa.dtype)
     tau = 1 + jnp.sqrt(1 + 4 * kappa**2)
     rho = 2 * kappa / (tau + jnp.sqrt(2 * tau))
-    tries = 2 * jnp.arctan((1 - rho) / (1 + rho) * jnp.tan(np.pi * (first - 0.5)))
-    c = kappa * ((1 - rho) ** 2 / (2 * rho) + 2 * jnp.sin(tries / 2) ** 2)
-    return jnp.take_along_axis(tries, (second <= c * jnp.exp(1 - c)).argmax(0)[None], 0)[0]
+    proposals = 2 * jnp.arctan((1 - rho) / (1 + rho) * jnp.tan(np.pi * (first - 0.5)))
+    c = kappa * ((1 - rho) ** 2 / (2 * rho) + 2 * jnp.sin(proposals / 2) ** 2)
+    return jnp.take_along_axis(proposals, (second <= c * jnp.exp(1 - c)).argmax(0)[None], 0)[0]

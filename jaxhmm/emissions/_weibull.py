@@ -16,7 +16,10 @@ from jaxhmm.parameters import Declared, Positive, Values
 
 
 class Weibull(Columnwise):
-    """`shape` and `scale` are `(k,)`, or `(k, d)`. P(Y > y) is exp(-(y / scale)^shape)."""
+    """Weibull responses, with P(Y > y) = exp(-(y / scale)^shape).
+
+    `shape` and `scale` are `(k,)`, or `(k, d)`.
+    """
 
     shape: Annotated[Positive, Declared(limit=1e5, collapses_at_limit=True)]
     scale: Annotated[Positive, Declared(is_intercept=True)]
@@ -24,9 +27,8 @@ class Weibull(Columnwise):
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
         log_y = jnp.log(jnp.where(y > 0, y, 1))
         z = lanes(self.shape) * (log_y - self._log_lanes("scale"))
-        possible = (y > 0) & (
-            z < np.log(jnp.finfo(z.dtype).max) / 2
-        )  # Or its slope would overflow.
+        # A very large z counts as impossible, because the gradient of exp(z) would overflow.
+        possible = (y > 0) & (z < np.log(jnp.finfo(z.dtype).max) / 2)
         density = self._log_lanes("shape") - log_y + z - jnp.exp(jnp.where(possible, z, 0))
         return jnp.where(possible, density, -jnp.inf)
 

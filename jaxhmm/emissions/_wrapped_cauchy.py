@@ -15,7 +15,10 @@ from jaxhmm.parameters import Angle, Declared, Probability, Values
 
 
 class WrappedCauchy(Columnwise):
-    """`mean`, in radians, and `concentration`, from 0 to 1, are `(k,)`, or `(k, d)`."""
+    """Wrapped Cauchy angles.
+
+    `mean`, in radians, and `concentration`, from 0 to 1, are `(k,)`, or `(k, d)`.
+    """
 
     mean: Angle
     concentration: Annotated[

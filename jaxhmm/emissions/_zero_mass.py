@@ -29,9 +29,10 @@ from jaxhmm.parameters import Probability, Values, as_values, replace
 
 
 class ZeroMass(Wrapper):
-    """With probability `zero_mass`, `(k,)`, the response is 0. Otherwise it follows `emission`.
+    """A family with extra probability at 0.
 
-    So a family of counts becomes zero-inflated: it still gives zeros of its own.
+    With probability `zero_mass`, `(k,)`, the response is 0. Otherwise it follows `emission`. A
+    family of counts still gives zeros of its own, so it becomes zero-inflated.
     """
 
     zero_mass: Probability
@@ -53,13 +54,14 @@ class ZeroMass(Wrapper):
     def _is_count(self) -> bool:
         return self._base.describe().supports.get(0) == "count"
 
-    def _for_base(self, y: Array) -> Array:
+    def _base_response(self, y: Array) -> Array:
+        """Return y as the wrapped family sees it: zeros are missing, unless it is for counts."""
         return y if self._is_count else jnp.where(y == 0, jnp.nan, y)
 
     def _log_parts(self, tile: Tile) -> tuple[ByState, ByState]:
-        """The family's share of each row, and the whole."""
+        """Return the log of the wrapped family's term in the density, and the whole log-density."""
         mass = self.declared_parameter("zero_mass")
-        base = self._base.log_densities(tile._replace(y=self._for_base(tile.y)))
+        base = self._base.log_densities(tile._replace(y=self._base_response(tile.y)))
         base += jnp.asarray(mass.log_complement)[:, None]
         extra = jnp.asarray(mass.log)[:, None]
         at_zero = jnp.logaddexp(extra, jnp.where(tile.y == 0, base, 0)) if self._is_count else extra
@@ -71,21 +73,21 @@ class ZeroMass(Wrapper):
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
         base, whole = self._log_parts(tile)
         weights, is_zero = jnp.where(jnp.isnan(tile.y), 0, weights), (tile.y == 0) & (weights > 0)
-        extra = jnp.where(
+        extra_zero_share = jnp.where(
             is_zero,
             jnp.exp(jnp.asarray(self.declared_parameter("zero_mass").log)[:, None] - whole),
             0,
         )
-        own = jnp.where(is_zero, jnp.exp(base - whole) if self._is_count else 0, 1)
-        view = tile._replace(y=self._for_base(tile.y))
-        return totals(weights, weights * extra), emission_statistics(
-            self._base, view, weights * own
+        base_share = jnp.where(is_zero, jnp.exp(base - whole) if self._is_count else 0, 1)
+        view = tile._replace(y=self._base_response(tile.y))
+        return totals(weights, weights * extra_zero_share), emission_statistics(
+            self._base, view, weights * base_share
         )
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         (total, zeros), others = statistics
-        moved = replace(self, _base=emission_m_step(self._base, others, step))
-        return moved.with_values(total > 0, zero_mass=zeros / jnp.where(total > 0, total, 1))
+        updated = replace(self, _base=emission_m_step(self._base, others, step))
+        return updated.with_values(total > 0, zero_mass=zeros / jnp.where(total > 0, total, 1))
 
     def initial_guess(self, y: Rows, weights: Shares) -> Self | None:
         if (base := self._base.initial_guess(jnp.where(y == 0, jnp.nan, y), weights)) is None:
@@ -115,6 +117,8 @@ class ZeroMass(Wrapper):
 
 @dataclass(frozen=True)
 class _WithZeros:
+    """A SciPy-like distribution that is 0 with probability `mass`, and otherwise follows `law`."""
+
     mass: Values
     law: Law
 
