@@ -1,4 +1,4 @@
-"""`Data`, and the ways into it from arrays, frames and files."""
+"""The `Data` class, and the functions that build it from arrays, data frames and files."""
 
 from jaxhmm.data._data import Data
 from jaxhmm.data._returns import log_returns
@@ -7,7 +7,7 @@ from jaxhmm.data.files.reader import read_table
 from jaxhmm.data.files.writer import write_table
 
 # isort: split
-# For the other folders. Users have only what `__all__` lists.
+# The names below are for jaxhmm's other folders. Only those in `__all__` are public.
 from jaxhmm.data._adapting import with_elapsed as with_elapsed
 from jaxhmm.data._adapting import with_state_labels as with_state_labels
 from jaxhmm.data._blocks import Block as Block

@@ -1,4 +1,4 @@
-"""The same data, with what a fitted model expects of them."""
+"""Adapt data to what a model expects: elapsed times, and its numbering of the known states."""
 
 from dataclasses import replace
 
@@ -14,9 +14,13 @@ from jaxhmm.data._schema import ELAPSED, Column
 
 
 def with_elapsed(data: Data) -> Data:
-    """For continuous time. A blank row takes blank covariates from the end of its interval."""
+    """Prepare data for a continuous-time chain, adding the covariate `ELAPSED` if it is absent.
+
+    In a row that has no response, a missing covariate takes the unit's next value, which is the one
+    at the end of the interval that the row lies in.
+    """
     schema = schema_of(data)
-    lacks = ELAPSED not in [column.name for column in schema.covariates]
+    lacks_elapsed = ELAPSED not in [column.name for column in schema.covariates]
 
     def adapted(block: Block) -> Block:
         xp, x = namespace(block.x), block.x
@@ -28,17 +32,17 @@ def with_elapsed(data: Data) -> Data:
             )
             filled = later.bfill().to_numpy().reshape(x.shape[1], len(x), -1).swapaxes(0, 1)
             x = np.where(np.isnan(block.y).all(-1, keepdims=True), filled, x)
-        step = xp.full((*x.shape[:2], int(lacks)), schema.time_step or 1, x.dtype)
+        step = xp.full((*x.shape[:2], int(lacks_elapsed)), schema.time_step or 1, x.dtype)
         return block._replace(x=xp.concatenate([x, step], -1))
 
-    columns = (*schema.covariates, *[Column(ELAPSED, implied=True)] * lacks)
+    columns = (*schema.covariates, *[Column(ELAPSED, implied=True)] * lacks_elapsed)
     return with_blocks(
         data, list(map(adapted, blocks_of(data))), replace(schema, covariates=columns)
     )
 
 
 def with_state_labels(data: Data, labels: tuple) -> Data:
-    """With its known states numbered by these labels."""
+    """Renumber the known states so that state i is the one called `labels[i]`."""
     schema = schema_of(data)
     own = schema.state_labels or ()
     for label in own:

@@ -1,4 +1,4 @@
-"""Units stored in a few padded blocks of similar length."""
+"""Store the units in a few padded blocks, each of which holds units of similar length."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -8,24 +8,27 @@ from jaxtyping import Bool, Float, Int
 
 from jaxhmm._tracing import Values
 
-_SLICE_CELLS = 2**20
-_CELLS_WORTH_A_BLOCK = 20_000
+_CHUNK_CELLS = 2**20
+_MIN_PADDING_SAVED = 20_000
 
 
 class Block(NamedTuple):
+    """The arrays of some units of similar length, padded in time to a common length."""
+
     y: Float[Values, "unit time response"]
-    """NaN is missing."""
+    """The responses, with NaN for a missing value."""
     x: Float[Values, "unit time covariate"]
     allowed: Bool[Values, "unit time state"] | None
-    """The states not ruled out. A row that is all true rules out none."""
+    """Which states are possible, given the known states. A row that is all true rules out none."""
     lengths: Int[Values, " unit"]
     weights: Float[Values, " unit"]
     offsets: Int[Values, " unit"]
-    """The position of each unit's first occasion among the occasions of all units."""
+    """The occasion at which each unit begins, on the time axis that all units share."""
     units: Int[Values, " unit"]
     """The position of each unit in the data set."""
 
     def take(self, which: slice | Values) -> "Block":
+        """Return the block of the units that `which` selects."""
         return self._each(lambda array: array[which])
 
     def in_numpy(self) -> "Block":
@@ -34,21 +37,21 @@ class Block(NamedTuple):
     def _each(self, function: Callable) -> "Block":
         return Block._make(array if array is None else function(array) for array in self)
 
-    def slices(self, cells: int = _SLICE_CELLS) -> Iterator["Block"]:
-        """Views of a bounded size, so that a memory map is never read whole."""
+    def slices(self, cells: int = _CHUNK_CELLS) -> Iterator["Block"]:
+        """Yield chunks of units as views of bounded size, so that no memory map is read whole."""
         size = max(cells // self.y.shape[1], 1)
         return (self.take(slice(i, i + size)) for i in range(0, len(self.y), size))
 
     def observed(self) -> Bool[Values, "unit time"]:
-        """False on padding."""
+        """Return a mask that is false on padding. It is true where a response is just missing."""
         return np.arange(self.y.shape[1])[None] < self.lengths[:, None]
 
     def counted(self) -> Bool[Values, "unit time"]:
-        """Also false in a unit that weighs nothing."""
+        """Return a mask that is false on padding and in units whose weight is zero."""
         return self.observed() & (self.weights > 0)[:, None]
 
     def padded(self, units: int, rows: int) -> "Block":
-        """A copy grown to a given size. The added units weigh nothing."""
+        """Return a copy padded to `units` units and `rows` rows. Added units have weight zero."""
 
         def grow(array: Values) -> np.ndarray:
             array = np.asarray(array).take(np.arange(units), 0, mode="clip")
@@ -60,8 +63,11 @@ class Block(NamedTuple):
 
 
 def group_by_length(lengths: np.ndarray) -> list[np.ndarray]:
-    """The units of each block. Each block is compiled apart, so a split must save real work."""
-    worthwhile = max(_CELLS_WORTH_A_BLOCK, lengths.sum() // 10)
+    """Group the units into blocks of similar length, and return the units of each block.
+
+    Each block is compiled separately, so a group is split only if that saves much padding.
+    """
+    worthwhile = max(_MIN_PADDING_SAVED, lengths.sum() // 10)
 
     def split(units: np.ndarray) -> list[np.ndarray]:
         saved = np.arange(1, len(units) + 1) * (lengths[units[-1]] - lengths[units])
@@ -74,7 +80,10 @@ def group_by_length(lengths: np.ndarray) -> list[np.ndarray]:
 def positions(
     lengths: np.ndarray, units: Int[Values, " chosen"], rows: int
 ) -> Int[np.ndarray, "chosen rows"]:
-    """Where the occasions of some units lie when all units are laid end to end."""
+    """Return the row numbers of the occasions of `units`, when all units are laid end to end.
+
+    Each unit is padded to `rows` entries by repeating its last row number.
+    """
     starts = np.cumsum(lengths) - lengths
     return starts[units, None] + np.minimum(np.arange(rows), lengths[units, None] - 1)
 
@@ -87,7 +96,7 @@ def from_rows(
     weights: Float[Values, " unit"],
     offsets: Int[np.ndarray, " unit"],
 ) -> tuple[Block, ...]:
-    """Blocks from the occasions of all units, laid end to end."""
+    """Build padded blocks from arrays in which the rows of all units are laid end to end."""
     blocks = []
     for units in group_by_length(lengths):
         at = positions(lengths, units, lengths[units].max())

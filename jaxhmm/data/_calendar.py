@@ -1,4 +1,4 @@
-"""What a time column means: its order, its step and its gaps. Every way into `Data` asks here."""
+"""Work out the order, step and gaps of a time column. Every constructor of `Data` uses this."""
 
 from collections.abc import Callable
 from numbers import Real
@@ -14,33 +14,40 @@ from jaxhmm.data._labels import factorized
 from jaxhmm.data._time_codes import Code, are_whole, as_code
 
 AS_ROWS = "rows"
-"""As a step: each row is one step after the last, whatever the time between them."""
+"""The value of `step` that makes each row one step, whatever the time between rows."""
 SPARSE = "sparse"
-"""As a spacing: whole numbers so far apart that they only order the rows."""
+"""The value of `spacing` for times so far apart on their grid that they only order the rows."""
 
-_SPARSEST_GRID = 20
-"""More occasions than this for each row are no grid, unless the user asks for it."""
-_MOST_ASKED = 10_000_000
+_MAX_OCCASIONS_PER_ROW = 20
+"""A grid with more occasions than this for each row is dropped, unless the user gave the step."""
+_MAX_OCCASIONS_WITH_STEP = 10_000_000
 
 
 class Calendar(NamedTuple):
-    """Occasions are those of all units, laid end to end."""
+    """Where each row of a table falls in time.
+
+    Occasions are numbered with all units laid end to end, and include those that have no row.
+    """
 
     order: np.ndarray
-    """The rows, by unit and time."""
+    """The permutation that sorts the rows by unit and then by time."""
     places: np.ndarray
-    """The occasion of each of those."""
+    """The occasion of each sorted row."""
     lengths: np.ndarray
     offsets: np.ndarray
     labels: pd.Index
     """The time of every occasion."""
     elapsed: np.ndarray | None
-    """Since the occasion before, in days for dates. None if that is `time_step`, or unknown."""
+    """The time since the previous occasion, in days for dates.
+
+    It is None if it is unknown or always equals `time_step`.
+    """
     time_step: int | None
-    """For whole numbers on a grid."""
+    """The step of the grid, if the times are whole numbers on one."""
     spacing: str | None
-    """For any other grid, its step; or `SPARSE`."""
+    """The step of any other grid, such as "3 months", or `SPARSE`."""
     note: str
+    """A sentence that tells the user how the times were read."""
 
     @property
     def is_grid(self) -> bool:
@@ -50,7 +57,11 @@ class Calendar(NamedTuple):
 def calendar(
     times: pd.Index, units: np.ndarray, step: Any, where: Callable[[int, object], str]
 ) -> Calendar:
-    """`units` count from 0, and `where` names a unit at a time."""
+    """Sort the rows by unit and time, and place them on a regular grid if there is one.
+
+    `units` holds each row's unit, counted from 0. `step` is the user's, or None to infer it.
+    `where(unit, time)` names a row in an error message.
+    """
     code = None if isinstance(step, Real) and times.dtype.kind in "iuf" else as_code(times)
     ranks = factorized(pd.Series(times if code is None else code.dates))[0]
     order = np.lexsort((ranks, units))
@@ -67,7 +78,11 @@ def calendar(
             f"time column {times.name!r} is read as {code.name}; if it is a plain count pass "
             "time_step=1 (--time-step), and otherwise convert it to dates or give step= (--step)"
         )
-    grid = None if isinstance(step, str) and step == AS_ROWS else _grid(times, code, follows, step)
+    grid = (
+        None
+        if isinstance(step, str) and step == AS_ROWS
+        else _find_grid(times, code, follows, step)
+    )
     is_count = (
         code is None and are_whole(times) and (step is None or step == AS_ROWS or step % 1 == 0)
     )
@@ -108,7 +123,8 @@ def calendar(
     return Calendar(order, places, lengths, offsets, labels, elapsed, time_step, spacing, note)
 
 
-def _grid(times: pd.Index, code: Code | None, follows: np.ndarray, step: Any) -> Grid | None:
+def _find_grid(times: pd.Index, code: Code | None, follows: np.ndarray, step: Any) -> Grid | None:
+    """Return the grid of the sorted times, or None. Raise an error if they do not fit `step`."""
     if code is not None and step is None:
         return _grids.of_dates(code.dates, follows)
     if code is not None:
@@ -117,7 +133,7 @@ def _grid(times: pd.Index, code: Code | None, follows: np.ndarray, step: Any) ->
         if step is not None:
             raise ValueError(f"a step needs numbers or dates in time column {times.name!r}")
         return None
-    elif step is not None and not _is_length(step):
+    elif step is not None and not _is_positive_number(step):
         raise ValueError(f"time column {times.name!r} does not move in steps of {step!r}")
     elif are_whole(times) and (step is None or step % 1 == 0):
         grid = _grids.of_counts(times.to_numpy(np.int64), follows, step and int(step))
@@ -134,13 +150,19 @@ def _grid(times: pd.Index, code: Code | None, follows: np.ndarray, step: Any) ->
     return grid
 
 
-def _is_length(step: object) -> bool:
+def _is_positive_number(step: object) -> bool:
     return isinstance(step, Real) and 0 < float(step) < np.inf
 
 
 def _is_too_sparse(grid: Grid, follows: np.ndarray, step: Any, name: object) -> bool:
+    """Return whether the grid has too many occasions for the number of rows.
+
+    If it has and the user gave the step, raise an error instead.
+    """
     occasions = grid.absent(follows) + follows.sum()
-    limit = max(_SPARSEST_GRID * len(follows), 1000 if step is None else _MOST_ASKED)
+    limit = max(
+        _MAX_OCCASIONS_PER_ROW * len(follows), 1000 if step is None else _MAX_OCCASIONS_WITH_STEP
+    )
     if occasions > limit and step is not None:
         raise ValueError(
             f"in steps of {grid.spacing}, time column {name!r} spans {occasions:,.0f} occasions, "
@@ -150,6 +172,10 @@ def _is_too_sparse(grid: Grid, follows: np.ndarray, step: Any, name: object) -> 
 
 
 def _elapsed(clock: pd.Index, starts: np.ndarray) -> np.ndarray | None:
+    """Return the time since the previous occasion, or None if the times are only labels.
+
+    It is in days for dates, and 0 at the first occasion of each unit.
+    """
     if isinstance(clock, pd.DatetimeIndex):
         gaps = np.asarray((clock[1:] - clock[:-1]) / pd.Timedelta(1, "D"))
     elif pd.api.types.is_numeric_dtype(clock) and np.isfinite(clock.to_numpy(float)).all():
@@ -162,6 +188,7 @@ def _elapsed(clock: pd.Index, starts: np.ndarray) -> np.ndarray | None:
 
 
 def _note(name: object, code: Code | None, grid: Grid | None, absent: int, moved: bool) -> str:
+    """Write the sentence that tells the user how the times were read."""
     subject = "The index" if name is None else f"Time {name!r}"
     words = subject + (f", read as {code.name}," if code and code.name != "dates" else "")
     if grid is None:

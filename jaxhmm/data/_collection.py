@@ -1,4 +1,4 @@
-"""Many separate series, in any of the forms that users hold them, as one panel."""
+"""Collect many separate series, in any of the forms that users hold them, into one panel."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,7 +16,10 @@ _INFINITE, _EMPTY = "it holds infinite values", "it is empty"
 
 
 def as_panel(series: Any) -> tuple[Data, dict[int, str]]:
-    """A blank stands for each series that `Data` would refuse."""
+    """Return the series as a panel, and an error message for each bad one, keyed by position.
+
+    A series that `Data` would refuse is replaced by missing values, so that it keeps its position.
+    """
     series = in_pandas(series)
     if isinstance(series, pd.Series | pd.DataFrame) and panel_levels(series.index):
         series = panel if is_panel(panel := as_data(series)) else series
@@ -35,21 +38,21 @@ def as_panel(series: Any) -> tuple[Data, dict[int, str]]:
     given = list(series.values() if isinstance(series, Mapping) else series)
     if not given or all(map(np.isscalar, given)):
         raise ValueError("give a list, a dict or an (n, T) array of series; one series is [y]")
-    arrays = list(map(_screened, given))
+    arrays = list(map(_values_or_error, given))
     errors = {i: fault for i, fault in enumerate(arrays) if isinstance(fault, str)}
     width = next((array.shape[1:] for array in arrays if not isinstance(array, str)), ())
     for i in errors:
         arrays[i] = np.full((1, *width), np.nan)
-    times, sound = None, [one for i, one in enumerate(given) if i not in errors]
-    are_pandas = bool(sound) and all(isinstance(one, pd.Series | pd.DataFrame) for one in sound)
-    if not isinstance(series, Mapping) and not (are_pandas and holds_dates(sound[0].index)):
+    times, valid = None, [one for i, one in enumerate(given) if i not in errors]
+    are_pandas = bool(valid) and all(isinstance(one, pd.Series | pd.DataFrame) for one in valid)
+    if not isinstance(series, Mapping) and not (are_pandas and holds_dates(valid[0].index)):
         return Data.panel(arrays), errors
     if are_pandas:
-        spare = sound[0].index[:1]
+        spare = valid[0].index[:1]
         first, *others = (spare if i in errors else one.index for i, one in enumerate(given))
         times = first.append(others).to_flat_index()
-    if sound and all(isinstance(one, pd.DataFrame) for one in sound):
-        columns = sound[0].columns
+    if valid and all(isinstance(one, pd.DataFrame) for one in valid):
+        columns = valid[0].columns
         arrays = [
             pd.DataFrame(arrays[i], columns=columns) if i in errors else one.reset_index(drop=True)
             for i, one in enumerate(given)
@@ -60,8 +63,8 @@ def as_panel(series: Any) -> tuple[Data, dict[int, str]]:
     return in_time_order(with_units(Data.panel(arrays), units, times)), errors
 
 
-def _screened(series: Any) -> Any:
-    """Its values, or what is wrong with them."""
+def _values_or_error(series: Any) -> Any:
+    """Return the series as an array of floats, or a string that says what is wrong with it."""
     try:
         array = as_floats(series, "a series")
     except ValueError as error:
@@ -72,6 +75,6 @@ def _screened(series: Any) -> Any:
 
 
 def with_units(data: Data, units: pd.Index | None, times: pd.Index | None = None) -> Data:
-    """As a panel, under these labels."""
+    """Return the data as a panel with these unit labels, and these times if they are given."""
     times = labels_of(data)[1] if times is None else times
     return replace(data, _is_panel=True, _units=units, _times=times)

@@ -1,4 +1,4 @@
-"""The one container that models and fits read."""
+"""The `Data` class, which all models and fits read, and the functions that access its internals."""
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,34 +23,38 @@ from jaxhmm.data._schema import Column, Schema, place
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Data:
-    """One series or a panel of them. Build it with `series`, `panel`, `from_frame` or `from_wide`.
+    """One series, or a panel of series, with any covariates, weights and known states.
 
-    It is a pytree, so it passes through `jit`. The labels of units and times stay behind, so that
-    new labels cause no new compilation.
+    Build it with `series`, `panel`, `from_frame` or `from_wide`.
+
+    It is a pytree, so it can be passed through `jit`. The labels of units and times are dropped on
+    the way, so that new labels do not cause a recompilation.
     """
 
     _blocks: tuple[Block, ...]
     _schema: Schema
     _rows: int
+    """The length to which results for all units are padded."""
     _is_panel: bool
     _units: pd.Index | None = None
     _times: pd.Index | None = None
+    """The time of every occasion, with the units laid end to end."""
     _notes: tuple[str, ...] = ()
-    """What was decided in reading it."""
+    """Sentences that tell the user what was decided in reading the data."""
     _passed: set = field(default_factory=set, init=False)
-    """The checks that it has already passed."""
+    """The keys of the checks that these data have passed, so that none is repeated."""
 
     @classmethod
     def series(
         cls, y: Any, covariates: Any = None, *, known_states: Any = None, step: Any = None
     ) -> "Data":
-        """One series, `(T,)` or `(T, d)`, with NaN for missing values.
+        """Build one series from `y`, of shape `(T,)` or `(T, d)`, with NaN for missing values.
 
         `covariates` is `{name: (T,)}` or a `(T, p)` array, whose columns are called x0, x1, ...
         `known_states` is `(T,)` state numbers (NaN or -1 for unknown) or labels, or a `(T, k)`
-        boolean mask. A pandas Series or DataFrame keeps its labels, and other pandas objects are
-        matched to it by them. An index of dates, or one with a name such as "year", is read like
-        the time column of `from_frame`, with its `step`.
+        boolean mask. If `y` is a pandas Series or DataFrame, it keeps its index, and other pandas
+        arguments are aligned with that index. An index of dates, or one with a name such as "year",
+        is read like the time column of `from_frame`. `step` is as in `from_frame`.
         """
         y, covariates, known_states = map(in_pandas, (y, covariates, known_states))
         index = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
@@ -96,12 +100,14 @@ class Data:
         known_states: Any = None,
         weight_kind: str | None = None,
     ) -> "Data":
-        """Independent units: `(n, T)`, `(n, T, d)`, a memory map of either, or a list of series.
+        """Build a panel of independent units, each of which is one series.
 
-        Rows from a unit's length on are padding. `weight_kind` is as in `from_frame`. `covariates`
-        and `known_states` are as in `series`, with units first; a named covariate may also be
-        `(n,)`, as the columns of a DataFrame are. The index of a DataFrame, or the keys of a dict
-        of series, label the units, and other pandas objects and dicts are matched to them.
+        `y` is an `(n, T)` or `(n, T, d)` array, a memory map of either, or a list of series. Rows
+        beyond a unit's entry in `lengths` are padding. `weight_kind` is as in `from_frame`.
+        `covariates` and `known_states` are as in `series`, with a leading axis of units; a named
+        covariate may also be `(n,)`, as the columns of a DataFrame are. The index of a DataFrame,
+        or the keys of a dict of series, label the units, and other pandas objects and dicts are
+        aligned with those labels.
         """
         y, covariates, units = in_pandas(y), in_pandas(covariates), None
         waves = y.columns if isinstance(y, pd.DataFrame) else None
@@ -157,18 +163,21 @@ class Data:
         weight_kind: str | None = None,
         log_returns: bool = False,
     ) -> "Data":
-        """A table of pandas, Polars or Arrow, with a row for each unit and time, in any order.
+        """Build data from a long table, which has a row for each unit and time, in any order.
 
         Args:
+            frame: A pandas, Polars or Arrow table.
             response, covariates: Names of columns. A covariate may be blank where it is not used.
-            unit, time: A name, or several, such as `["Date", "Time"]`.
+            unit, time: The name of a column, or several names, such as `["Date", "Time"]`.
             weight: A column with one weight for each unit.
             known_states: A column of state numbers or labels, or sets such as "0|2".
             lags: Adds covariates `<response>_lag1` and so on, and conditions on the first rows.
-            time_step: The step of whole-number times. It also says that they are no code for dates.
+            time_step: The step of whole-number times. Giving it also stops numbers such as 202401
+                from being read as dates.
             fill_gaps: Carries covariates forward over occasions that have no response.
             step: The step of any times, such as "1h" or "3 months", or "rows" if they only order
-                the rows. By default it is found from them. An occasion with no row is missing.
+                the rows. By default it is inferred from the times. An occasion that has no row
+                counts as missing.
             weight_kind: "frequency" or "survey". By default whole numbers are frequencies.
             log_returns: Replaces prices by 100 x the change in their logarithms.
         """
@@ -200,7 +209,7 @@ class Data:
         times: Sequence[Any] | None = None,
         **options: Any,
     ) -> "Data":
-        """A table with a row for each unit and a column for each wave.
+        """Build a panel from a wide table, which has a row per unit and a column per wave.
 
         `response` lists the waves' columns in order, or is `{name: columns}` for several responses,
         or a stem such as "y" for y1, y2 and so on. `covariates` names columns that are fixed in
@@ -246,7 +255,7 @@ class Data:
         return pd.MultiIndex.from_arrays([self.units.repeat(lengths), times.to_flat_index()])
 
     def to_frame(self) -> pd.DataFrame:
-        """The responses and covariates, with a row for each occasion."""
+        """Return the responses and covariates as a table with a row for each occasion."""
         values = by_occasion(self, [np.concatenate([b.y, b.x], -1) for b in self._blocks])
         columns = (*self._schema.responses, *self._schema.covariates)
         pairs = zip(columns, values.T, strict=True)
@@ -261,6 +270,7 @@ class Data:
         )
 
     def _checked(self) -> "Data":
+        """Return `self`, or raise an error if a response or covariate is infinite."""
         if _arrays.is_traced(self._blocks):
             return self
         for block in slices_of(self):
@@ -280,7 +290,11 @@ def _is_dated(series: Any) -> bool:
 
 
 def _check_index(table: pd.DataFrame) -> None:
-    """Say if an index that was not taken for the time shows that the rows are no plain series."""
+    """Warn if an index that was not read as the time suggests that the rows are not one series.
+
+    The table may be wide, its index may be that of a panel, or its index may be a count that skips
+    values or runs backwards.
+    """
     index = table.index
     _wide.check_not_wide(table.columns, list(table), None)
     if _times.panel_levels(index) and index.droplevel(-1).nunique() > 1:
@@ -298,6 +312,7 @@ def _check_index(table: pd.DataFrame) -> None:
 
 
 def rows_of(data: Data) -> Rows:
+    """Convert `Data` to `Rows`, a long table without padding. The inverse is `assembled`."""
     y, x, allowed, lengths, weights, offsets, _ = zip(*data._blocks, strict=True)
     owner = np.repeat(np.arange(data.n_units), by_unit(data, lengths))
     times = data.index.get_level_values(-1) if data._times is None else data._times
@@ -309,13 +324,17 @@ def rows_of(data: Data) -> Rows:
     )  # fmt: skip
 
 
-def assembled(rows: Rows, as_panel: bool) -> Data:
-    longest = int(rows.lengths.max())
-    return Data(rows.blocks(), rows.schema, longest, as_panel, rows.units, rows.times, rows.notes)
+def assembled(rows: Rows, panel: bool) -> Data:
+    """Build `Data` from `Rows` that are sorted by unit and then by time."""
+    max_length = int(rows.lengths.max())
+    return Data(rows.blocks(), rows.schema, max_length, panel, rows.units, rows.times, rows.notes)
 
 
 def in_time_order(data: Data, step: Any = None) -> Data:
-    """By the calendar of its labels. The same object if they do not tell the time."""
+    """Sort the rows by their time labels, and add a blank row for each skipped occasion.
+
+    If the labels are not times, `data` itself is returned, which callers test with `is`.
+    """
     index = data._times
     if index is None or _arrays.is_traced(data._blocks) or (step is None and only_counts(index)):
         return data
@@ -324,13 +343,17 @@ def in_time_order(data: Data, step: Any = None) -> Data:
 
 
 def decoded_column(values: np.ndarray, column: Column) -> np.ndarray | pd.Categorical:
+    """Replace the codes of a categorical column by their labels. Numbers are left as they are."""
     if column.levels is None:
         return values
     return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), list(column.levels))
 
 
 def as_data(data: Any) -> Data:
-    """A table whose index holds units and times is a panel, and anything else one series."""
+    """Convert the user's input to `Data`.
+
+    A pandas object whose index holds units and times becomes a panel, and anything else one series.
+    """
     if isinstance(data, Data):
         return data
     if isinstance(data, pd.Series | pd.DataFrame) and (levels := _times.panel_levels(data.index)):
@@ -340,7 +363,9 @@ def as_data(data: Any) -> Data:
         names = [
             own if name is None else name for name, own in zip(data.index.names, spare, strict=True)
         ]
-        with contextlib.suppress(ValueError):  # `series` then says that it takes them as one.
+        with contextlib.suppress(
+            ValueError
+        ):  # On failure, `Data.series` warns and reads one series.
             unit, time = [names[i] for i in levels[0]], names[levels[1]]
             return Data.from_frame(table.rename_axis(names), list(table), unit, time)
     return Data.series(data)
@@ -366,26 +391,27 @@ def is_panel(data: Data) -> bool:
 
 
 def longest(data: Data) -> int:
-    """The rows to which results for all units are padded."""
+    """Return the length to which results for all units are padded."""
     return data._rows
 
 
 def labels_of(data: Data) -> tuple[pd.Index | None, pd.Index | None]:
-    """Those of the units and of every occasion's time, where the user gave any."""
+    """Return the labels of the units and the time of every occasion. Either may be None."""
     return data._units, data._times
 
 
 def passed_checks(data: Data) -> set:
+    """Return the keys of the checks that the data have passed. Callers add to this set."""
     return data._passed
 
 
 def with_blocks(data: Data, blocks: Sequence[Block], schema: Schema | None = None) -> Data:
-    """Other values for the same units and times."""
+    """Return data with the same units and times, but other blocks and perhaps another schema."""
     return replace(data, _blocks=tuple(blocks), _schema=schema or data._schema)
 
 
 def notes_of(data: Data) -> tuple[str, ...]:
-    """What was decided in reading the data, as sentences."""
+    """Return sentences that tell the user what was decided in reading the data."""
     notes, schema = list(data._notes), data._schema
     if schema.survey:
         notes.append(
@@ -401,7 +427,7 @@ def notes_of(data: Data) -> tuple[str, ...]:
 
 
 def series_of(data: Data, position: int) -> Data:
-    """One unit, as a series."""
+    """Return the unit at `position` as a single series."""
     block = next(b for b in data._blocks if position in b.units)
     row = int(np.flatnonzero(block.units == position)[0])
     rows, times = int(block.lengths[row]), data._times
@@ -415,7 +441,7 @@ def series_of(data: Data, position: int) -> Data:
 
 
 def units_of(data: Data, chosen: np.ndarray) -> Data:
-    """The units of a panel that a mask marks, with their labels."""
+    """Return the panel of the units for which the mask `chosen` is true, with their labels."""
     if chosen.all():
         return data
     places, times = np.cumsum(chosen) - 1, data._times
@@ -426,12 +452,16 @@ def units_of(data: Data, chosen: np.ndarray) -> Data:
 
 
 def by_unit(data: Data, arrays: Sequence[Values]) -> np.ndarray:
+    """Merge one `(n, ...)` array for each block into one array in the order of the units."""
     order = np.argsort(np.concatenate([block.units for block in data._blocks]))
     return np.concatenate(arrays)[order]
 
 
 def by_occasion(data: Data, arrays: Sequence[Values]) -> np.ndarray:
-    """One `(n, T, ...)` array for each block, as rows in the order of `index`."""
+    """Merge one `(n, T, ...)` array for each block into rows in the order of `Data.index`.
+
+    The padding is dropped.
+    """
     lengths = data.lengths
     rows = np.empty((lengths.sum(), *arrays[0].shape[2:]), arrays[0].dtype)
     for block, array in zip(data._blocks, arrays, strict=True):
@@ -442,11 +472,13 @@ def by_occasion(data: Data, arrays: Sequence[Values]) -> np.ndarray:
 
 
 def slices_of(data: Data) -> Iterator[Block]:
+    """Yield every block in NumPy chunks of bounded size, for scanning the data on the host."""
     for block in data._blocks:
         yield from block.in_numpy().slices()
 
 
 def place_in(data: Data, block: Block, unit: int, row: int) -> str:
+    """Name a unit and row of `block` by the user's labels, for an error message."""
     position = int(block.units[unit])
     time = row if data._times is None else data._times[data.lengths[:position].sum() + row]
     return place(data.units if data._is_panel else None, position, time)

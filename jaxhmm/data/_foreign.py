@@ -1,4 +1,4 @@
-"""Tables of other libraries."""
+"""Convert Polars and Arrow tables to pandas."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from jaxhmm.data.files.arrow import column_in_pandas
 
 
 def in_pandas(table: Any) -> Any:
-    """A Polars or Arrow table or column as pandas has it. Anything else is left alone."""
+    """Convert a Polars or Arrow table or column to pandas. Anything else is returned as it is."""
     library = type(table).__module__.partition(".")[0]
     if library == "polars":
         return _from_polars(table)
@@ -21,7 +21,7 @@ def in_pandas(table: Any) -> Any:
         table = table.read_all()
     if not isinstance(table, pa.Table | pa.RecordBatch):
         return table
-    if table.schema.pandas_metadata:  # It knows its index.
+    if table.schema.pandas_metadata:  # The metadata let Arrow restore the pandas index.
         return table.to_pandas()
     frame = pd.DataFrame(dict(enumerate(map(column_in_pandas, table.columns))))
     return frame.set_axis(table.schema.names, axis=1)
@@ -36,7 +36,7 @@ def _from_polars(table: Any) -> Any:
         return pd.DataFrame({column.name: _from_polars(column) for column in table})
     if not isinstance(table, pl.Series):
         return table
-    if table.dtype == pl.Categorical:  # Its levels are in the order that they were first met.
+    if table.dtype == pl.Categorical:  # Its levels are only in order of first appearance.
         table = table.cast(pl.String)
     column = column_in_pandas(table.to_arrow()).rename(table.name or None)
     return column.cat.as_ordered() if table.dtype == pl.Enum else column

@@ -1,4 +1,4 @@
-"""From a long table, or data with an index, to rows in time order."""
+"""Convert a long table, or data with a time index, to `Rows` in time order."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from jaxhmm.data._weights import are_survey, check_weights
 
 
 class Roles(NamedTuple):
-    """The columns of a long table that serve each purpose."""
+    """The names of the columns of a long table, listed by their role."""
 
     response: list
     unit: list
@@ -30,7 +30,10 @@ class Roles(NamedTuple):
 
     @classmethod
     def of(cls, frame: pd.DataFrame, *given: Any) -> "Roles":
-        """A tuple that is a column's name is not a list of names."""
+        """Build the roles from a name or a list of names for each field, in order.
+
+        A tuple that is itself the name of a column counts as one name.
+        """
         return cls(*([g] if isinstance(g, tuple) and g in frame else as_names(g) for g in given))
 
 
@@ -43,6 +46,7 @@ def from_frame(
     weight_kind: str | None = None,
     log_returns: bool = False,
 ) -> Rows:
+    """Convert a long table to `Rows` in time order. The options are those of `Data.from_frame`."""
     check_whole("lags", lags, 0)
     frame = _with_columns(frame, roles)
     rows, where = _as_rows(frame, roles, weight_kind), partial(place, None)
@@ -69,7 +73,10 @@ def from_frame(
 
 
 def by_index(rows: Rows, index: pd.Index, step: Any, fill_gaps: bool = False) -> Rows | None:
-    """None if the index does not tell the time."""
+    """Put the rows in time order by `index`, with a blank row for each skipped occasion.
+
+    Return None if the index does not hold times, or if a time repeats within a unit.
+    """
     if (times := _times.time_of(index)) is None:
         if step is None or step == AS_ROWS or not pd.api.types.is_numeric_dtype(index):
             return None
@@ -90,6 +97,7 @@ def by_index(rows: Rows, index: pd.Index, step: Any, fill_gaps: bool = False) ->
 
 
 def _with_columns(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
+    """Check the columns that `roles` names, and move any that are in the index into the frame."""
     wanted = [name for names in roles for name in names]
     in_index = [n for n in frame.index.names if n in wanted and n not in frame.columns]
     frame = frame.reset_index(in_index) if in_index else frame
@@ -107,7 +115,7 @@ def _with_columns(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
 
 
 def _as_rows(frame: pd.DataFrame, roles: Roles, weight_kind: str | None) -> Rows:
-    """In the frame's order."""
+    """Encode the frame's columns as `Rows`, which are still in the frame's order."""
 
     def coded(names: list, is_response: bool) -> tuple[np.ndarray, tuple[Column, ...]]:
         pairs = [encode(frame[name], str(name), response=is_response) for name in names]

@@ -1,4 +1,8 @@
-"""The regular grid, if any, on which some times lie. They are sorted by unit and then by time."""
+"""Find the regular grid, if any, on which some times lie.
+
+The times are sorted by unit and then by time. Throughout this module, `follows` is a mask of the
+rows that are not the first of their unit.
+"""
 
 import re
 from collections.abc import Callable
@@ -10,44 +14,56 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
 _ENOUGH_INTERVALS = 20
-"""So many intervals within units settle the step, even if the units are staggered."""
+"""With this many intervals within units, the step is inferred from those intervals alone.
+
+The units may then be staggered. With fewer, all units must lie on the same grid.
+"""
 _MONTHS = {"month": 1, "M": 1, "MS": 1, "ME": 1, "quarter": 3, "Q": 3, "QS": 3, "QE": 3}
 _MONTHS |= {"year": 12, "Y": 12, "YS": 12, "YE": 12}
 _DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 class Grid(NamedTuple):
+    """A regular grid of occasions, and the position of each row on it."""
+
     ticks: np.ndarray
+    """The time of each row, as a whole number of ticks such as months or weekdays."""
     step: int
-    """In ticks."""
+    """The number of ticks from one occasion to the next."""
     spacing: str
-    """The step, as `step=` takes it."""
+    """The step as text, in the form that `step=` accepts."""
     later: Callable[[np.ndarray, np.ndarray], Any]
-    """The times so many ticks after those of some rows."""
+    """A function of `(rows, n)` that returns the times `n` ticks after those of `rows`."""
 
     def absent(self, follows: np.ndarray) -> float:
+        """Count the occasions within units that have no row."""
         return (np.diff(self.ticks)[follows[1:]] // self.step - 1).sum(dtype=float)
 
 
 def _common_step(ticks: np.ndarray, follows: np.ndarray) -> int:
+    """Return the greatest common divisor of the intervals between the ticks."""
     within = np.diff(ticks)[follows[1:]]
-    spans = within if len(within) >= _ENOUGH_INTERVALS else ticks - ticks.min()
-    return int(np.gcd.reduce(spans)) or 1
+    intervals = within if len(within) >= _ENOUGH_INTERVALS else ticks - ticks.min()
+    return int(np.gcd.reduce(intervals)) or 1
 
 
 def of_counts(ticks: np.ndarray, follows: np.ndarray, step: int | None = None) -> Grid:
-    """`follows` marks each row that is not its unit's first."""
+    """Return the grid of whole-number times. Its step is inferred unless it is given."""
     step = _common_step(ticks, follows) if step is None else step
     return Grid(ticks, step, str(step), lambda rows, n: ticks[rows] + n)
 
 
-def _rounded(values: np.ndarray, follows: np.ndarray, size: Any) -> np.ndarray:
-    """To the nearest step from the unit's first time, so that a fix may be a little late."""
+def _nearest_ticks(values: np.ndarray, follows: np.ndarray, size: Any) -> np.ndarray:
+    """Convert times to ticks of length `size`, rounding from each unit's first time.
+
+    The rounding allows a measurement, such as a GPS fix, to be a little early or late.
+    """
     first = values[~follows][np.cumsum(~follows) - 1]
     return (np.round((values - first) / size) + np.round((first - values.min()) / size)).astype(int)
 
 
 def of_fractions(values: np.ndarray, follows: np.ndarray, step: float | None) -> Grid | None:
+    """Return the grid of real-valued times, or None if `step` is None and none can be inferred."""
     gaps = np.diff(values)[follows[1:]]
     if step is None:
         if not len(gaps) or gaps.sum() > 1.5 * len(gaps) * gaps.min():
@@ -56,15 +72,17 @@ def of_fractions(values: np.ndarray, follows: np.ndarray, step: float | None) ->
         if abs(gaps / step - np.round(gaps / step)).max() > 0.02:
             return None
     return Grid(
-        _rounded(values, follows, step), 1, f"{step:.6g}", lambda r, n: values[r] + n * step
+        _nearest_ticks(values, follows, step), 1, f"{step:.6g}", lambda r, n: values[r] + n * step
     )
 
 
 def _in_zone(wall: np.ndarray, like: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Give wall-clock times the time zone of `like`."""
     return pd.DatetimeIndex(wall).tz_localize(like.tz, np.zeros(len(wall), bool), "shift_forward")
 
 
-def _months(dates: pd.DatetimeIndex, follows: np.ndarray, step: int | None = None) -> Grid:
+def _monthly_grid(dates: pd.DatetimeIndex, follows: np.ndarray, step: int | None = None) -> Grid:
+    """Return a grid whose ticks are calendar months."""
     wall = dates.tz_localize(None).to_numpy()
     months = wall.astype("datetime64[M]")
 
@@ -80,8 +98,12 @@ def _months(dates: pd.DatetimeIndex, follows: np.ndarray, step: int | None = Non
     return Grid(months.astype(np.int64), step, f"{step} month" + "s" * bool(step > 1), later)
 
 
-def _evenly(dates: pd.DatetimeIndex, follows: np.ndarray, size: pd.Timedelta) -> Grid:
-    """Whole days go by the clock on the wall, and shorter steps by the time that passes."""
+def _fixed_step_grid(dates: pd.DatetimeIndex, follows: np.ndarray, size: pd.Timedelta) -> Grid:
+    """Return a grid of dates whose step is the duration `size`.
+
+    Steps of whole days follow the wall clock, and other steps follow elapsed time. The two differ
+    when daylight saving time begins or ends.
+    """
     in_days = not size % pd.Timedelta(1, "D")
     spacing = f"{size.days} day" + "s" * (size.days > 1) if in_days else to_offset(size).freqstr
     spacing = spacing if spacing[0].isdigit() else f"1{spacing}"
@@ -95,15 +117,16 @@ def _evenly(dates: pd.DatetimeIndex, follows: np.ndarray, size: pd.Timedelta) ->
             else dates[rows] + count * length
         )
 
-    return Grid(_rounded(values, follows, length), 1, spacing, later)
+    return Grid(_nearest_ticks(values, follows, length), 1, spacing, later)
 
 
 def asked_of_dates(dates: pd.DatetimeIndex, follows: np.ndarray, step: Any) -> Grid:
+    """Return the grid of dates for a step that the user gave, such as "1h" or "3 months"."""
     step = pd.Timedelta(step) if isinstance(step, np.timedelta64) else step
     number, unit = re.fullmatch(r"\s*(\d*)\s*(.*?)\s*", str(step), re.S).groups()  # type: ignore[union-attr]
     count, word = int(number or 1), unit.removesuffix("s") if len(unit) > 3 else unit
     if count and word in _MONTHS:
-        return _months(dates, follows, count * _MONTHS[word])
+        return _monthly_grid(dates, follows, count * _MONTHS[word])
     if count and word in ("B", "weekday"):
         days = dates.tz_localize(None).to_numpy().astype("datetime64[D]")
 
@@ -121,17 +144,17 @@ def asked_of_dates(dates: pd.DatetimeIndex, follows: np.ndarray, step: Any) -> G
             f'for dates, step must be a length such as "1h", "1 day", "weekday" or "3 months", or '
             f'"rows", not {step!r}'
         )
-    return _evenly(dates, follows, size)
+    return _fixed_step_grid(dates, follows, size)
 
 
 def of_dates(dates: pd.DatetimeIndex, follows: np.ndarray) -> Grid | None:
-    """None for trading days and hours, and for dates that keep to no step."""
+    """Infer the grid of some dates. Return None for trading days or hours, or irregular dates."""
     if not (pairs := follows[1:]).any():
         return None
     wall = dates.tz_localize(None).to_numpy()
     days = np.diff(wall.astype("datetime64[D]"))[pairs].astype(int)
-    if days.min() >= 25 and _keep_their_day(dates, pairs):
-        grid = _months(dates, follows)
+    if days.min() >= 25 and _same_day_of_month(dates, pairs):
+        grid = _monthly_grid(dates, follows)
         return grid if grid.absent(follows) <= 20 * len(dates) else None
     if days.min() >= 4 and (days % 7 == 0).mean() >= 0.8:  # A holiday may move a week's close.
         size = pd.Timedelta(7 * int(np.gcd.reduce((days + 3) // 7)), "D")
@@ -141,22 +164,27 @@ def of_dates(dates: pd.DatetimeIndex, follows: np.ndarray) -> Grid | None:
             return None
     else:
         size = pd.Timedelta(int(np.gcd.reduce(np.diff(dates.asi8)[pairs])), dates.unit)
-    grid = _evenly(dates, follows, size)
+    grid = _fixed_step_grid(dates, follows, size)
     absent = grid.absent(follows)
-    if absent > len(dates) or (absent and not size.days and _are_closed(dates, grid, follows)):
+    if absent > len(dates) or (
+        absent and not size.days and _gaps_are_closed_hours(dates, grid, follows)
+    ):
         return None
     return grid if np.diff(grid.ticks)[pairs].all() else None
 
 
-def _keep_their_day(dates: pd.DatetimeIndex, pairs: np.ndarray) -> bool:
-    """Each is on the same day of its month as the last, or both are by the same end of it."""
+def _same_day_of_month(dates: pd.DatetimeIndex, pairs: np.ndarray) -> bool:
+    """Return whether each date is on the same day of the month as the one before it.
+
+    Two dates also match if both are near the start of their months, or both near the end.
+    """
     day, left = dates.day.to_numpy(), (dates.days_in_month - dates.day).to_numpy()
     phase = np.where(day <= 4, 1, np.where(left <= 3, 0, day))
     return bool(((np.diff(phase) == 0) | (np.diff(day) == 0))[pairs].all())
 
 
-def _are_closed(dates: pd.DatetimeIndex, grid: Grid, follows: np.ndarray) -> bool:
-    """Whether the holes are mostly nights or weekends: hours and days that never have a row."""
+def _gaps_are_closed_hours(dates: pd.DatetimeIndex, grid: Grid, follows: np.ndarray) -> bool:
+    """Return whether many gaps are nights or weekends: hours or days that never have a row."""
     holes = grid.later(*absences(grid, follows))
     closed = (holes.day_of_week == 5) & (5 not in dates.day_of_week)
     if (days := dates.normalize()).nunique() > 1:
@@ -165,7 +193,7 @@ def _are_closed(dates: pd.DatetimeIndex, grid: Grid, follows: np.ndarray) -> boo
 
 
 def absences(grid: Grid, follows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each occasion that has no row, the row before it and the ticks since then."""
+    """For each occasion that has no row, return the previous row and the ticks since that row."""
     counts = np.where(follows[1:], np.diff(grid.ticks) // grid.step - 1, 0)
     rows = np.repeat(np.arange(len(counts)), counts)
     return rows, (np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows] + 1) * grid.step

@@ -1,4 +1,4 @@
-"""Later data, with each unit's earlier rows put in front of them."""
+"""Join later data to earlier data, so that each unit carries on from its earlier rows."""
 
 import contextlib
 from dataclasses import replace
@@ -18,41 +18,54 @@ from jaxhmm.data._time_codes import as_code
 from jaxhmm.data._times import time_of
 
 _LONG_WAIT = 7
-"""Of irregular times, a wait of so many usual steps, and twice the longest, is a gap."""
+"""With irregular times, a wait is a gap if it exceeds this many median intervals.
+
+It must also exceed twice the longest interval.
+"""
 
 
 class Links(NamedTuple):
-    """For each unit of later data."""
+    """How each unit of the later data carries on from the earlier data."""
 
     source: np.ndarray
-    """Its position in the earlier data, or -1 if it carries on from none."""
+    """The unit's position in the earlier data, or -1 if it does not carry on from any."""
     skipped: np.ndarray
-    """The occasions between the two."""
+    """The number of occasions between its last earlier row and its first later row."""
     elapsed: np.ndarray
-    """The time between the two, or NaN."""
+    """The time between those two rows, or NaN if it is unknown."""
 
 
-def links(earlier: Data, later: Data, regardless: bool) -> Links:
-    """A unit carries on if its times follow its earlier ones, or `regardless` of them."""
-    source = same_units(earlier, later, regardless)
+def links(earlier: Data, later: Data, force: bool) -> Links:
+    """Find the earlier unit, if any, from which each later unit carries on.
+
+    A unit carries on if its times come after its earlier ones. With `force`, it does so whatever
+    its times are.
+    """
+    source = same_units(earlier, later, force)
     follows, skipped, elapsed = np.zeros(len(source), bool), 0 * source, np.nan * source
     before, after = labels_of(earlier)[1], labels_of(later)[1]
     if before is not None and after is not None and (source >= 0).any():
         with contextlib.suppress(TypeError, ValueError):  # Times that cannot be compared.
-            follows, skipped, elapsed = _by_times(rows_of(earlier), rows_of(later), source)
-    return Links(np.where(follows | regardless, source, -1), skipped, elapsed)
+            follows, skipped, elapsed = _compare_times(rows_of(earlier), rows_of(later), source)
+    return Links(np.where(follows | force, source, -1), skipped, elapsed)
 
 
-def same_units(earlier: Data, later: Data, regardless: bool) -> np.ndarray:
+def same_units(earlier: Data, later: Data, force: bool) -> np.ndarray:
+    """Return the position of each later unit in the earlier data, or -1 if it is not there.
+
+    Units are matched by label, or else by position if their numbers are equal. With `force`, every
+    unit of a later panel matches an earlier single series, and panels that can be matched in
+    neither way raise an error.
+    """
     if not is_panel(earlier):
-        return np.full(later.n_units, 0 if regardless or not is_panel(later) else -1)
+        return np.full(later.n_units, 0 if force or not is_panel(later) else -1)
     if labels_of(earlier)[0] is not None and labels_of(later)[0] is not None and is_panel(later):
         source = earlier.units.get_indexer(later.units)
         as_text = earlier.units.astype(str)  # A file's ids are text.
         return source if source.max() >= 0 else as_text.get_indexer(later.units.astype(str))
     if earlier.n_units == later.n_units:
         return np.arange(later.n_units)
-    if regardless:
+    if force:
         raise ValueError(
             f'begin="continue" cannot tell which of the {earlier.n_units:,} '
             "fitted units these are; "
@@ -61,7 +74,11 @@ def same_units(earlier: Data, later: Data, regardless: bool) -> np.ndarray:
     return np.full(later.n_units, -1)
 
 
-def _by_times(old: Rows, new: Rows, source: np.ndarray) -> tuple[np.ndarray, ...]:
+def _compare_times(old: Rows, new: Rows, source: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return whether each later unit follows its `source` in time, and the gap between them.
+
+    The gap is returned as `Links.skipped` and `Links.elapsed`.
+    """
     times = old.times.append(new.times)
     times = pd.Index(told if (told := time_of(times)) is not None else times).rename(old.times.name)
     if isinstance(old.times, pd.CategoricalIndex) != isinstance(times, pd.CategoricalIndex):
@@ -81,7 +98,7 @@ def _by_times(old: Rows, new: Rows, source: np.ndarray) -> tuple[np.ndarray, ...
 
     step = old.schema.time_step or (code and old.schema.spacing != SPARSE and old.schema.spacing)
     pairs = np.c_[last, first][follows].ravel()
-    if step:  # The two ends lie on the fit's own grid.
+    if step:  # Count the occasions between the two rows on the grid of the earlier data.
         owner = np.arange(len(pairs)) // 2
         try:
             skipped[follows] = calendar(times[pairs], owner, step, partial(place, None)).lengths - 2
@@ -100,17 +117,25 @@ def _by_times(old: Rows, new: Rows, source: np.ndarray) -> tuple[np.ndarray, ...
 
 
 def joined(
-    earlier: Data, later: Data, found: Links, responses: dict[int, int], in_steps: set[str] | None
+    earlier: Data,
+    later: Data,
+    found: Links,
+    responses: dict[int, int],
+    step_covariates: set[str] | None,
 ) -> tuple[Data, np.ndarray]:
-    """In the coding of the later data, and the number of rows put in front of each unit.
+    """Put each unit's earlier rows in front of its later rows.
 
-    `responses` gives the earlier column of each later one. `in_steps` names the covariates that
-    the chain needs at every step; None is for a chain in continuous time, which takes no steps.
+    Return the joined data, coded like the later data, and the number of rows put in front of each
+    unit. Those include a blank row for each skipped occasion.
+
+    `responses` maps the column of each later response to its earlier column. `step_covariates`
+    names the covariates that the chain needs at every step. It is None for a continuous-time chain,
+    which takes no steps and so gets no blank rows.
     """
     old, new, carries = rows_of(earlier), rows_of(later), found.source >= 0
     own = np.where(carries, old.lengths[found.source], 0)
-    lead = own + (0 if in_steps is None else found.skipped * carries)
-    old, new = _in_one_coding(old, new, responses)
+    lead = own + (0 if step_covariates is None else found.skipped * carries)
+    old, new = _recode_to_match(old, new, responses)
     owner = np.repeat(np.arange(len(lead)), lead + new.lengths)
     rows = new._replace(owner=owner)
     position, is_new = rows.positions, rows.positions >= lead[owner]
@@ -138,7 +163,7 @@ def joined(
         if column.implied and column.name == ELAPSED:
             x[first, j] = np.nan_to_num(found.elapsed[carries], nan=1)
         if (
-            column.name in (in_steps or ())
+            column.name in (step_covariates or ())
             and ((x[first, j] != x[first - 1, j]) & is_gap[first - 1, 0]).any()
         ):
             warn(
@@ -150,7 +175,7 @@ def joined(
     offsets = np.where(carries, old.offsets[found.source], np.maximum(new.offsets + shift, 0))
     times = old.times.to_flat_index().append(new.times.to_flat_index())[places]
     rows = rows._replace(y=y, x=x, allowed=allowed, times=times, offsets=offsets)
-    if in_steps is None and ELAPSED not in [column.name for column in new.schema.covariates]:
+    if step_covariates is None and ELAPSED not in [column.name for column in new.schema.covariates]:
         elapsed = np.where(is_new, new.schema.time_step or 1.0, _elapsed(rows_of(earlier))[kept])
         elapsed[(rows.starts + lead)[carries]] = np.nan_to_num(found.elapsed[carries], nan=1)
         rows = rows.with_covariates([Column(ELAPSED, implied=True)], [elapsed])
@@ -158,14 +183,18 @@ def joined(
 
 
 def _elapsed(rows: Rows) -> np.ndarray:
+    """Return the time since the previous row: the covariate `ELAPSED`, or else the time step."""
     names = [column.name for column in rows.schema.covariates]
     if ELAPSED in names:
         return rows.x[:, names.index(ELAPSED)]
     return np.full(len(rows.y), rows.schema.time_step or 1.0)
 
 
-def _in_one_coding(old: Rows, new: Rows, responses: dict[int, int]) -> tuple[Rows, Rows]:
-    """The earlier rows with the later columns, whose levels grow to hold the earlier ones."""
+def _recode_to_match(old: Rows, new: Rows, responses: dict[int, int]) -> tuple[Rows, Rows]:
+    """Recode the earlier rows to the columns of the later rows, and return both.
+
+    A categorical column of the later rows gains any levels that only the earlier rows have.
+    """
 
     def recoded(
         values: np.ndarray, sources: tuple[Column, ...], targets: tuple[Column, ...], pairs: dict
@@ -183,7 +212,7 @@ def _in_one_coding(old: Rows, new: Rows, responses: dict[int, int]) -> tuple[Row
                         list(map(levels.index, labels)),
                     )
                 elif any(isinstance(label, str) for label in labels):
-                    labels = distinct.tolist()  # Bare numbers stand for text by its position.
+                    labels = distinct.tolist()  # The later numbers are positions among the labels.
                 result[:, j] = np.append(labels, np.nan)[codes]
         return result, tuple(columns)
 

@@ -1,4 +1,4 @@
-"""From the labels in a column to numbers, and from labelled values to positions."""
+"""Encode the labels in a column as numbers, and align pandas objects by their labels."""
 
 import re
 from typing import Any
@@ -10,10 +10,11 @@ from jaxhmm._warnings import warn
 from jaxhmm.data._schema import Column
 
 _MOST_NUMERALS = 20
-"""Text with more levels than this that read as numbers is taken for damaged numbers."""
+"""If more levels of a text column than this are numbers, it is refused as damaged numbers."""
 
 
 def factorized(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Return the code of each value and the sorted distinct values, as `pd.factorize` does."""
     try:
         return pd.factorize(values, sort=True)
     except TypeError:  # Labels of mixed types have no order of their own.
@@ -21,12 +22,15 @@ def factorized(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 
 def natural_key(label: object) -> tuple[str, str]:
-    """Sorts p2 before p10."""
+    """Return a sort key that compares digits as numbers, so that p2 comes before p10."""
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(40), str(label)), str(label)
 
 
 def unit_codes(parts: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
-    """Each row's unit, from one column or several, and the units' labels in their natural order."""
+    """Return each row's unit number, and the units' labels in their natural order.
+
+    `parts` holds the column, or the several columns, that identify a unit.
+    """
     found = [factorized(column) for _, column in parts.items()]
     for i, (codes, labels) in enumerate(found):
         is_ranked = isinstance(labels, pd.CategoricalIndex) and labels.ordered
@@ -39,18 +43,22 @@ def unit_codes(parts: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
         return found[0][0], found[0][1].rename(parts.columns[0])
     keys, codes = np.unique(np.column_stack([c for c, _ in found]), axis=0, return_inverse=True)
     names = list(zip(*(own[keys[:, i]].tolist() for i, (_, own) in enumerate(found)), strict=True))
-    joined = pd.Index(["/".join(map(str, name)) for name in names])
-    joined = joined if joined.is_unique else pd.Index(map(str, names))
-    return codes.ravel(), joined.rename("/".join(map(str, parts)))
+    joined_labels = pd.Index(["/".join(map(str, name)) for name in names])
+    joined_labels = joined_labels if joined_labels.is_unique else pd.Index(map(str, names))
+    return codes.ravel(), joined_labels.rename("/".join(map(str, parts)))
 
 
 def only_counts(index: pd.Index) -> bool:
-    """Whether it is the index that pandas makes up."""
+    """Return whether this is pandas' default index: 0, 1, 2, ... with no name."""
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
 def matched(values: Any, labels: pd.Index | None, what: str, *, strict: bool = False) -> Any:
-    """A pandas object with its rows in the order of `labels`. Anything else is left alone."""
+    """Put the rows of a pandas object in the order of `labels`. Anything else is left alone.
+
+    If its index cannot be aligned with the labels, `strict` raises an error that calls it `what`.
+    Otherwise its rows are matched by position.
+    """
     if labels is None or not isinstance(values, pd.Series | pd.DataFrame):
         return values
     if values.index.equals(labels):
@@ -68,7 +76,11 @@ def matched(values: Any, labels: pd.Index | None, what: str, *, strict: bool = F
 
 
 def encode(values: pd.Series, name: str, *, response: bool) -> tuple[np.ndarray, Column]:
-    """Numbers as they are; labels as positions among the levels. Blank text is missing."""
+    """Return a column as floats, and the `Column` that describes its coding.
+
+    Numbers stay as they are, labels become their positions among the levels, and blank text is
+    missing. A categorical response keeps its unused levels, but a covariate does not.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values if response else values.cat.remove_unused_categories()
         codes, levels = values.cat.codes.to_numpy(), values.cat.categories

@@ -1,4 +1,4 @@
-"""From prices to percentage log-returns."""
+"""Convert prices to percentage log-returns."""
 
 from collections.abc import Callable
 
@@ -10,10 +10,11 @@ from jaxhmm.data._rows import Rows
 
 
 def as_returns(rows: Rows, skips_blanks: bool, where: Callable[[int, object], str]) -> Rows:
-    """Each unit's first row is lost.
+    """Replace the responses, which are prices, by log-returns. Each unit loses its first row.
 
-    On a grid, a return needs the price of the very step before. Between trading days a blank price
-    is a holiday, which `skips_blanks` passes over as if it had no row.
+    On a regular grid, a return needs the price one step earlier. For trading days, `skips_blanks`
+    treats a blank price as a holiday, and passes over it as if it had no row. `where(unit, time)`
+    names a row in an error message.
     """
     for j, column in enumerate(rows.schema.responses):
         if column.levels is not None:

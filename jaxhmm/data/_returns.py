@@ -1,4 +1,4 @@
-"""`log_returns`."""
+"""The public function `log_returns`."""
 
 from typing import Any
 
@@ -13,11 +13,12 @@ from jaxhmm.data._foreign import in_pandas
 
 
 def log_returns(prices: Any, *, step: Any = None) -> Any:
-    """100 x the change in log price, in time order, for a Series, a frame or an array.
+    """Return 100 x the change in log price, in time order, for a Series, a frame or an array.
 
-    The index is read like the time column of `Data.from_frame`, with its `step`. On a grid, a
-    return across an absent or blank price is missing. Between trading days it is the change from
-    the last price. In a panel's index, each unit has returns of its own.
+    The index is read like the time column of `Data.from_frame`, and `step` is as it is there. On a
+    regular grid, a return across an absent or blank price is missing. For trading days, a return is
+    the change from the last available price. If the index is a panel's, returns are computed within
+    each unit.
     """
     prices = in_pandas(prices)
     if isinstance(prices, pd.Series):
@@ -52,6 +53,7 @@ def log_returns(prices: Any, *, step: Any = None) -> Any:
 
 
 def _counts_with_gaps(index: pd.Index) -> bool:
+    """Return whether an unnamed integer index rises in steps of 1 but skips some values."""
     if index.name is not None or index.dtype.kind not in "iu":
         return False
     moves = np.diff(index)

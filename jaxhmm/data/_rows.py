@@ -1,4 +1,4 @@
-"""Data as one long table of arrays, the form in which rows are added, dropped and reordered."""
+"""The `Rows` class, which is the form of the data in which rows are added, dropped and sorted."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,11 +14,17 @@ from jaxhmm.data._schema import ELAPSED, Column, Schema
 
 
 class Rows(NamedTuple):
+    """A data set as one long table of NumPy arrays, without padding.
+
+    Fields that `Block` also has mean the same as there. `times` labels the rows and `units` labels
+    the units.
+    """
+
     y: Float[np.ndarray, "row response"]
     x: Float[np.ndarray, "row covariate"]
     allowed: Bool[np.ndarray, "row state"] | None
     owner: Int[np.ndarray, " row"]
-    """The position of its unit."""
+    """The position in `units` of each row's unit."""
     times: pd.Index
     units: pd.Index
     weights: Float[np.ndarray, " unit"]
@@ -32,11 +38,12 @@ class Rows(NamedTuple):
 
     @property
     def starts(self) -> np.ndarray:
+        """The first row of each unit."""
         return np.cumsum(self.lengths) - self.lengths
 
     @property
     def positions(self) -> np.ndarray:
-        """Of each row in its unit."""
+        """The position of each row within its unit."""
         return np.arange(len(self.owner)) - self.starts[self.owner]
 
     def blocks(self) -> tuple[Block, ...]:
@@ -44,7 +51,7 @@ class Rows(NamedTuple):
         return from_rows(self.y, self.x, self.allowed, *sizes)
 
     def taken(self, rows: np.ndarray) -> "Rows":
-        """Those rows, and the units that have any."""
+        """Keep the rows that an index array or a mask selects, and drop units left with none."""
         kept, owner = np.unique(self.owner[rows], return_inverse=True)
         return Rows(
             self.y[rows], self.x[rows], None if self.allowed is None else self.allowed[rows],
@@ -61,7 +68,10 @@ class Rows(NamedTuple):
 
 
 def on_calendar(rows: Rows, calendar: Calendar, fill_gaps: bool = False) -> Rows:
-    """In order, with a blank row for each occasion that had none."""
+    """Sort the rows as `calendar` says, and add a blank row for each occasion that has none.
+
+    If the calendar has elapsed times, they are added as the covariate `ELAPSED`.
+    """
 
     def placed(values: np.ndarray, blank: float) -> np.ndarray:
         result = np.full((len(calendar.labels), values.shape[1]), blank, values.dtype)
@@ -84,7 +94,11 @@ def on_calendar(rows: Rows, calendar: Calendar, fill_gaps: bool = False) -> Rows
 
 
 def _with_gaps_filled(rows: Rows, carry: bool) -> Rows:
-    """Covariates in blank rows: those that are constant in the unit, or all if `carry`."""
+    """Fill in the missing covariates of rows that have no response.
+
+    A covariate that is constant within the unit is always filled in. With `carry`, the others are
+    carried forward.
+    """
     x, starts = rows.x, rows.starts
     lacking = np.isnan(x) & np.isnan(rows.y).all(1, keepdims=True)
     if not lacking.any():
@@ -98,7 +112,10 @@ def _with_gaps_filled(rows: Rows, carry: bool) -> Rows:
 
 
 def with_lags(rows: Rows, lags: int) -> Rows:
-    """The earlier responses become covariates. A row that lacks one has no likelihood."""
+    """Add the lagged responses as covariates, and drop the first `lags` rows of each unit.
+
+    If a row lacks a lag, its responses become missing, so that it adds nothing to the likelihood.
+    """
     short = (rows.lengths <= lags).sum()
     if short == len(rows.units):
         raise ValueError(f"the data are too short for {lags:,} lags")

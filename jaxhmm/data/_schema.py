@@ -15,25 +15,30 @@ ELAPSED = "time_elapsed"
 
 @dataclass(frozen=True)
 class Column:
+    """The name and coding of one response or covariate."""
+
     name: str
     levels: tuple[Hashable, ...] | None = None
     """The labels of a categorical column, which holds positions in this tuple."""
     lag: tuple[int, int] | None = None
-    """For a covariate that is an earlier response: which response, and how much earlier."""
+    """For a covariate that is a lagged response, the position of that response and the lag."""
     implied: bool = False
-    """Whether it was worked out from the times, and so is not shown among the user's columns."""
+    """Whether the column was derived from the times, and so is hidden from the user."""
 
     def term(self, level: Hashable) -> str:
+        """Return the name of the indicator (dummy variable) for one level."""
         return f"{self.name}={level}"
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """Its columns in a regression. The first level is the baseline."""
+        """The names of this column's terms in a regression. The first level is the baseline."""
         return (self.name,) if self.levels is None else tuple(map(self.term, self.levels[1:]))
 
 
 @dataclass(frozen=True)
 class Schema:
+    """A hashable description of a data set's columns, time grid, weights and state labels."""
+
     responses: tuple[Column, ...]
     covariates: tuple[Column, ...] = ()
     named: bool = False
@@ -41,7 +46,7 @@ class Schema:
     time_step: int | None = None
     """The step of the grid, if the times are whole numbers on one."""
     first_time: str | None = None
-    """Only in a model with a table for each occasion: the time of the first."""
+    """The label of the first occasion. Only a model with a table for each occasion sets it."""
     spacing: str | None = None
     """The step of any other grid, such as "3 months"; or "sparse"."""
     waves: tuple[int, ...] | None = None
@@ -49,10 +54,13 @@ class Schema:
     survey: bool = False
     """Whether the weights are survey weights, whose scale means nothing, and not frequencies."""
     state_labels: tuple[Hashable, ...] | None = None
-    """If the known states were given by label."""
+    """The label of each state, if the known states were given by label."""
 
     def selected(self, positions: list[int]) -> "Schema":
-        """With only these responses, in this order. A lag of another is a plain covariate."""
+        """Return the schema with only the responses at `positions`, in that order.
+
+        A lag of a response that is dropped becomes an ordinary covariate.
+        """
 
         def moved(column: Column) -> Column:
             if column.lag is None or column.lag[0] not in positions:
@@ -63,6 +71,7 @@ class Schema:
         return replace(self, responses=responses, covariates=tuple(map(moved, self.covariates)))
 
     def terms(self, names: Iterable[str]) -> tuple[str, ...]:
+        """Return the names of the regression terms of the covariates called `names`."""
         columns = {column.name: column for column in self.covariates}
         names = as_names(names)
         for name in names:
@@ -72,7 +81,7 @@ class Schema:
     def design(
         self, x: Float[Values, "rows covariate *lanes"]
     ) -> dict[str, Float[Values, " rows *lanes"]]:
-        """Every regression term, from an array whose second axis runs over the covariates."""
+        """Return every regression term by name, from `x`, whose second axis is the covariates."""
         terms = {}
         for j, column in enumerate(self.covariates):
             if column.levels is None:
@@ -87,5 +96,8 @@ def default_names(width: int) -> list[str]:
 
 
 def place(units: pd.Index | None, position: int, time: object) -> str:
-    """An occasion in the user's terms, for an error message. A single series has no `units`."""
+    """Name an occasion by the user's labels, for an error message.
+
+    `units` is None for a single series.
+    """
     return f"time {time}" if units is None else f"unit {units.tolist()[position]!r} at time {time}"

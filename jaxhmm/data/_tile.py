@@ -1,4 +1,4 @@
-"""A few units of data as a model sees them, with units on the last axis for the vector lanes."""
+"""The `Tile` class, which is the form in which a model sees the data."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -12,8 +12,10 @@ from jaxhmm._tracing import Alike
 
 
 class Tile(NamedTuple):
+    """The data of a few units that are worked on together, as lanes on the last axis."""
+
     y: Float[Array, "time response lanes"]
-    """NaN where missing and on padding. Categories are coded from 0."""
+    """The responses, with NaN for missing values and padding. Categories are coded from 0."""
     covariates: Mapping[str, Float[Alike, "time lanes"]]
     offsets: Int[Array, " lanes"]
     """The occasion at which each unit begins."""
@@ -22,18 +24,19 @@ class Tile(NamedTuple):
     def single(
         cls, y: ArrayLike, covariates: Mapping[str, ArrayLike] | None, time: ArrayLike = 0
     ) -> "Tile":
+        """Build a tile with one lane and one row, which is at the occasion `time`."""
         terms = {
             name: jnp.reshape(jnp.asarray(x), (1, 1)) for name, x in (covariates or {}).items()
         }
         return cls(jnp.asarray(y).reshape(1, -1, 1), terms, jnp.asarray(time).reshape(1))
 
     def design(self, terms: Sequence[str]) -> Float[Array, "time term lanes"]:
-        """An intercept and the named terms."""
+        """Return the design matrix, which holds an intercept and then the named terms."""
         ones = jnp.ones_like(self.y[:, 0])
         return jnp.stack([ones, *(self.covariates[term] for term in terms)], 1)
 
     def spread(self) -> "Tile":
-        """With every covariate at full size, also those that are the same throughout."""
+        """Return the tile with every covariate, even a constant one, broadcast to (time, lanes)."""
         shape = self.y[:, 0].shape
         return self._replace(
             covariates={n: jnp.broadcast_to(x, shape) for n, x in self.covariates.items()}

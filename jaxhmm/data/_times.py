@@ -1,4 +1,4 @@
-"""From the columns or the index that tell the time to values whose sorted order is time's."""
+"""Recognise the columns or the index that hold the time, and convert them to sortable values."""
 
 import re
 from typing import Any
@@ -27,10 +27,12 @@ _CLOCK = r"\d\d?:\d\d(:\d\d(\.\d+)?)?"
 
 
 def names_a_time(name: object) -> bool:
+    """Return whether a column's name, such as "wave" or "date", suggests that it holds times."""
     return bool(_COUNTER.fullmatch(fold(str(name))) or DATE_NAME.fullmatch(fold(str(name))))
 
 
 def holds_dates(values: pd.Series | pd.Index) -> bool:
+    """Return whether the values have a type for times, or the first looks like an ISO date."""
     if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
         return True
     first = values.array[0] if values.dtype.kind == "O" and len(values) else None
@@ -38,6 +40,7 @@ def holds_dates(values: pd.Series | pd.Index) -> bool:
 
 
 def ordered_times(times: pd.Series) -> pd.Series:
+    """Return values that sort in time order, parsing any text as numbers, dates or periods."""
     if isinstance(times.dtype, pd.CategoricalDtype) and not times.cat.ordered:
         times = times.astype(object)
     kind = pd.api.types.infer_dtype(times)
@@ -57,7 +60,7 @@ def ordered_times(times: pd.Series) -> pd.Series:
 
 
 def as_dates(times: pd.Series) -> pd.Series:
-    """From ISO text, or objects that print as it. The offset from UTC may change between rows."""
+    """Parse ISO 8601 text, or objects that print as it. The UTC offset may vary between rows."""
     text = times.astype(str)
     offsets = text.str.extract(r":\d\d(?:\.\d+)?(Z|[+-]\d\d:?\d\d)$")[0]
     if offsets.nunique() < 2:
@@ -69,7 +72,7 @@ def as_dates(times: pd.Series) -> pd.Series:
 
 
 def _as_periods(times: pd.Series) -> pd.Series:
-    """From text such as 2019Q1, 2019M01, 2020-W23 or Jan 2019."""
+    """Parse text such as 2019Q1, 2019M01, 2020-W23 or Jan 2019."""
     text = times.astype(str).str.strip().str.upper()
     parts = text.str.extract(r"^(\d{4})[ :-]?([QMW])(\d\d?)$")
     if parts[1].isna().any() or parts[1].nunique() > 1:
@@ -87,7 +90,10 @@ def _as_periods(times: pd.Series) -> pd.Series:
 
 
 def combined(parts: pd.DataFrame) -> pd.Series:
-    """One time from several columns, the coarsest first, such as a date and a time of day."""
+    """Combine one or more columns, such as a date and a time of day, into one sortable time.
+
+    The coarsest column comes first.
+    """
     if parts.shape[1] == 1:
         return ordered_times(parts.iloc[:, 0])
     name, names = " ".join(map(str, parts)), [fold(str(column)) for column in parts]
@@ -112,6 +118,7 @@ def combined(parts: pd.DataFrame) -> pd.Series:
 
 
 def _time_of_day(values: pd.Series) -> pd.Series | None:
+    """Read a column as the time since midnight. Return None if it does not hold times of day."""
     if values.dtype.kind == "m":
         return values
     if values.dtype.kind in "iuf":
@@ -127,7 +134,10 @@ def _time_of_day(values: pd.Series) -> pd.Series | None:
 
 
 def panel_levels(index: pd.Index) -> tuple[list[int], int] | None:
-    """The levels of an index that name the unit, and the one of time, if it is a panel's."""
+    """Return the levels of an index that identify the unit, and the level that holds the time.
+
+    Return None if the index is not that of a panel.
+    """
     levels = range(index.nlevels)
     timed = [
         i for i in levels if names_a_time(index.names[i]) or holds_dates(index.get_level_values(i))
@@ -139,7 +149,7 @@ def panel_levels(index: pd.Index) -> tuple[list[int], int] | None:
 
 
 def time_of(index: pd.Index) -> pd.Series | None:
-    """The times that an index holds. Unnamed numbers only label the rows."""
+    """Return the times that an index holds, or None. Unnamed numbers do not count as times."""
     frame = index.to_frame(False, list(range(index.nlevels)) if index.nlevels > 1 else 0)
     frame = frame.set_axis(["" if name is None else name for name in index.names], axis=1)
     is_time = [names_a_time(name) or holds_dates(values) for name, values in frame.items()]
@@ -154,7 +164,11 @@ def time_of(index: pd.Index) -> pd.Series | None:
 def check_row_order(
     candidates: pd.DataFrame, units: np.ndarray, remedy: str, subject: str = ""
 ) -> None:
-    """Say if a column that looks like the time disagrees with taking the rows as they stand."""
+    """Warn if a column that looks like the time runs backwards or skips values within units.
+
+    This check is for rows that are taken in their given order. `remedy` ends the warning, and
+    `subject`, if given, replaces the column's name in it.
+    """
     order = np.argsort(units, kind="stable")
     follows = np.diff(units[order]) == 0
     for name, values in candidates.items():

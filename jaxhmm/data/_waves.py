@@ -1,4 +1,4 @@
-"""A panel without the occasions at which no unit was seen, for tables that go by wave."""
+"""Drop the waves of a panel at which no unit was observed, for models with a table per wave."""
 
 from dataclasses import replace
 
@@ -9,7 +9,10 @@ from jaxhmm.data._schema import place
 
 
 def seen_waves(data: Data) -> tuple[int, ...] | None:
-    """None if no occasion between two others is empty."""
+    """Return the occasions to keep, which are all but the empty ones between observed ones.
+
+    Return None if there are none to drop, or if the data are not a panel.
+    """
     rows = rows_of(data)
     occasions = rows.offsets[rows.owner] + rows.positions
     seen = np.bincount(occasions, ~np.isnan(rows.y).all(1)) > 0
@@ -18,6 +21,10 @@ def seen_waves(data: Data) -> tuple[int, ...] | None:
 
 
 def at_waves(data: Data, waves: tuple[int, ...]) -> Data:
+    """Keep only the occasions in `waves` and those after the last of them.
+
+    Raise an error if a dropped occasion has a response.
+    """
     rows = rows_of(data)
     occasions = rows.offsets[rows.owner] + rows.positions
     kept = np.isin(occasions, waves) | (occasions > waves[-1])

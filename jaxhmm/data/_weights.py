@@ -1,4 +1,4 @@
-"""The weights of units: frequencies, or survey weights."""
+"""Check the weights of units, and tell frequency weights from survey weights."""
 
 from typing import Any
 
@@ -19,7 +19,10 @@ def check_weights(weights: Any) -> None:
 
 
 def are_survey(weights: Any, kind: str | None) -> bool:
-    """Unless the user says, whole numbers are frequencies."""
+    """Return whether these are survey weights and not frequencies.
+
+    Unless `kind` says otherwise, whole numbers and traced weights are frequencies.
+    """
     if kind is not None:
         require(kind, ("frequency", "survey"), "weight_kind")
         return kind == "survey"

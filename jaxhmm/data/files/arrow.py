@@ -1,11 +1,11 @@
-"""An Arrow column as pandas has it."""
+"""Convert an Arrow column to pandas."""
 
 import pandas as pd
 import pyarrow as pa
 
 
 def column_in_pandas(values: pa.Array | pa.ChunkedArray) -> pd.Series:
-    """With no digit lost from large whole numbers that have gaps."""
+    """Convert an Arrow column to a Series, keeping large integers exact even if it has nulls."""
     if pa.types.is_dictionary(values.type):  # pandas takes only signed codes.
         values = values.cast(pa.dictionary(pa.int32(), values.type.value_type, values.type.ordered))
     column = values.to_pandas(date_as_object=False)

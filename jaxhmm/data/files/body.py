@@ -1,4 +1,7 @@
-"""The long middle of a regular text file, split by Arrow. Its two ends go the careful way."""
+"""Parse the regular middle (the body) of a long text file quickly, with Arrow.
+
+The two ends of the file, which may hold titles and notes, are left to the slower general parser.
+"""
 
 import csv
 import io
@@ -13,18 +16,23 @@ from .cells import Cell
 from .options import SAMPLE_ROWS
 
 _END = 3 * SAMPLE_ROWS
-"""The lines at each end that may be irregular. As many more stay with them, as context."""
+"""The number of lines at each end of the file that may be irregular.
+
+The general parser gets twice as many, so that it also sees regular lines for context.
+"""
 
 
 class Body(NamedTuple):
+    """The middle rows of a file, as columns of text."""
+
     numbers: range
-    """Of its rows."""
+    """The numbers of these rows in the file."""
     columns: list[pa.ChunkedArray]
 
     def between(
         self, before: list[Cell], after: list[Cell], position: int
     ) -> list[Cell] | pa.Array:
-        """A whole column."""
+        """Return the whole column at `position`: `before`, the body's cells, and then `after`."""
         if position >= len(self.columns):
             return [*before, *[""] * len(self.numbers), *after]
         own = pc.utf8_ltrim(self.columns[position], " ")
@@ -38,7 +46,11 @@ NO_BODY = Body(range(0), [])
 
 
 def without_body(text: str, delimiter: str, header_row: int) -> tuple[str, Body]:
-    """The body is empty unless its rows have one width, and no quote, and none of them is blank."""
+    """Return the text with its body cut out, and the parsed body.
+
+    The body is empty unless the file is long and its middle rows all have the same number of
+    fields, hold no quotes and are not blank.
+    """
     whole = text, NO_BODY
     if text.count("\n") < 8 * _END or header_row > _END or not "\t" <= delimiter <= "~":
         return whole

@@ -1,4 +1,4 @@
-"""What one cell holds: a number, a date, a missing value or a word."""
+"""Classify a cell as a number, a date, a missing value or a word."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -14,8 +14,8 @@ Cell = str | int | float | datetime
 Row = tuple[int, list[Cell]]
 Kind = Literal["number", "date", "missing", "word"]
 
-# Cells that are missing even among labels: R's bare NA, and a formula that has no result. No text
-# that is read holds the character they start with.
+# These markers are missing values even in a column of labels. They stand for R's unquoted NA and
+# for a formula that has no result. They start with NUL, which is removed from all decoded text.
 ABSENT, UNCALCULATED = "\0na", "\0="
 
 MISSING = frozenset(
@@ -41,11 +41,12 @@ def kind(cell: Cell) -> Kind:
 
 
 def is_value(cell: Cell) -> bool:
+    """Return whether the cell is a number or a date."""
     return kind(cell) in ("number", "date")
 
 
 def usual_kind(cells: Iterable[Cell]) -> Kind:
-    """The commonest kind apart from missing values. Numbers and dates win a tie with words."""
+    """Return the commonest kind, ignoring missing values. Numbers and dates win ties with words."""
     counts = Counter(map(kind, cells))
     if counts["missing"] == counts.total():
         return "missing"

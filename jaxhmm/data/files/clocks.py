@@ -1,4 +1,4 @@
-"""Take the time of day out of a whole column at once, so that few distinct dates are left."""
+"""Split the time of day off a whole column at once, leaving few distinct dates to parse."""
 
 from functools import cache
 
@@ -13,9 +13,11 @@ _MARGIN = 16
 
 
 def without_clocks(column: Column) -> tuple[np.ndarray, list[Cell], np.ndarray]:
-    """Each cell's place among the distinct cells, those cells, and the nanoseconds taken out.
+    """Set each cell's time of day to zero, and factorize the cells that result.
 
-    Only the digits of a valid clock change, to zeros, so a cell keeps its form and any fault.
+    Return each cell's position among the distinct cells, those distinct cells, and the nanoseconds
+    removed from each cell. Only the digits of a valid time of day are changed, to zeros, so a cell
+    keeps its format and any error in it.
     """
     if (texts := column.texts) is None:  # Dates or numbers from a workbook.
         places: dict[Cell, int] = {}
@@ -29,24 +31,26 @@ def without_clocks(column: Column) -> tuple[np.ndarray, list[Cell], np.ndarray]:
 
     @cache
     def byte(shift: int) -> np.ndarray:
+        """Return each cell's byte at `shift` from its first colon, or 0 outside the cell."""
         at = colons + shift
         return data[at] * ((starts <= at) & (at < ends))
 
     def digit(shift: int) -> np.ndarray:
-        """Over 9 for anything else."""
+        """Return that byte's value as a digit, which is over 9 if it is not a digit."""
         return byte(shift) - np.uint8(ord("0"))
 
     def take(where: np.ndarray, shift: int, worth: int) -> None:
+        """Zero a digit that counts `worth` nanoseconds, and add its value to `removed`."""
         (rows,) = np.nonzero(where & (digit(shift) > 0))
-        taken[rows] += digit(shift)[rows] * np.int64(worth)
+        removed[rows] += digit(shift)[rows] * np.int64(worth)
         data[colons[rows] + shift] = ord("0")
 
-    taken, has_tens = np.zeros(len(texts), np.int64), digit(-2) <= 9
+    removed, has_tens = np.zeros(len(texts), np.int64), digit(-2) <= 9
     valid = (colons >= starts) & (digit(-1) <= 9) & (digit(-2) * has_tens * 10 + digit(-1) < 24)
     valid &= (digit(1) <= 5) & (digit(2) <= 9)
     # With am or pm, the hour's digits do not simply add.
     plain = valid.copy()
-    if ((data | 0x20) == ord("m")).any():  # Much quicker than the search that it mostly saves.
+    if ((data | 0x20) == ord("m")).any():  # This quick test usually avoids the slow regex.
         plain &= ~np.asarray(pc.match_substring_regex(texts, "[aApP][mM]"))
     take(plain & has_tens, -2, 36 * 10**12)
     take(plain, -1, 36 * 10**11)
@@ -60,4 +64,4 @@ def without_clocks(column: Column) -> tuple[np.ndarray, list[Cell], np.ndarray]:
             take(valid, 6 + place, 10 ** (9 - place))
     buffers = [None, offsets, pa.py_buffer(data[_MARGIN:])]
     distinct = pa.Array.from_buffers(texts.type, len(texts), buffers).dictionary_encode()
-    return distinct.indices.to_numpy(), distinct.dictionary.to_pylist(), taken
+    return distinct.indices.to_numpy(), distinct.dictionary.to_pylist(), removed

@@ -1,4 +1,4 @@
-"""One column of a table: its cells, what they mostly are, and messages that point at one."""
+"""The `Column` class, which holds one column of a file while it is converted."""
 
 import re
 from collections.abc import Sequence
@@ -21,6 +21,8 @@ _WORDS = re.compile(r"(?i:none|nil|missing)|Nan?|[Nn]at")
 
 
 class Column:
+    """One column of a `Table`: its cells, their usual kind, and errors that point at a cell."""
+
     def __init__(self, table: Table, position: int, options: Options) -> None:
         self.table, self.options = table, options
         self.name = table.names[position]
@@ -37,7 +39,7 @@ class Column:
 
     @cached_property
     def texts(self) -> pa.Array | None:
-        """For work on all the cells at once, if they are all text."""
+        """The cells as an Arrow array, for vectorised work, or None unless they are all text."""
         if isinstance(self.stored, pa.Array):
             return self.stored
         try:
@@ -52,11 +54,11 @@ class Column:
 
     @cached_property
     def sample(self) -> list[Cell]:
-        """Cells that are not missing, from all along the column."""
+        """Up to `SAMPLE_ROWS` cells that are not missing, taken from all along the column."""
         step, stored = len(self.stored) // SAMPLE_ROWS + 1, self.stored
         some = stored[::step].to_pylist() if isinstance(stored, pa.Array) else self.cells[::step]
-        spread = self.without_missing(some)
-        cells = list((spread if len(spread) > SAMPLE_ROWS // 4 else self.present).values())
+        spaced = self.without_missing(some)
+        cells = list((spaced if len(spaced) > SAMPLE_ROWS // 4 else self.present).values())
         return cells[:: len(cells) // SAMPLE_ROWS + 1]
 
     def without_missing(self, cells: list[Cell]) -> dict[int, Cell]:
@@ -84,6 +86,7 @@ class Column:
         return usual_kind(self.sample)
 
     def check_formulas(self) -> None:
+        """Warn if the column has spreadsheet formulas that were never calculated."""
         if isinstance(self.stored, list) and (count := self.stored.count(UNCALCULATED)):
             first = self.table.row_numbers[self.stored.index(UNCALCULATED)]
             warn(
@@ -93,7 +96,7 @@ class Column:
             )
 
     def labels(self, as_text: bool) -> pd.Series:
-        """The cells as text. No label is taken for missing if the caller asked for `as_text`."""
+        """Return the cells as text. With `as_text`, the `missing` option does not apply to them."""
         missing = () if as_text else self.options.missing
         if isinstance(self.stored, pd.Series) and self.is_ordered:
             levels = self.stored.cat.categories
@@ -109,11 +112,13 @@ class Column:
                 )
                 break
         if not as_text and not self.table.exact_text:
-            self._check_gaps([label for cell, label in kept.items() if not is_marked(cell)])
+            self._warn_if_label_looks_missing(
+                [label for cell, label in kept.items() if not is_marked(cell)]
+            )
         return pd.Series([kept.get(cell) for cell in self.cells])
 
-    def _check_gaps(self, labels: Sequence[str]) -> None:
-        """Point out a label that may stand for a missing value."""
+    def _warn_if_label_looks_missing(self, labels: Sequence[str]) -> None:
+        """Warn about the first label that may stand for a missing value."""
         signs = ("-", "--", "---") if "+" in labels else ()
         for label in labels:
             if label.lower() in MISSING and not _WORDS.fullmatch(label) and label not in signs:
@@ -129,7 +134,7 @@ class Column:
         return ValueError(f"{where}: {quote(self.cells[position])} {problem}")
 
     def stray(self, position: int, expected: str) -> ValueError:
-        """The error for a cell that is unlike the rest."""
+        """Return the error for a cell that is not of the `expected` kind, such as "a number"."""
         cell = str(self.present[position])
         fix = f"correct it, or pass {option('missing', cell[:40])} if it marks a missing value"
         if position == 0 and not any(map(str.isdigit, cell)):

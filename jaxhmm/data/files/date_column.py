@@ -19,6 +19,7 @@ _COMPACT = re.compile(r"^([12]\d{3})(\d\d)(\d\d)$")
 
 
 def holds_dates(column: Column) -> bool:
+    """Return whether the column should be read as dates, judging by its cells and its name."""
     if column.kind == "date" or column.is_ordered or not DATE_NAME.fullmatch(fold(column.name)):
         return column.kind == "date"
     if column.kind == "number":
@@ -28,7 +29,7 @@ def holds_dates(column: Column) -> bool:
 
 
 def to_dates(column: Column) -> pd.Series:
-    """The dates, without a time zone. They are in microseconds unless that would lose digits."""
+    """Convert the column to dates with no time zone, in microseconds unless that loses digits."""
     if isinstance(column.stored, pd.Series) and column.kind == "date":
         times = column.stored
         if times.dt.unit != "ns" or not (times.dt.nanosecond > 0).any():
@@ -36,7 +37,7 @@ def to_dates(column: Column) -> pd.Series:
         if times.dt.tz is None:
             return times
         return wall_clock(times.dt.tz_localize(None), times.dt.tz_convert(None))
-    # Days repeat, so each is read once, at the position where it first appears.
+    # Days repeat, so each is parsed once, and keyed by the position where it first appears.
     codes, distinct, clocks = without_clocks(column)
     firsts = np.unique(codes, return_index=True)[1].tolist()
     dates, split = {}, {}
@@ -48,7 +49,7 @@ def to_dates(column: Column) -> pd.Series:
             split[i] = fields
         else:
             raise column.stray(i, "a date such as 2024-01-31")
-    dates |= _only_reading(column, split)
+    dates |= _resolve_date_order(column, split)
     zoned = {i: date.replace(tzinfo=None) for i, date in dates.items() if date.tzinfo}
     if zoned and len(zoned) < len(dates):
         raise column.error(min(dates.keys() - zoned.keys()), "lacks the time zone of other rows")
@@ -66,8 +67,11 @@ def to_dates(column: Column) -> pd.Series:
     return wall_clock(local, local - offsets[codes])
 
 
-def _only_reading(column: Column, split: dict[int, Fields]) -> dict[int, datetime]:
-    """The dates in the one order of day, month and year that fits them all."""
+def _resolve_date_order(column: Column, split: dict[int, Fields]) -> dict[int, datetime]:
+    """Return the dates, read in the one order of day, month and year that fits them all.
+
+    Raise an error if no order fits, or if two plausible orders give different dates.
+    """
     unordered = {i for i, date in split.items() if date.order is None}
     given = column.options.date_order
     orders = [given] if given else ["dmy", "mdy", "ymd"] if unordered else ["ymd"]
@@ -84,7 +88,9 @@ def _only_reading(column: Column, split: dict[int, Fields]) -> dict[int, datetim
         raise column.error(min(invalid), f"is not a valid date{how}")
     for other, rival in readings.items():
         # Nearly any 31/01/24 can be read year first, but that mostly scatters the dates.
-        plausible = len(rival) == len(dates) and (other != "ymd" or _span(rival) < _span(dates))
+        plausible = len(rival) == len(dates) and (
+            other != "ymd" or _time_range(rival) < _time_range(dates)
+        )
         if plausible and rival != dates:
             i = next(i for i in dates if dates[i] != rival[i])
             raise column.error(
@@ -93,11 +99,11 @@ def _only_reading(column: Column, split: dict[int, Fields]) -> dict[int, datetim
                 f"pass {option('date_order', order)} or {option('date_order', other)}",
             )
     short_years = {i: dates[i] for i, date in split.items() if max(map(len, date.fields)) == 2}
-    if _span(short_years) > timedelta(days=90 * 365):
+    if _time_range(short_years) > timedelta(days=90 * 365):
         raise column.error(min(short_years), "leaves the century open; write years in four digits")
     return dates
 
 
-def _span(dates: dict[int, datetime]) -> timedelta:
+def _time_range(dates: dict[int, datetime]) -> timedelta:
     days = [date.date() for date in dates.values()]
     return max(days) - min(days) if days else timedelta()

@@ -1,4 +1,4 @@
-"""Dates and times in their usual spellings."""
+"""Parse dates and times in their usual formats."""
 
 import re
 from datetime import datetime
@@ -45,7 +45,7 @@ class Fields(NamedTuple):
 
 
 def split_date(text: str) -> Fields | None:
-    """Take a date apart. None if `text` does not have the shape of one."""
+    """Split a date into its fields. Return None if `text` does not look like a date."""
     text, clock = _WEEKDAY.sub("", " ".join(text.lower().split())), ""
     if time := _CLOCK.search(text):
         hour = int(time[1])
@@ -64,7 +64,7 @@ def split_date(text: str) -> Fields | None:
 
 
 def join_date(date: Fields, order: str) -> datetime | None:
-    """The date, with `order` settling what its spelling leaves open. None if there is none."""
+    """Build the date, using `order` if its format leaves the order open. Return None if invalid."""
     year, month, day = (date.fields[(date.order or order).index(field)] for field in "ymd")
     if len(year) == 2:
         year = ("20" if int(year) < 50 else "19") + year

@@ -1,4 +1,4 @@
-"""The table in a text file, with any delimiter."""
+"""Read the table in a text file, detecting its delimiter."""
 
 import csv
 import io
@@ -25,7 +25,7 @@ from .table import Table
 from .volumes import SHORTENED
 
 _START = 1_000_000
-"""The characters in which the first rows are looked for."""
+"""The number of characters, from the start of the file, in which the first rows are sought."""
 _TRAILING = re.compile(r" (?<!  ) *+(?![^\r\n])")
 _EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?[^\w\r\n]*(?=[\r\n])', re.I)
 
@@ -33,9 +33,10 @@ _EXCEL_HINT = re.compile(r'"?sep=([^"\r\n])"?[^\w\r\n]*(?=[\r\n])', re.I)
 def text_readings(
     text: str, guessed_encoding: bool, options: Options, limit: int | None
 ) -> list[Callable[[], Table]]:
-    """Ways to get the table in `text`, or its first `limit` rows.
+    """Return one or two functions that parse the table in `text`, or its first `limit` rows.
 
-    There is a second if the first splits at spaces on a guess. It leaves the spaces in the cells.
+    There are two if the first splits at spaces on a guess. The second is then a fallback that
+    leaves the spaces within the cells.
     """
     delimiter, table = options.delimiter, partial(_table, limit=limit, guessed=guessed_encoding)
     if hint := _EXCEL_HINT.match(text):
@@ -68,18 +69,22 @@ def _table(text: str, delimiter: str, options: Options, limit: int | None, guess
 
 
 def _count_gaps(text: str) -> int:
+    """Count the groups of consecutive spaces."""
     spaces = np.frombuffer(text.encode(errors="replace"), np.uint8) == ord(" ")
     return int(np.count_nonzero(spaces[1:] & ~spaces[:-1]))
 
 
 def _conventions(text: str, delimiter: str, options: Options) -> tuple[bool, bool, int]:
-    """Whether quotes mark text, whether rows have names, and where in `text` the data start."""
+    """Return whether quotes mark text, whether rows have names, and where the data start.
+
+    The first two are conventions of R. The last is a position in `text`.
+    """
     sample = _sample(text, delimiter, options.header_row or 0)
     if not (sample := [row for row in sample if not all(map(is_empty, row[1]))]):
         return False, False, 0
     try:
         header = find_header(sample, options)
-    except ValueError:  # `cut_table` sees further, and says what is wrong.
+    except ValueError:  # `cut_table` sees more of the file, and reports the error.
         return False, False, 0
     if not header[0] or not (rows := [row for row in sample if row[0] > header[0]]):
         return False, False, 0
@@ -95,7 +100,7 @@ def _conventions(text: str, delimiter: str, options: Options) -> tuple[bool, boo
 
 
 def _sample(text: str, delimiter: str, first: int = 0) -> list[Row]:
-    """The rows from the line `first` on, without empty lines."""
+    """Return the first rows from line `first` on, without empty lines."""
     rows = []
     # The text may end inside a quote, and a wrong delimiter misplaces quotes.
     with suppress(ValueError):
@@ -106,6 +111,7 @@ def _sample(text: str, delimiter: str, first: int = 0) -> list[Row]:
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
+    """Split the text into numbered rows with the `csv` module."""
     # A space after a closing quote is harmless, but a strict reader stops at it.
     if '" ' in text and delimiter != " ":
         field = rf'(?<![^{re.escape(delimiter)}\r\n])( *"(?:[^"]|"")*+") *'
@@ -124,10 +130,11 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def _find_delimiter(text: str, options: Options, quiet: bool) -> tuple[str, int | None]:
-    """The delimiter that splits the header like the data and leaves the most values whole.
+    """Find the delimiter that splits the header like the data and leaves the most values whole.
 
-    If spaces seem to do so instead, the header's row comes with it, or 0 if no rows are to be
-    skipped. Otherwise None does.
+    Return that delimiter and None, unless the columns seem to be separated by spaces instead. In
+    that case the delimiter is only a fallback, and the second result is the number of the header's
+    row, or 0 if no rows are to be skipped.
     """
     scores = {}
     for delimiter in "\t;|,":

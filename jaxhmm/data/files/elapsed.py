@@ -1,4 +1,4 @@
-"""Dates as Stata and SPSS store them: a count since an origin, and a format that gives the unit."""
+"""Decode Stata and SPSS dates, which are counts since an origin in a unit that the format gives."""
 
 import re
 
@@ -28,7 +28,10 @@ _LEAPS = np.sort(
 
 
 def as_times(values: pd.Series, form: str, name: str) -> pd.Series | list[Cell] | None:
-    """Dates, or times of day as text. None if the format `form` is that of plain numbers."""
+    """Convert counts to dates, or to times of day as text, as the display format `form` says.
+
+    Return None if the format is that of plain numbers.
+    """
     stata, seen = _STATA.match(form), values.notna().to_numpy()
     unit, counts = (stata[1] or "d") if stata else "s", values.fillna(0).to_numpy()
     seconds = _SECONDS.get(unit) or 31 * _DAY * _MONTHS[unit]
@@ -47,13 +50,14 @@ def as_times(values: pd.Series, form: str, name: str) -> pd.Series | list[Cell] 
 
 
 def _dates(counts: np.ndarray, unit: str) -> np.ndarray:
+    """Convert counts to dates. `unit` is the letter of a Stata format, or "s" for SPSS seconds."""
     whole = np.floor(counts).astype(np.int64)
     if unit == "s":  # A float holds today's count of seconds to about 2 microseconds.
         fraction = np.round((counts - whole) * 1e5).astype(np.int64) * 10
         return _SPSS_ORIGIN + (whole * 10**6 + fraction).astype("timedelta64[us]")
     if unit in _MONTHS:
         return _STATA_ORIGIN + (whole * _MONTHS[unit]).astype("timedelta64[M]")
-    if unit == "w":  # Every year has 52, of which the last is longer.
+    if unit == "w":  # In Stata every year has 52 weeks, of which the last is longer.
         years = _STATA_ORIGIN + (whole // 52 * 12).astype("timedelta64[M]")
         return years + (whole % 52 * 7).astype("timedelta64[D]")
     dates = _STATA_ORIGIN + whole.astype("timedelta64[D]" if unit == "d" else "timedelta64[ms]")

@@ -29,7 +29,7 @@ _DOUBTFUL = re.compile(
 
 
 def decode(data: bytes, options: Options) -> tuple[str, bool]:
-    """The text, and whether its code page is a guess that `check_guess` has to confirm."""
+    """Return the text, and whether its code page is a guess that `check_guess` has to confirm."""
     marked = next((name for name, marks in _MARKS.items() if data.startswith(marks)), None)
     encoding, guessed = marked or options.encoding or _unmarked_utf16(data), False
     try:
@@ -50,7 +50,7 @@ def decode(data: bytes, options: Options) -> tuple[str, bool]:
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
-    """UTF-16 shows in the zero that is every other byte of ASCII text."""
+    """Detect UTF-16 without a byte-order mark, from the zero in every other byte of ASCII text."""
     even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
     if abs(even - odd) <= len(data[:4000]) // 4:
         return None
@@ -58,11 +58,11 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def _page_that_spells(names: Iterable[str], start: bytes) -> str:
-    """The first code page in which the file has the caller's column names."""
-    telling = [fold(name) for name in names if not name.isascii()]
+    """Return the first code page in which the file has the caller's column names, or cp1252."""
+    non_ascii = [fold(name) for name in names if not name.isascii()]
     for page in _PAGES:
         text = fold(start.decode(page, "replace"))
-        if all(name in text for name in telling):
+        if all(name in text for name in non_ascii):
             return page
     return "cp1252"
 

@@ -10,11 +10,11 @@ from .options import Options, option, quote
 
 
 def find_header(sample: list[Row], options: Options) -> Row:
-    """The header among the first rows that are not empty. Data starts below its row number."""
+    """Find the header among the first non-empty rows. The data start below its row number."""
     if options.header_row == 0:
         return 0, [""] * len(sample[0][1])
     if options.header_row is None:
-        number, cells = _likeliest(sample, options.names)
+        number, cells = _likeliest_header(sample, options.names)
     elif sample[0][0] == options.header_row:
         number, cells = sample[0]
     else:
@@ -22,8 +22,12 @@ def find_header(sample: list[Row], options: Options) -> Row:
     return _join_ticker_rows([row for row in sample if row[0] >= number][:3]) or (number, cells)
 
 
-def _likeliest(sample: list[Row], names: Sequence[str]) -> Row:
-    """Of the rows above the data, the one with most of `names`, then the fullest and first."""
+def _likeliest_header(sample: list[Row], names: Sequence[str]) -> Row:
+    """Choose the header from the rows above the data.
+
+    The row that holds most of `names` wins. Ties go to a row that is not a comment, then to the row
+    with most cells filled, and then to the first.
+    """
     lower = [cells for _, cells in sample[len(sample) // 2 :]]
     kinds = [usual_kind(column) for column in zip_longest(*lower, fillvalue="")]
     valued = [i for i, usual in enumerate(kinds) if usual in ("number", "date")]
@@ -39,8 +43,8 @@ def _likeliest(sample: list[Row], names: Sequence[str]) -> Row:
     for number, cells in sample:
         under = [cells[i] for i in valued if i < len(cells)]
         filled = sum(not is_empty(cell) for cell in cells)
-        spans = 2 * filled > len(kinds) - kinds.count("missing")
-        if spans and any(map(is_value, under)) and "word" not in map(kind, under):
+        is_wide = 2 * filled > len(kinds) - kinds.count("missing")
+        if is_wide and any(map(is_value, under)) and "word" not in map(kind, under):
             # Names can be numbers, as in "firm,2023,2024", but only the caller can vouch for that.
             if wanted and rank((number, cells))[0] == len(wanted):
                 above.append((number, cells))
@@ -49,19 +53,25 @@ def _likeliest(sample: list[Row], names: Sequence[str]) -> Row:
                     f"row {number} ({quote(under[0])}) looks like data, not column names; pass "
                     f"{option('header_row', number)} if it is the header, or 0 if there is none"
                 )
-            return _below_prose(above, max(above, key=rank), valued, wanted)
+            return _prefer_header_below_prose(above, max(above, key=rank), valued, wanted)
         above.append((number, cells))
     return max(above, key=rank)
 
 
-def _below_prose(above: list[Row], best: Row, valued: list[int], wanted: set[str]) -> Row:
-    """A header such as ",Mom" is less full than a sentence with commas, some paragraphs above."""
+def _prefer_header_below_prose(
+    above: list[Row], best: Row, valued: list[int], wanted: set[str]
+) -> Row:
+    """Return the row just above the data if `best` seems to be prose, and otherwise `best`.
+
+    A header with an empty first cell, such as ",Mom", has fewer cells filled than a sentence with
+    commas some paragraphs above it, so the sentence would outrank it.
+    """
     number, cells = above[-1]
     names = [cells[i] if i < len(cells) else "" for i in valued if i]
-    cornered = is_empty(cells[0]) and {*map(kind, names)} == {"word"}
+    has_empty_corner = is_empty(cells[0]) and {*map(kind, names)} == {"word"}
     apart = number - best[0] > len(above) - 1 - above.index(best)
     named = wanted & {fold(to_label(cell)) for cell in best[1]}
-    return above[-1] if cornered and apart and not named else best
+    return above[-1] if has_empty_corner and apart and not named else best
 
 
 def _join_ticker_rows(rows: list[Row]) -> Row | None:

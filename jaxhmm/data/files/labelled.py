@@ -1,4 +1,4 @@
-"""The columns of a Stata or SPSS file, with their value labels."""
+"""Read the columns of a Stata or SPSS file, with their value labels."""
 
 import re
 from collections import Counter
@@ -27,19 +27,23 @@ _SIGNATURES = {
 _NO_ANSWER = re.compile(
     r"missing|refus|(n.?t|not) know|no (answer|response)|(not |in)applicable|^(dk|n/?a)$", re.I
 )
-# A read that takes longer than these allow is stuck.
+# A read is taken to be stuck after `_SECONDS`, plus a second for every `_BYTES_A_SECOND` bytes.
 _SECONDS, _BYTES_A_SECOND = 45, 20_000
 
 
 def program_of(data: bytes) -> str | None:
-    """Stata or SPSS, if one of them could have written `data`."""
+    """Return "Stata" or "SPSS" if `data` starts like a file of that program, and otherwise None."""
     return next((name for name, start in _SIGNATURES.items() if start.match(data)), None)
 
 
 def labelled_table(
     data: bytes, program: str, options: Options, wanted: int | None, limit: int | None
 ) -> Table:
-    """The table, of which `wanted` columns (None for all) and `limit` rows will be loaded."""
+    """Return the table in a Stata or SPSS file.
+
+    `wanted` is the number of columns that will be loaded, and `limit` the number of rows. None
+    means all.
+    """
     with _opened(data, program, options) as read:
         about = read(metadataonly=True)
         if not (names := about.names):
@@ -74,7 +78,9 @@ def labelled_table(
         if not limit:
             _point_out_non_answers(name, {code: labels[code] for code in kept if code in labels})
         if kept and all(labels.get(code) for code in kept):
-            return _categories(values, {code: labels[code] for code in sorted(kept, key=_natural)})
+            return _categories(
+                values, {code: labels[code] for code in sorted(kept, key=_natural_key)}
+            )
         if labels:
             values = values.where(values.isin(kept))
         if is_text:
@@ -92,6 +98,7 @@ def labelled_table(
 
 @contextmanager
 def _opened(data: bytes, program: str, options: Options) -> Iterator[Callable[..., Contents]]:
+    """Yield a function that reads the file with pyreadstat, and reword its errors for the user."""
     if not find_spec("pyreadstat"):
         raise ValueError(f'{program} files need pyreadstat: pip install "jaxhmm[stats]"')
     function = "read_dta" if program == "Stata" else "read_sav"
@@ -107,15 +114,15 @@ def _opened(data: bytes, program: str, options: Options) -> Iterator[Callable[..
         raise ValueError(f"the {program} file is damaged or incomplete") from None
 
 
-def _natural(code: float | str) -> float | tuple[str, str]:
-    """Sorts numbers by value, and p2 before p10."""
+def _natural_key(code: float | str) -> float | tuple[str, str]:
+    """Return a sort key that orders numbers by value, and puts p2 before p10."""
     if not isinstance(code, str):
         return code
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(40), code), code
 
 
 def _categories(values: pd.Series, labels: dict[Any, str]) -> pd.Series:
-    """In the order of `labels`. Codes that share a label stay apart."""
+    """Convert codes to categories in the order of `labels`. Codes sharing a label stay apart."""
     uses = Counter(labels.values())
     levels = [f"{s} ({to_label(code)})" if uses[s] > 1 else s for code, s in labels.items()]
     codes = pd.Index(list(labels)).get_indexer(values)
@@ -123,6 +130,7 @@ def _categories(values: pd.Series, labels: dict[Any, str]) -> pd.Series:
 
 
 def _point_out_non_answers(name: str, labels: dict[Any, str]) -> None:
+    """Warn about each code whose label, such as "refused", suggests a missing value."""
     for code, label in labels.items():
         if _NO_ANSWER.search(label):
             warn(

@@ -1,4 +1,4 @@
-"""The apostrophe that keeps a label text in a CSV file, and its removal."""
+"""Add and remove the leading apostrophe (the mark) that keeps a label as text in a CSV file."""
 
 import re
 import unicodedata
@@ -27,7 +27,10 @@ def _needs_mark(label: str) -> bool:
 
 
 def mark(label: str) -> str:
-    """A cell as written. A short whole number stays bare, as a spreadsheet shows it intact."""
+    """Return the label as it is written to CSV, with a leading apostrophe if it needs one.
+
+    A short whole number gets none, because a spreadsheet shows it intact.
+    """
     return "'" + label if _needs_mark(label) and not _SHOWN_AS_TYPED.fullmatch(label) else label
 
 
@@ -36,7 +39,7 @@ def is_marked(cell: Cell) -> bool:
 
 
 def to_label(cell: Cell) -> str:
-    """A cell as text, without its mark or stray spaces, and with accents in one form."""
+    """Return a cell as text, without its mark or stray spaces, and in Unicode normal form NFC."""
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     if not isinstance(cell, str):

@@ -30,9 +30,10 @@ def cut_table(
     body: Body = NO_BODY,
     row_names: bool = False,
 ) -> Table:
-    """The table in `source`, or its first `limit` rows. A sheet has no `delimiter`.
+    """Return the table in the rows of `source`, or its first `limit` rows.
 
-    `body` holds regular rows that `source` skips. With `row_names`, the header lacks a first cell.
+    `delimiter` is None for a worksheet. `body` holds the regular middle rows, which `source` skips.
+    With `row_names`, each row starts with a name for which the header has no cell.
     """
     rows: list[Row] = []
     empty: list[Row] = []

@@ -8,12 +8,12 @@ from .options import quote
 
 
 def fold(name: str) -> str:
-    """A name without its letter case and stray spaces."""
+    """Normalise a name for comparison, ignoring its letter case and stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def find(name: str, names: Sequence[str], what: str) -> int:
-    """The position of `name`: an exact match, or else one up to letter case and stray spaces."""
+    """Return the position of `name`, matched exactly or else up to case and stray spaces."""
     folded = [fold(other) for other in names]
     found = [i for i, other in enumerate(names) if other == name]
     found = found or [i for i, other in enumerate(folded) if other == fold(name)]
@@ -31,5 +31,6 @@ def find(name: str, names: Sequence[str], what: str) -> int:
 
 
 def listing(names: Sequence[str]) -> str:
+    """List the first dozen names for an error message."""
     more = f" and {len(names) - 12} more" if len(names) > 12 else ""
     return ", ".join(map(quote, names[:12])) + more

@@ -41,7 +41,10 @@ def to_numbers(column: Column) -> pd.Series:
 
 
 def to_volumes(column: Column) -> pd.Series | None:
-    """The numbers, if a column that looks like text holds the likes of 850K and 1.2M."""
+    """Convert a column that looks like text but holds numbers such as 850K and 1.2M.
+
+    Return None if it does not hold such numbers.
+    """
     short = [bool(SHORTENED.fullmatch(str(cell))) for cell in column.sample]
     if column.marked or not any(short):
         return None
@@ -56,8 +59,11 @@ def to_volumes(column: Column) -> pd.Series | None:
         return None
 
 
-def _bare(column: Column, texts: pa.Array) -> pd.Series | None:
-    """The quick way, for bare numbers: all whole, or some that need a decimal point, like 12.5."""
+def _parse_bare_numbers(column: Column, texts: pa.Array) -> pd.Series | None:
+    """Parse a column of bare numbers quickly with Arrow, or return None if that is not possible.
+
+    Either all must be whole, or some must show that the decimal mark is a point, as 12.5 does.
+    """
     is_bare = pc.match_substring_regex(texts, _BARE)
     if column.without_missing(texts.filter(pc.invert(is_bare)).unique().to_pylist()):
         return None
@@ -71,7 +77,10 @@ def _bare(column: Column, texts: pa.Array) -> pd.Series | None:
 
 
 def _parse(column: Column) -> pd.Series:
-    if column.texts is not None and (quick := _bare(column, column.texts)) is not None:
+    if (
+        column.texts is not None
+        and (quick := _parse_bare_numbers(column, column.texts)) is not None
+    ):
         return quick
     texts = {i: cell for i, cell in column.present.items() if isinstance(cell, str)}
     powers = {}
@@ -99,6 +108,7 @@ def _parse(column: Column) -> pd.Series:
 
 
 def _decimal_mark(column: Column, texts: dict[int, str]) -> str:
+    """Infer the column's decimal mark. Raise an error if it is ambiguous and affects a value."""
     marks = possible_marks(texts.values())
     if len(marks) == 1:
         return marks
@@ -117,7 +127,7 @@ def _decimal_mark(column: Column, texts: dict[int, str]) -> str:
 
 
 def _mark_elsewhere(table: Table, used: str) -> str | None:
-    """The decimal mark that the rest of the file suggests for numbers like 1.234 or 1,234."""
+    """Return the decimal mark that the rest of the file suggests for numbers like 1.234."""
     shown = {
         possible_marks(cell.strip() for cell in cells if isinstance(cell, str))
         for cells in table.samples

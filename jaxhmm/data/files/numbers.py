@@ -1,4 +1,4 @@
-"""Numbers written with either decimal mark, thousands separators, currency or percent signs."""
+"""Parse numbers with either decimal mark, thousands separators, and currency or percent signs."""
 
 import re
 from collections.abc import Iterable
@@ -25,7 +25,7 @@ _MAX_LENGTH = 400
 
 
 def parse_number(text: str, mark: str) -> int | float | None:
-    """Read `text` with `mark` as its decimal mark, correctly rounded. None if it is no number."""
+    """Parse `text` with `mark` as its decimal mark, correctly rounded. Return None on failure."""
     if len(text) > _MAX_LENGTH:
         return None
     if _PLAIN[mark].fullmatch(text):
@@ -52,7 +52,7 @@ def _to_number(text: str) -> int | float:
 
 
 def possible_marks(texts: Iterable[str]) -> str:
-    """The decimal marks under which every one of `texts` is a number."""
+    """Return the decimal marks under which every one of `texts` is a number."""
     marked = [text for text in texts if "." in text or "," in text]
     return "".join(
         mark
@@ -62,5 +62,5 @@ def possible_marks(texts: Iterable[str]) -> str:
 
 
 def units(texts: Iterable[str]) -> set[str]:
-    """The currency and percent signs in `texts`."""
+    """Return the currency and percent signs that occur in `texts`."""
     return set(_UNIT.findall("".join(texts)))

@@ -35,7 +35,7 @@ class Options:
 
 
 def option(name: str, value: str | int) -> str:
-    """Spell an option for both Python and the command line."""
+    """Show how to pass an option, both in Python and on the command line, for a message."""
     typed = value if str(value).isalnum() else repr(value)
     return f"{name}={value!r} (--{name.replace('_', '-')} {typed})"
 

@@ -1,4 +1,4 @@
-"""The one table inside a gzip file or a zip archive."""
+"""Extract the one table inside a gzip file or a zip archive."""
 
 import gzip
 import io
@@ -10,7 +10,7 @@ from .names import listing
 from .options import MAX_BYTES, check_size
 
 GZIP, ZIP = b"\x1f\x8b", b"PK\x03\x04"
-# Beside a file of the first group, one of the second is taken for its description.
+# If an archive has a file of the first group, files of the second are taken for documentation.
 _SUFFIXES = (
     {".csv", ".tsv", ".xlsx", ".parquet", ".dta", ".sav", ".zsav"},
     {".txt", ".dat", ".data", ".tab", ""},
@@ -19,7 +19,7 @@ _DAMAGED = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, Ove
 
 
 def unpacked(data: bytes) -> bytes:
-    """What `data` holds if it is packed, or else `data`. A workbook is left as it is."""
+    """Decompress `data` if it is a gzip file or a zip archive, but not an xlsx workbook."""
     if data.startswith(GZIP):
         try:
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
@@ -60,7 +60,7 @@ def _only_table(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
     (table,) = tables
     if table.flag_bits & 1:
         raise ValueError("the zip archive has a password; unpack it first")
-    # zipfile cannot stop the other methods at a given size.
+    # With other compression methods, zipfile cannot stop decompressing at a given size.
     if table.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError("the zip archive is packed by an unusual method; unpack it first")
     if table.header_offset < 0:

@@ -1,4 +1,4 @@
-"""The columns of a Parquet file."""
+"""Read the columns of a Parquet file."""
 
 from contextlib import suppress
 from decimal import Decimal
@@ -19,7 +19,11 @@ _DAMAGED = (pa.ArrowException, OSError, UnicodeError, LookupError, OverflowError
 
 
 def parquet_table(data: bytes, wanted: int | None, limit: int | None) -> Table:
-    """The table, of which `wanted` columns (None for all) and `limit` rows will be loaded."""
+    """Return the table in a Parquet file.
+
+    `wanted` is the number of columns that will be loaded. With a `limit`, only the first
+    `SAMPLE_ROWS` rows are.
+    """
     import pyarrow.parquet as pq
 
     try:
@@ -63,13 +67,16 @@ def _converted(stored: pa.Array | pa.ChunkedArray) -> list[Cell] | pd.Series:
         return values
     if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
         levels = list(map(str, values.cat.categories))
-        if not _ascend(levels):
+        if not _are_ascending_values(levels):
             return values.cat.rename_categories(levels)
     return [_to_cell(value) for value in values.astype(object).where(values.notna(), "")]
 
 
-def _ascend(levels: list[str]) -> bool:
-    """Whether these are numbers or dates, which keep their order without being categories."""
+def _are_ascending_values(levels: list[str]) -> bool:
+    """Return whether the levels are ascending numbers or dates.
+
+    Such levels keep their order without being categories.
+    """
     numbers: list[Any] = [parse_number(level, ".") for level in levels]
     dates = [(f := split_date(level)) and f.order and join_date(f, "ymd") for level in levels]
     instants: list[Any] = [date.replace(tzinfo=None) if date else None for date in dates]

@@ -1,4 +1,4 @@
-"""What R's writers mean by their quotes, and by a header that is one name short."""
+"""Recognise the conventions of files written by R: quoted text, unquoted NA, and row names."""
 
 import re
 
@@ -9,9 +9,10 @@ _LOGICAL = {"TRUE", "FALSE", "True", "False"}
 
 
 def quotes_text(header: str, data: str, rows: list[Row], delimiter: str) -> bool:
-    """Whether the quotes tell text from the rest: every name and word has them, but not all else.
+    """Return whether the file uses quotes to tell text from other values.
 
-    `header` and `data` are the text as written, and `rows` is `data` split.
+    It does if every name and word is quoted, but the numbers and dates are not all quoted. `header`
+    and `data` are the text as written, and `rows` is `data` split into cells.
     """
     if '"' not in header or _bare_fields(header, delimiter):
         return False
@@ -21,6 +22,7 @@ def quotes_text(header: str, data: str, rows: list[Row], delimiter: str) -> bool
 
 
 def _bare_fields(text: str, delimiter: str) -> set[str]:
+    """Return the distinct fields that are not in quotes."""
     outside = _QUOTED.sub("", text).split('"')[0]  # The text may end inside a quote.
     return {field.strip() for field in re.split(f"[{re.escape(delimiter)}\r\n]", outside)} - {""}
 
@@ -30,7 +32,7 @@ def _is_word(field: str) -> bool:
 
 
 def with_absent(text: str, delimiter: str, start: int) -> str:
-    """`text` with `ABSENT` for every bare NA from the position `start` on."""
+    """Replace every unquoted NA in `text`, from the position `start` on, with `ABSENT`."""
     if text.find("NA", start) < 0:
         return text
     parts, other = text[start:].split('"'), f"[^{re.escape(delimiter)}\r\n]"
@@ -40,7 +42,10 @@ def with_absent(text: str, delimiter: str, start: int) -> str:
 
 
 def has_row_names(header: Row, rows: list[Row], quoted: bool, delimiter: str) -> bool:
-    """Whether each row starts with a name of its own, `quoted` or not, that the header lacks."""
+    """Return whether each row starts with a unique name for which the header has no cell.
+
+    `quoted` says whether the first of those names is in quotes.
+    """
     width = len(header[1]) + 1
     block = [cells for i, (number, cells) in enumerate(rows) if number == rows[0][0] + i]
     if not block or any(len(cells) != width for cells in block):
@@ -48,7 +53,7 @@ def has_row_names(header: Row, rows: list[Row], quoted: bool, delimiter: str) ->
     names = [cells[0] for cells in block]
     if len(set(names)) < len(names) or all(is_empty(cells[-1]) for cells in block):
         return False
-    # Where a delimiter could as well be part of a value, as in 0,5, the names must be plain.
+    # Where a delimiter could as well be part of a value, as in 0,5, require quoted row numbers.
     if delimiter == ",":
         return quoted and all(str(name).isdecimal() for name in names)
     return quoted or delimiter == "\t" or (delimiter == " " and all(map(is_value, names)))

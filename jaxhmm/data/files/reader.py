@@ -74,9 +74,9 @@ def read_table(
         header_row=header_row,
         missing=missing,
     )
-    with _naming(path):
+    with _errors_with_path(path):
         readings = _readings(Path(path), options, wanted=len(wanted) if wanted else None)
-        return _use(readings, lambda table: _frame(table, wanted, labels, options))
+        return _try_readings(readings, lambda table: _frame(table, wanted, labels, options))
 
 
 def _frame(
@@ -135,17 +135,20 @@ def date_columns(
             or (column.kind == "number" and DATE_NAME.fullmatch(fold(column.name)))
         ]
 
-    with _naming(path):
-        return _use(_readings(Path(path), settings, 1, 2 * SAMPLE_ROWS), dated, quiet=True)
+    with _errors_with_path(path):
+        return _try_readings(_readings(Path(path), settings, 1, 2 * SAMPLE_ROWS), dated, quiet=True)
 
 
 def column_names(
     path: str | os.PathLike[str], *, columns: Iterable[str] | None = None, **options: Any
 ) -> list[str]:
-    """The header. `columns` helps to find it, and the options are those of `read_table`."""
-    with _naming(path):
+    """Return the names in the file's header.
+
+    `columns` helps to find the header, and the options are those of `read_table`.
+    """
+    with _errors_with_path(path):
         readings = _readings(Path(path), _options(_strings(columns), **options), 1, 2 * SAMPLE_ROWS)
-        return _use(readings, lambda table: table.names, quiet=True)
+        return _try_readings(readings, lambda table: table.names, quiet=True)
 
 
 def _strings(values: Iterable[object] | float | None) -> tuple[str, ...]:
@@ -162,8 +165,8 @@ def _options(
 
 
 @contextmanager
-def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Start each message with the file that it is about."""
+def _errors_with_path(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Start each error message with the path of the file that it is about."""
     try:
         yield
     except FileNotFoundError:
@@ -183,10 +186,10 @@ def _position(name: str, table: Table) -> int:
         raise
 
 
-def _use(
+def _try_readings(
     readings: list[Callable[[], Table]], job: Callable[[Table], _T], quiet: bool = False
 ) -> _T:
-    """The `job` done on the first reading, or on the second if only that one works."""
+    """Return `job(table)` for the first reading of the file, or the second if only that works."""
     try:
         return job(readings[0]())
     except ValueError as error:
@@ -208,6 +211,11 @@ def _use(
 def _readings(
     path: Path, options: Options, wanted: int | None, limit: int | None = None
 ) -> list[Callable[[], Table]]:
+    """Detect the file's format, and return one or two functions that parse it to a `Table`.
+
+    `wanted` is the number of columns that will be loaded, and `limit` the number of rows. None
+    means all. Only a text file can have a second reading: see `text_readings`.
+    """
     check_size(path.stat().st_size, MAX_BYTES, "bytes")
     with path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)

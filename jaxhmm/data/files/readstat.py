@@ -17,9 +17,11 @@ import numpy as np
 
 
 class Contents(NamedTuple):
+    """What pyreadstat reads from a file: its metadata and its columns."""
+
     names: list[str]
     length: int | None
-    """The rows, if the file gives their number."""
+    """The number of rows, if the file states it."""
     labels: dict[str, dict[Any, str]]
     formats: dict[str, str | None]
     columns: dict[str, np.ndarray]
@@ -27,12 +29,15 @@ class Contents(NamedTuple):
 
 
 class ReadError(Exception):
-    """The file is at fault."""
+    """The file could not be read because of its content."""
 
 
 @contextmanager
 def opened(data: bytes, function: str, seconds: float) -> Iterator[Callable[..., Contents]]:
-    """pyreadstat's `function` on `data`, as a function of its options, for at most `seconds`."""
+    """Yield a function that calls pyreadstat's `function` on `data` with the options given to it.
+
+    The calls run in a child process, which is killed after `seconds`.
+    """
     # Without -P, this folder's numbers.py would hide Python's.
     command = [sys.executable, "-P", __file__]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}

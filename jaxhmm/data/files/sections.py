@@ -6,13 +6,15 @@ from .cells import Row, is_empty, is_value, kind
 from .options import SAMPLE_ROWS
 
 MOST_TITLES = 20
-"""The rows that may lie between two tables, the second's header included."""
+"""The most rows that may lie between two tables, counting the second table's header."""
 
 
 def next_table(rows: list[Row], empty: list[Row], header: Row) -> tuple[int, int] | None:
-    """How many of the data `rows` are the first table's, and the row of the next one's header.
+    """Look for a second table among the data `rows`, and return None if there is none.
 
-    That header comes after an `empty` row and perhaps titles, with words where there were values.
+    Otherwise return how many of `rows` belong to the first table, and the row number of the second
+    table's header. That header follows an `empty` row and perhaps some titles, and has words in the
+    columns where the first table has numbers or dates.
     """
     if not rows or not empty or empty[-1][0] < rows[0][0]:
         return None

@@ -10,7 +10,11 @@ from .options import Options, option, quote
 
 
 def spaced_header(sample: list[Row], lines: list[str], options: Options, quiet: bool) -> int | None:
-    """The header's row, if `sample`, which is `lines` split at spaces, is a table. 0 for none."""
+    """Return the row number of the header, if the columns are separated by spaces.
+
+    `sample` is `lines` split at spaces. The result is 0 for a table without a header, and None if
+    the spaces do not separate columns.
+    """
     sample = [row for row in sample if row[0] >= (options.header_row or 0)]
     if not sample:
         return None
@@ -63,6 +67,7 @@ def spaced_header(sample: list[Row], lines: list[str], options: Options, quiet: 
 
 
 def _follows(sample: list[Row], index: int, width: int) -> bool:
+    """Return whether the row at `index` has `width` cells and is right below the previous row."""
     return len(sample[index][1]) == width and sample[index][0] == sample[index - 1][0] + 1
 
 

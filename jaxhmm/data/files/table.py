@@ -1,4 +1,4 @@
-"""What every file format hands on: named columns of cells that are not yet converted."""
+"""The `Table` class, which the reader of every file format returns."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from .cells import Cell
 
 @dataclass(frozen=True)
 class Table:
+    """Named columns of cells that are not yet converted to numbers, dates or labels."""
+
     names: list[str]
     row_numbers: Sequence[int]
     # Loads the column at a position. A Series holds numbers, dates or ordered categories.

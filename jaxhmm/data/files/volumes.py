@@ -1,4 +1,4 @@
-"""Numbers cut short with a letter, such as 850K and 1.2M, as against labels such as 3M and 2B."""
+"""Parse abbreviated numbers such as 850K and 1.2M, and tell them from labels such as 3M and 2B."""
 
 import re
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from .names import fold
 _POWERS = {"k": 3, "K": 3, "M": 6, "B": 9, "T": 12}
 SHORTENED = re.compile(r"[+\-\u2212]?[$€£¥₹]?\d[\d.,]{0,30}(?<=\d)[kKMBT]")
 TELLING = re.compile(r"[+\-\u2212]?[$€£¥₹]?(?:[\d.,]{1,30}[.,]\d+[kKMB]|\d{3,30}[kK])")
-"""Those that are hardly ever labels."""
+"""This pattern matches the abbreviated numbers that are hardly ever labels."""
 _NAME = re.compile(r"volume|vol\.|turnover|market.?cap")
 _MOST_LABELS = 20
 
@@ -25,11 +25,11 @@ def are_volumes(texts: Iterable[str], name: str) -> bool:
 
 
 def split_volume(text: str) -> tuple[str, int]:
-    """The number before the letter, and the letter's power of ten."""
+    """Return the number before the letter, and the letter's power of ten."""
     return (text[:-1], _POWERS[text[-1]]) if SHORTENED.fullmatch(text) else (text, 0)
 
 
 def multiplied(value: float, power: int) -> int | float:
-    """By shifting digits, because 4.1 * 1e6 is not 4,100,000."""
+    """Return `value * 10**power` by shifting digits, because 4.1 * 1e6 is not exactly 4,100,000."""
     exact = Decimal(repr(value)).scaleb(power)
     return int(exact) if exact == exact.to_integral_value() else float(exact)

@@ -1,4 +1,4 @@
-"""The rows of one sheet of an xlsx workbook."""
+"""Read the rows of one sheet of an xlsx workbook."""
 
 import io
 import re
@@ -34,6 +34,7 @@ def sheet_rows(data: bytes, options: Options) -> Iterator[Row]:
 
 @contextmanager
 def _parsing() -> Iterator[None]:
+    """Turn any exception into an error that says that the workbook is damaged."""
     try:
         yield
     except Exception:  # Damage surfaces as almost anything, in zipfile, the XML parser or openpyxl.
@@ -41,7 +42,11 @@ def _parsing() -> Iterator[None]:
 
 
 def _rows(sheet: Any, results: Iterator[tuple[int, Any]], stale: bool) -> Iterator[Row]:
-    """With results for formulas. In a `stale` workbook, a column's may all be a stand-in 0."""
+    """Yield the rows of a sheet, with each formula replaced by its saved result.
+
+    A `stale` workbook asks to be recalculated when it is opened, so its results may be placeholder
+    zeros. If all the results in a column are 0, they are marked `UNCALCULATED`.
+    """
     held: list[Row] = []
     zeros: list[tuple[list[Cell], int]] = []
     calculated, size = set(), 0
@@ -83,7 +88,10 @@ def _numbered(sheet: Any) -> Iterator[tuple[int, Any]]:
 
 
 def _results(data: bytes, title: str) -> Iterator[tuple[int, Any]]:
-    """The sheet with results in place of formulas, opened only if a formula turns up."""
+    """Yield the sheet's rows with results in place of formulas.
+
+    This generator is lazy, so the workbook is opened a second time only if a formula turns up.
+    """
     yield from _numbered(_open(data, data_only=True)[title])
 
 
@@ -96,7 +104,7 @@ def _to_cell(value: object) -> Cell:
 
 
 def _choose_sheet(sheets: list[Any], options: Options) -> Any:
-    """The sheet asked for, or else the only visible one that has the columns and holds data."""
+    """Return the sheet asked for, or else the only visible one that has the columns and data."""
     if options.sheet is not None:
         titles, name = [sheet.title for sheet in sheets], str(options.sheet)
         if name not in titles and name.isdecimal() and 1 <= int(name) <= len(sheets):

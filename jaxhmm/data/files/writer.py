@@ -22,6 +22,7 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
 
 def as_csv(frame: pd.DataFrame) -> bytes:
+    """Return the bytes that `write_table` writes."""
     if frame.index.name is not None or frame.index.dtype.kind not in "iu":
         frame = frame.reset_index(allow_duplicates=True)
     table = pd.DataFrame({i: _to_written(column) for i, (_, column) in enumerate(frame.items())})
