@@ -1,4 +1,4 @@
-"""The hidden chain, with a file for each kind, and for each form of its transitions."""
+"""Hidden chains, with a file for each kind of chain and for each form of transitions."""
 
 from jaxhmm.chains._base import (
     AnyChain,

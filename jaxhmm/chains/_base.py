@@ -1,4 +1,4 @@
-"""What every kind of chain provides: tables for the recursions, and its part in EM."""
+"""The interface of every chain: it builds the recursions' tables and does its part of EM."""
 
 import abc
 from typing import NamedTuple, Self
@@ -15,21 +15,34 @@ from jaxhmm.data import Tile
 from jaxhmm.parameters import Simplex, Values
 
 Tables = tuple[Float[Array, "*history #lanes"], Float[Array, "*moves #lanes"]]
-"""For the initial law and for the transitions."""
+"""The log initial distribution and the log transition table, or expected counts in their shapes.
+
+Both end in an axis of lanes, which has size 1 if all lanes share the table. Transitions that vary
+over time also have a leading time axis.
+"""
 
 
 class Inner(NamedTuple):
-    """The states that the recursions run on. There may be several for each of the user's."""
+    """The inner states of a chain, which are the states that the recursions run on.
+
+    There may be several for each of the user's states: one for each latent class, or for each age
+    of a stay in a semi-Markov chain.
+    """
 
     order: int
+    """The order of the Markov chain over the inner states."""
     states: Int[np.ndarray, " inner"]
+    """The user's state that each inner state belongs to."""
     classes: Int[np.ndarray, " inner"]
+    """The latent class that each inner state belongs to."""
 
 
 class AnyChain(eqx.Module):
-    """Its tables are sums of *factors*, which are log-probabilities in its own terms.
+    """The base class of all hidden chains.
 
-    So the expected count of each factor is the gradient of the log-likelihood in it.
+    A chain computes *factors*, which are log-probabilities in whatever layout suits it, and builds
+    the tables of the recursions as sums of them. The gradient of the log-likelihood with respect to
+    a factor is then that factor's expected count, which is what the M-step needs.
     """
 
     @property
@@ -62,48 +75,60 @@ class AnyChain(eqx.Module):
     @property
     @abc.abstractmethod
     def _parts(self) -> tuple[Simplex | LogitInitial | None, Transitions]:
-        """The initial law, or None if it is stationary, and the transitions. Of any one class."""
+        """The initial distribution (None for a stationary start) and the transitions.
+
+        With latent classes, these are the first class's.
+        """
 
     @property
     @abc.abstractmethod
     def _inner(self) -> Inner: ...
 
     @abc.abstractmethod
-    def _log_factors(self, tile: Tile) -> PyTree: ...
+    def _log_factors(self, tile: Tile) -> PyTree:
+        """Return the chain's factors for the units of a tile."""
 
     @abc.abstractmethod
     def _tables(self, factors: PyTree) -> Tables:
-        """Over the inner states."""
+        """Add up the factors into log initial and transition tables over the inner states."""
 
     @abc.abstractmethod
     def _visits(self, counts: PyTree) -> Tables:
-        """The factors' counts as starts and moves among the user's states."""
+        """Convert the factors' counts to counts of starts and moves among the user's states."""
 
     @abc.abstractmethod
-    def _statistics(self, tile: Tile, counts: PyTree) -> PyTree: ...
+    def _statistics(self, tile: Tile, counts: PyTree) -> PyTree:
+        """Reduce the factors' expected counts to the statistics that `_maximized` needs."""
 
     @abc.abstractmethod
-    def _maximized(self, statistics: PyTree, step: ArrayLike) -> Self: ...
+    def _maximized(self, statistics: PyTree, step: ArrayLike) -> Self:
+        """Return the chain after an M-step. `step` scales any update that is not in closed form."""
 
     @abc.abstractmethod
     def _resembling(self, table: Values, interval: ArrayLike) -> Self:
-        """A start for fitting that begins anywhere, and moves by about `table` in an `interval`."""
+        """Return a chain of the same form to start a fit from.
+
+        Its initial distribution is uniform, and its transitions over a time `interval` are close to
+        `table`.
+        """
 
     @abc.abstractmethod
-    def _from_stationary(self) -> Self: ...
+    def _from_stationary(self) -> Self:
+        """Return the same chain, started from its stationary distribution."""
 
     @property
     @abc.abstractmethod
-    def _closed_form(self) -> bool: ...
+    def _closed_form(self) -> bool:
+        """Whether `_maximized` finds the exact maximum."""
 
     @property
     def _is_entangled(self) -> bool:
-        """Whether its parts have no M-steps of their own, so that it takes one Newton step."""
+        """Whether the parts have no separate M-steps, so that they take one joint Newton step."""
         return False
 
 
 def initial_of(chain: AnyChain) -> Simplex | LogitInitial | None:
-    """None for a stationary start."""
+    """Return the chain's initial distribution, or None for a stationary start."""
     return chain._parts[0]
 
 
@@ -116,4 +141,5 @@ def inner_of(chain: AnyChain) -> Inner:
 
 
 def from_stationary(chain: AnyChain) -> AnyChain:
+    """Return the same chain, started from its stationary distribution."""
     return chain._from_stationary()

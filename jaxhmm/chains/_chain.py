@@ -1,4 +1,4 @@
-"""The hidden Markov chain: an initial law and transitions."""
+"""The hidden Markov chain, made of an initial distribution and transitions."""
 
 from typing import Any, Self, TypeVar
 
@@ -36,12 +36,14 @@ T = TypeVar("T")
 class Chain(AnyChain):
     """A Markov chain of order h over k states.
 
-    `initial` is the joint law of the first h states, `(k,)*h` with the oldest first (1.0 at order
-    0), or `"stationary"`, or a `LogitInitial`.
-    `transition` is `(k,)*(h+1)` with the new state last, or `(T,) + (k,)*(h+1)` for a table at
-    each occasion, or `MixtureTransitions`, `LogitTransitions` or `RateTransitions`.
-    Where transitions vary, a stationary start is the long-run law of the first row's.
-    A probability given as 0 stays 0 in every fit.
+    `initial` is the joint distribution of the first h states, of shape `(k,)*h` with the oldest
+    state first (1.0 at order 0). It may also be `"stationary"` or a `LogitInitial`.
+
+    `transition` has shape `(k,)*(h+1)` with the new state last, or `(T,) + (k,)*(h+1)` for a table
+    at each occasion. It may also be `MixtureTransitions`, `LogitTransitions` or `RateTransitions`.
+
+    If the transitions vary, a stationary start uses the stationary distribution of the first row's
+    table. A probability given as 0 stays 0 in every fit.
     """
 
     _start: Simplex | LogitInitial | None
@@ -73,18 +75,18 @@ class Chain(AnyChain):
 
     @property
     def initial(self) -> Float[Values, "*history"]:
-        """`(k,)*h`. With covariates, the law when they are all 0."""
+        """The initial distribution, `(k,)*h`, with any covariates set to 0."""
         if isinstance(self._start, LogitInitial):
             return namespace(self).exp(self._start._logit.log_at_zero)
         if self._start is not None:
             return self._start.value
         if isinstance(self._moves, TransitionsByTime):
             return stationary(self.transition[self.order])
-        return stationary(self._one_table(dict.fromkeys(self._covariates, 0.0) or None))
+        return stationary(self._discrete_table_at(dict.fromkeys(self._covariates, 0.0) or None))
 
     @property
     def transition(self) -> Float[Values, "*moves"]:
-        """`(k,)*(h+1)`, or a table for each occasion. With covariates, as when they are all 0.
+        """The transition table, `(k,)*(h+1)` or one for each occasion, with any covariates at 0.
 
         In continuous time it is the table over one unit of time.
         """
@@ -115,14 +117,14 @@ class Chain(AnyChain):
     def transition_at(
         self, covariates: dict[str, float] | None = None, interval: float = 1
     ) -> Values:
-        """The transition table for given values of the covariates, over an interval of time."""
+        """Return the transition table at given values of the covariates, over a time interval."""
         if isinstance(self._moves, RateTransitions):
             if not is_traced(interval) and not 0 <= interval < np.inf:
                 raise ValueError(f"interval must be a length of time from 0, not {interval!r}")
             logs = self._moves.log_table_over(self._rates_at(covariates), interval)
             return namespace(logs).exp(logs)
         check_whole("interval", interval, 1)
-        table = self._one_table(covariates)
+        table = self._discrete_table_at(covariates)
         if interval > 1 and self.order > 1:
             raise ValueError("beyond order 1, a table over several steps has no meaning")
         if interval == 1 or not self.order:
@@ -130,22 +132,23 @@ class Chain(AnyChain):
         return namespace(table).linalg.matrix_power(table, int(interval))
 
     def stationary(self, covariates: dict[str, float] | None = None) -> Float[Values, " state"]:
-        """`(k,)`: the long-run share of time in each state."""
-        table = self._one_table(covariates)
+        """Return the long-run share of time in each state, of shape `(k,)`."""
+        table = self._discrete_table_at(covariates)
         return (stationary(table)[..., None] * table).sum(tuple(range(self.order)))
 
     def durations(self, covariates: dict[str, float] | None = None) -> Float[Values, " state"]:
-        """`(k,)`: the mean length of a visit in the long run; infinite for an absorbing state.
+        """Return the long-run mean length of a stay in each state, of shape `(k,)`.
 
-        Beyond order 1 it is NaN for a state that the chain leaves for good.
+        It is infinite for an absorbing state. Beyond order 1 it is NaN for a state that the chain
+        leaves for good.
         """
         xp, share = namespace(self, covariates), np.ones((), np.float32)
         if self._moves.timed:
             pairs = self._rates_at(covariates)
         elif self.order <= 1:
-            pairs = xp.broadcast_to(self._one_table(covariates), (self.states,) * 2)
+            pairs = xp.broadcast_to(self._discrete_table_at(covariates), (self.states,) * 2)
         else:
-            table = self._one_table(covariates)
+            table = self._discrete_table_at(covariates)
             pairs = (table * stationary(table)[..., None]).sum(tuple(range(self.order - 1)))
             share = xp.sum(pairs, 1)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -158,6 +161,7 @@ class Chain(AnyChain):
         return getattr(self._moves, "covariates", ())
 
     def _given(self, covariates: dict[str, float] | None) -> dict[str, float]:
+        """Check that `covariates` determine one transition table, and return those it needs."""
         if isinstance(self._moves, TransitionsByTime) or (self._covariates and covariates is None):
             raise ValueError(
                 "the transitions change over time or with covariates: give their values"
@@ -171,8 +175,12 @@ class Chain(AnyChain):
     def _rates_at(self, covariates: dict[str, float] | None) -> Values:
         return _expect(self._moves, RateTransitions).rates_at(self._given(covariates))
 
-    def _one_table(self, covariates: dict[str, float] | None) -> Values:
-        """In continuous time, one with the same long-run law."""
+    def _discrete_table_at(self, covariates: dict[str, float] | None) -> Values:
+        """Return the transition table at the given covariates.
+
+        In continuous time, return the uniformised table, which has the same stationary
+        distribution.
+        """
         if self._moves.timed:
             return RateTransitions.uniformised(self._rates_at(covariates))
         if not (given := self._given(covariates)):
@@ -202,8 +210,8 @@ class Chain(AnyChain):
         if isinstance(start, LogitInitial):
             return start.log_tables(tile), moves
         if self._is_entangled:
-            laws = jax.vmap(stationary, -1, -1)(self._moves.first_tables(tile))
-            return jnp.asarray(exact_log(finite_log(laws))), moves
+            distributions = jax.vmap(stationary, -1, -1)(self._moves.first_tables(tile))
+            return jnp.asarray(exact_log(finite_log(distributions))), moves
         log = exact_log(finite_log(self.initial)) if start is None else start.log
         return jnp.asarray(log)[..., None], moves
 
@@ -234,9 +242,13 @@ class Chain(AnyChain):
         return replace(self, _start=start, _moves=self._moves.maximized(moves, step))
 
     def _resembling(self, table: Values, interval: ArrayLike) -> Self:
-        start, flat = self._start, namespace(table).ones_like(table[..., 0])
+        start, uniform = self._start, namespace(table).ones_like(table[..., 0])
         if start is not None:
-            start = start.maximized(flat) if isinstance(start, Simplex) else start.resembling(flat)
+            start = (
+                start.maximized(uniform)
+                if isinstance(start, Simplex)
+                else start.resembling(uniform)
+            )
         return replace(self, _start=start, _moves=self._moves.resembling(table, interval))
 
     def _from_stationary(self) -> Self:
@@ -244,6 +256,7 @@ class Chain(AnyChain):
 
 
 def _expect(part: object, form: type[T]) -> T:
+    """Return `part`, or raise AttributeError if it is not an instance of `form`."""
     if not isinstance(part, form):
         raise AttributeError(f"this chain has no {form.__name__}")
     return part

@@ -1,4 +1,4 @@
-"""Latent classes of units, each with its own chain. Inside, each state is split by class."""
+"""Latent classes of units, each with its own chain. An inner state is a class and a state."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -36,11 +36,13 @@ from jaxhmm.parameters import (
 
 
 class LatentClasses(AnyChain):
-    """Each unit follows one of `chains` throughout. They must be of one kind, size and order.
+    """A mixture of chains, in which each unit follows one of `chains` throughout.
 
-    `weights` is `(C,)`, the share of each class. With `covariates`, which are read in a unit's
-    first row, give `coefficients` instead: `(C, 1 + p)`, with the intercept first, and 0 for class
-    0. `initial`, `transition` and what follows from them gain a first axis of classes.
+    The chains must be of one kind, size and order. `weights` is `(C,)`, the share of each class.
+    With `covariates`, which are read in a unit's first row, give `coefficients` instead:
+    `(C, 1 + p)`, with the intercept first, and 0 for class 0.
+
+    `initial`, `transition` and the quantities derived from them gain a first axis of classes.
     """
 
     _weights: Simplex | Logit
@@ -89,9 +91,13 @@ class LatentClasses(AnyChain):
 
     @property
     def class_weights(self) -> Float[Values, "*stack classes"]:
-        """With covariates, as when they are all 0."""
-        own = self._weights
-        return namespace(own).exp(own.log_at_zero) if isinstance(own, Logit) else own.value
+        """The share of each class, with any covariates set to 0."""
+        weights = self._weights
+        return (
+            namespace(weights).exp(weights.log_at_zero)
+            if isinstance(weights, Logit)
+            else weights.value
+        )
 
     @property
     def class_coefficients(self) -> Values:
@@ -100,13 +106,14 @@ class LatentClasses(AnyChain):
         return self._weights.value
 
     def class_weights_at(self, covariates: Mapping[str, Any] | None) -> Float[Values, " classes"]:
-        if not isinstance(own := self._weights, Logit):
-            return own.value
-        for term in (term for term in own.covariates if term not in (covariates or ())):
+        """Return the share of each class at given values of the covariates."""
+        if not isinstance(weights := self._weights, Logit):
+            return weights.value
+        for term in (term for term in weights.covariates if term not in (covariates or ())):
             raise ValueError(f"the classes need a value of covariate {term!r}")
-        xp = namespace(own, covariates)
-        design = xp.asarray([1, *((covariates or {})[term] for term in own.covariates)])
-        return xp.exp(own.log_probabilities(design[None, :, None])[0, :, 0])
+        xp = namespace(weights, covariates)
+        design = xp.asarray([1, *((covariates or {})[term] for term in weights.covariates)])
+        return xp.exp(weights.log_probabilities(design[None, :, None])[0, :, 0])
 
     @property
     def initial(self) -> Values:
@@ -128,6 +135,7 @@ class LatentClasses(AnyChain):
         return self._stacked([chain.durations(covariates) for chain in self.chains])
 
     def _stacked(self, values: list[Values]) -> Values:
+        """Stack a value from each class on a new axis, after any axes of a stack of models."""
         return namespace(values).stack(values, self._weights.raw.ndim - len(self._weights.axes))
 
     @property
@@ -147,16 +155,21 @@ class LatentClasses(AnyChain):
         return tile.first_row().design(self._weights.labels[1:])
 
     def _log_factors(self, tile: Tile) -> PyTree:
-        own = self._weights
-        logs = (
-            own.log_probabilities(self._design(tile))[0]
-            if isinstance(own, Logit)
-            else own.log[:, None]
+        """Return the log class weights, and a list of the factors of each class's chain."""
+        weights = self._weights
+        log_weights = (
+            weights.log_probabilities(self._design(tile))[0]
+            if isinstance(weights, Logit)
+            else weights.log[:, None]
         )
-        return jnp.asarray(logs), [chain._log_factors(tile) for chain in self._chains]
+        return jnp.asarray(log_weights), [chain._log_factors(tile) for chain in self._chains]
 
     def _tables(self, factors: PyTree) -> Tables:
-        """A history that mixes classes cannot occur. It moves anywhere, so its row sums to 1."""
+        """Put the classes' tables on the diagonal, so that a unit never changes class.
+
+        A history that mixes classes cannot occur. Its row of the transition table is uniform, so
+        that it still sums to 1.
+        """
         order, total = self._inner.order, len(self._inner.states)
         parts = [
             raised(*c._tables(own), order) for c, own in zip(self._chains, factors[1], strict=True)
@@ -180,32 +193,39 @@ class LatentClasses(AnyChain):
         return jax.tree.map(lambda first, *others: sum(others, first), *parts)
 
     def _statistics(self, tile: Tile, counts: PyTree) -> PyTree:
-        own = self._weights
+        weights = self._weights
         return (
-            own.statistics(self._design(tile), counts[0])
-            if isinstance(own, Logit)
+            weights.statistics(self._design(tile), counts[0])
+            if isinstance(weights, Logit)
             else counts[0].sum(-1),
             [chain_statistics(c, tile, n) for c, n in zip(self._chains, counts[1], strict=True)],
         )
 
     def _maximized(self, statistics: PyTree, step: ArrayLike) -> Self:
-        own, (first, others) = self._weights, statistics
+        weights, (of_weights, of_chains) = self._weights, statistics
         return replace(
             self,
-            _weights=own.maximized(first, step) if isinstance(own, Logit) else own.maximized(first),
+            _weights=weights.maximized(of_weights, step)
+            if isinstance(weights, Logit)
+            else weights.maximized(of_weights),
             _chains=tuple(
-                chain_m_step(c, s, step) for c, s in zip(self._chains, others, strict=True)
+                chain_m_step(c, s, step) for c, s in zip(self._chains, of_chains, strict=True)
             ),
         )
 
     def _resembling(self, table: Values, interval: ArrayLike) -> Self:
-        """From stayers to movers."""
-        own, count = self._weights, len(self._chains)
-        flat = namespace(table).ones(count, table.dtype)
+        """Start with equal weights, and with classes that range from stayers to movers.
+
+        Class 0 resembles `table`, and each later class is closer to uniform transitions.
+        """
+        weights, count = self._weights, len(self._chains)
+        uniform = namespace(table).ones(count, table.dtype)
         blends = (table + (1 / self.states - table) * c / count for c in range(count))
         return replace(
             self,
-            _weights=own.with_intercepts(flat) if isinstance(own, Logit) else own.maximized(flat),
+            _weights=weights.with_intercepts(uniform)
+            if isinstance(weights, Logit)
+            else weights.maximized(uniform),
             _chains=tuple(
                 c._resembling(t, interval) for c, t in zip(self._chains, blends, strict=True)
             ),
@@ -216,7 +236,10 @@ class LatentClasses(AnyChain):
 
 
 def with_classes_in(chain: LatentClasses, order: Values) -> LatentClasses:
-    """Old class `order[c]` as class c, for classes that hold the same entries."""
+    """Reorder the classes, so that old class `order[c]` becomes class c.
+
+    Only values move, so every class must hold the same entries fixed.
+    """
     raw = namespace(chain, order).take(chain._weights.raw, order, 0)
     weights = replace(chain._weights, raw=raw - raw[0] * isinstance(chain._weights, Logit))
     return replace(chain, _weights=weights, _chains=reordered(chain._chains, order))

@@ -1,4 +1,4 @@
-"""The law of the length of a stay in a state."""
+"""The dwell-time distribution, which gives the length of a stay in a state."""
 
 from typing import Any, Self
 
@@ -15,16 +15,18 @@ from jaxhmm.inference import logsumexp
 from jaxhmm.parameters import STATE, PositiveParameter, Values, as_values, replace
 
 Ages = Float[Array, "state age"]
-_BEYOND = 1e-10
-"""By default, so few stays outlast `longest`."""
+_DEFAULT_TAIL_SHARE = 1e-10
+"""By default, `longest` is chosen so that at most this share of stays outlast it."""
 
 
 class Dwell(eqx.Module):
-    """A stay lasts 1 + a count, whose `mean` is `(k,)`. It is Poisson, or negative binomial with
-    variance mean + mean^2 / `size`.
+    """The distribution of the length of a stay in each state of a hidden semi-Markov model.
 
-    The law is exact for stays of up to `longest` rows. From then on the chance of leaving stays as
-    it is. `fit` raises `longest` until the log-likelihood no longer depends on it.
+    A stay lasts 1 + a count, whose `mean` is `(k,)`. The count is Poisson or, if `size` is given,
+    negative binomial with variance mean + mean^2 / `size`.
+
+    The distribution is exact for stays of up to `longest` rows. From then on the probability of
+    leaving is constant. `fit` raises `longest` until the log-likelihood no longer depends on it.
     """
 
     _mean: PositiveParameter
@@ -44,7 +46,7 @@ class Dwell(eqx.Module):
             )
         if longest is None and is_traced(self._mean, self._size):
             raise ValueError("with traced values, Dwell needs longest")
-        self.longest = self.reach(_BEYOND) if longest is None else longest
+        self.longest = self.reach(_DEFAULT_TAIL_SHARE) if longest is None else longest
         check_whole("longest", self.longest, 2)
 
     @property
@@ -56,26 +58,28 @@ class Dwell(eqx.Module):
         return None if self._size is None else self._size.value
 
     def reach(self, share: float) -> int:
-        """The length that only this share of the stays in any state exceed."""
+        """Return a length that at most this share of the stays in any state exceed."""
         mean, size = np.asarray(self.mean, float), self.size
-        law = (
+        distribution = (
             scipy.stats.poisson(mean)
             if size is None
             else scipy.stats.nbinom(size, size / (size + mean))
         )
-        return int(np.nanmax(law.isf(share), initial=0)) + 2
+        return int(np.nanmax(distribution.isf(share), initial=0)) + 2
 
     def _log_hazards(self) -> tuple[Ages, Ages]:
-        """Of leaving, and of staying, after 1, 2, ... rows."""
+        """Return the log-probabilities of leaving and of staying after 1, 2, ... rows of a stay."""
         log_mean = jnp.asarray(self._mean.unconstrained)[:, None]
         counts = np.arange(4 * self.longest + 64, dtype=log_mean.dtype)
+        # The log masses are built from log P(count = 0) and the log ratios of successive masses.
         first, ratios = -jnp.exp(log_mean), log_mean - np.log1p(counts)
         if self._size is not None:
             size = jnp.asarray(self._size.value)[:, None]
             spread = jnp.log1p(jnp.exp(log_mean) / size)
             first, ratios = -size * spread, ratios + jnp.log1p(counts / size) - spread
         masses = first + jnp.pad(jnp.cumsum(ratios[:, :-1], 1), [(0, 0), (1, 0)])
-        # P(count >= n) is 1 less the head while that keeps its digits, and then the tail's sum.
+        # The survival function P(count >= n) is 1 minus the sum of the head while that difference
+        # is accurate. After that it is the sum of the tail, which ends in a geometric series.
         heads = jnp.pad(jnp.cumsum(jnp.exp(masses[:, : self.longest]), 1), [(0, 0), (1, 0)])
         is_early = heads < 1 - jnp.finfo(heads.dtype).eps ** 0.25
         last = ratios[:, -1:]
@@ -83,9 +87,10 @@ class Dwell(eqx.Module):
         ages = jnp.arange(self.longest + 1)
         near = jnp.where(ages >= ages[:, None], series[:, None, : len(ages)], -jnp.inf)
         tails = jnp.logaddexp(logsumexp(near, 2), logsumexp(series[:, len(ages) :], 1)[:, None])
-        lasting = jnp.where(is_early, jnp.log1p(-jnp.where(is_early, heads, 0)), tails)
-        return masses[:, : self.longest] - lasting[:, :-1], jnp.diff(lasting)
+        log_survival = jnp.where(is_early, jnp.log1p(-jnp.where(is_early, heads, 0)), tails)
+        return masses[:, : self.longest] - log_survival[:, :-1], jnp.diff(log_survival)
 
     def _resembling(self, mean: Values) -> Self:
+        """Return starting values for a fit: the given mean, and a size of 2 if there is a size."""
         size = self._size and self._size.set(2 + 0 * mean)
         return replace(self, _mean=self._mean.set(mean), _size=size)

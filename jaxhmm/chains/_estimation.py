@@ -1,4 +1,4 @@
-"""Any chain's part in the E-step, the M-step and the starts."""
+"""The functions through which other folders run any chain's E-step, M-step and starts."""
 
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
@@ -8,16 +8,21 @@ from jaxhmm.data import ELAPSED, Tile
 from jaxhmm.parameters import TERM, Values, newton_statistics, newton_step, parameters
 
 
-def _by_newton(chain: AnyChain) -> bool:
+def _needs_newton_step(chain: AnyChain) -> bool:
+    """Return whether the M-step is one Newton step in all of the chain's parameters."""
     return chain._is_entangled or any(p.shared is not None for p in parameters(chain))
 
 
 def chain_is_closed_form(chain: AnyChain) -> bool:
-    return chain._closed_form and not _by_newton(chain)
+    return chain._closed_form and not _needs_newton_step(chain)
 
 
 def chain_terms(chain: AnyChain) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The regression terms that it reads in a unit's first row, and those that it reads to move."""
+    """Return the regression terms that the chain reads to start, and those it reads to move.
+
+    The former are read only in a unit's first row. With a stationary start they include the terms
+    of the transitions.
+    """
 
     def terms(moving: bool) -> tuple[str, ...]:
         own = (
@@ -30,28 +35,33 @@ def chain_terms(chain: AnyChain) -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 
 def log_factors(chain: AnyChain, tile: Tile) -> PyTree:
+    """Return the chain's factors (see `AnyChain`) for the units of a tile."""
     return chain._log_factors(tile)
 
 
 def inner_tables(chain: AnyChain, factors: PyTree) -> Tables:
+    """Add up the factors into log initial and transition tables over the inner states."""
     return chain._tables(factors)
 
 
 def chain_visits(chain: AnyChain, counts: PyTree) -> Tables:
+    """Convert the factors' counts to counts of starts and moves among the user's states."""
     return chain._visits(counts)
 
 
 def chain_statistics(chain: AnyChain, tile: Tile, counts: PyTree) -> PyTree:
-    if _by_newton(chain):
+    """Reduce the factors' expected counts to the statistics that `chain_m_step` needs."""
+    if _needs_newton_step(chain):
         return newton_statistics(chain, lambda moved: moved._log_factors(tile), counts)
     return chain._statistics(tile, counts)
 
 
 def chain_m_step(chain: AnyChain, statistics: PyTree, step: ArrayLike) -> AnyChain:
-    if _by_newton(chain):
+    if _needs_newton_step(chain):
         return newton_step(chain, statistics, step)
     return chain._maximized(statistics, step)
 
 
 def chain_resembling(chain: AnyChain, table: Values, interval: ArrayLike) -> AnyChain:
+    """Return a chain to start a fit from, whose transitions over `interval` are near `table`."""
     return chain._resembling(table, interval)

@@ -1,4 +1,4 @@
-"""An initial law, and transitions, that depend on covariates."""
+"""An initial distribution and transitions that are multinomial logits of covariates."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -17,7 +17,7 @@ from jaxhmm.parameters import STATE, Logit, Values, as_values, replace
 
 
 class LogitInitial(eqx.Module):
-    """An initial law that depends on the covariates of a unit's first row.
+    """An initial distribution that depends on the covariates of a unit's first row.
 
     `coefficients` is `(k,)*h + (1 + p,)`, with the intercept first, and is 0 for the first history.
     """
@@ -33,6 +33,7 @@ class LogitInitial(eqx.Module):
         self._logit = Logit.build(value, "initial_coefficients", axes, terms, first, len(history))
 
     def resembling(self, probabilities: Values) -> Self:
+        """Return starting values for a fit, whose intercepts give these probabilities."""
         return replace(self, _logit=self._logit.with_intercepts(probabilities))
 
     def _design(self, tile: Tile) -> Float[Array, "1 term lanes"]:
@@ -49,10 +50,10 @@ class LogitInitial(eqx.Module):
 
 
 class LogitTransitions(Transitions):
-    """Transitions that depend on covariates. Row t of them drives the move into time t.
+    """Transitions that depend on covariates. The covariates of row t drive the move into row t.
 
-    `coefficients` is `(k,)*(h+1) + (1 + p,)`, with the intercept first, and is 0 for staying
-    (at order 0, for the first state). An intercept of -inf forbids a move.
+    `coefficients` is `(k,)*(h+1) + (1 + p,)`, with the intercept first, and is 0 for staying (at
+    order 0, for the first state). An intercept of -inf forbids a move.
     """
 
     homogeneous: ClassVar[bool] = False

@@ -54,10 +54,12 @@ class MixtureTransitions(Transitions):
         return self._table.shape[:1] * (self._weights.shape[0] + 1)
 
     def _other_lags(self) -> list[tuple[int, ...]]:
+        """Return, for each lag from 1 to h, the axes of the full table that hold the other lags."""
         history = range(-len(self.shape), -1)
         return [tuple(a for a in history if a != axis) for axis in reversed(history)]
 
     def _parts(self) -> list[Values]:
+        """Return each lag's weighted table, shaped to broadcast against the full table."""
         xp, weights, table = namespace(self), self.lag_weights, self.lag_transition
         return [
             xp.expand_dims(weights[..., i, None, None] * table, axes)
@@ -69,7 +71,7 @@ class MixtureTransitions(Transitions):
         return exact_log(finite_log(reduce(add, self._parts())))
 
     def maximized(self, statistics: PyTree, step: ArrayLike) -> Self:
-        """One EM step in which the lag that made each move is the missing datum."""
+        """Take one EM step, in which the missing datum is the lag that produced each move."""
         xp, parts = namespace(self, statistics), self._parts()
         ratio = statistics / xp.where(sum(parts) > 0, sum(parts), 1)
         by_lag = xp.stack(
@@ -79,8 +81,11 @@ class MixtureTransitions(Transitions):
         return replace(self, _weights=weights, _table=self._table.maximized(by_lag.sum(0)))
 
     def resembling(self, table: Values, interval: ArrayLike = 1) -> Self:
+        """Start from the lag-1 margin of `table`, and weight each lag by its influence in it."""
         pairs = [table.mean(axes) for axes in self._other_lags()]
-        sway = namespace(table).stack([pair.std(0).sum() + 0.1 for pair in pairs])
+        influence = namespace(table).stack([pair.std(0).sum() + 0.1 for pair in pairs])
         return replace(
-            self, _weights=self._weights.maximized(sway), _table=self._table.maximized(pairs[0])
+            self,
+            _weights=self._weights.maximized(influence),
+            _table=self._table.maximized(pairs[0]),
         )

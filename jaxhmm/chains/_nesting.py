@@ -1,4 +1,4 @@
-"""The same law as a larger chain: with a state doubled, or one order higher."""
+"""Embedding a chain in a larger one, with a state duplicated or with an order one higher."""
 
 import numpy as np
 
@@ -11,12 +11,15 @@ from jaxhmm.parameters import STATE, Logit, Parameter, Values, finite_log, map_p
 
 
 def can_grow(chain: AnyChain) -> bool:
-    """Whether the functions here apply to it."""
+    """Return whether `with_state_doubled` and `one_order_higher` apply to the chain."""
     return isinstance(chain, Chain) and not chain._moves.timed
 
 
 def with_state_doubled(chain: Chain, index: Values) -> Chain:
-    """New state i is old state `index[i]`, and takes half its probability if it has a twin."""
+    """Return an equivalent chain in which new state i is a copy of old state `index[i]`.
+
+    The two copies of a duplicated state each take half of the probability of entering it.
+    """
     xp = namespace(chain, index)
     halves = 1 / (index[:, None] == index).sum(1)
 
@@ -38,7 +41,11 @@ def with_state_doubled(chain: Chain, index: Values) -> Chain:
 
 
 def one_order_higher(chain: Chain, form: Chain) -> Chain:
-    """Exact unless covariates drive the transitions, where the two orders are not nested."""
+    """Return the chain at order h + 1, with the kinds of start and transitions that `form` has.
+
+    The result is equivalent unless covariates drive the transitions, in which case the two orders
+    are not nested.
+    """
     xp, states, order, table = namespace(chain), chain.states, chain.order, chain.transition
     moves = xp.repeat(xp.expand_dims(table, -order - 2), states, -order - 2)
     if isinstance(form._moves, LogitTransitions):
@@ -62,7 +69,11 @@ def one_order_higher(chain: Chain, form: Chain) -> Chain:
 
 
 def _rebased(coefficients: Values, outcome_axes: int) -> Values:
-    """The same logit with 0 for its baseline: staying, or with no history the first outcome."""
+    """Shift a logit's coefficients so that those of its baseline are 0.
+
+    The baseline is staying in the same state or, if there is no history, the first outcome. The
+    probabilities do not change.
+    """
     if coefficients.ndim == outcome_axes + 1:
         return coefficients - coefficients[(0,) * outcome_axes]
     staying = namespace(coefficients).diagonal(coefficients, 0, -3, -2)

@@ -33,11 +33,12 @@ _LARGEST_MOVE = 2.0
 
 
 class RateTransitions(Transitions):
-    """A chain in continuous time, which moves by exp(Q dt) between rows that are dt apart.
+    """Transitions in continuous time, whose table is exp(Q dt) between rows that are dt apart.
 
     `rates` is `(k, k)`, from the row's state to the column's, per unit of the time column (per day,
     for dates). The diagonal is ignored, and a 0 stays 0. With `covariates`, `coefficients` is
-    `(k, k, p)` and acts on the log rates. Row t of them holds over the interval that ends there.
+    `(k, k, p)` and acts on the log rates. The covariates of row t apply to the interval that ends
+    at row t.
     """
 
     homogeneous: ClassVar[bool] = False
@@ -84,15 +85,18 @@ class RateTransitions(Transitions):
         return self.log_table_over(self._rates.value, 1.0)
 
     def rates_at(self, covariates: Mapping[str, Any]) -> Float[Values, "state state *cells"]:
-        later = (..., *[None] * max(map(np.ndim, covariates.values()), default=0))
+        cell_axes = (..., *[None] * max(map(np.ndim, covariates.values()), default=0))
         if self._slopes is None:
-            return self._rates.value[later]
+            return self._rates.value[cell_axes]
         slopes = self._slopes.value
-        effect = sum(slopes[..., j][later] * covariates[t] for j, t in enumerate(self.covariates))
-        return namespace(self, covariates).exp(self._rates.log[later] + effect)
+        effect = sum(
+            slopes[..., j][cell_axes] * covariates[t] for j, t in enumerate(self.covariates)
+        )
+        return namespace(self, covariates).exp(self._rates.log[cell_axes] + effect)
 
     @staticmethod
     def log_table_over(rates: Float[Values, "*stack state state"], interval: float) -> Values:
+        """Return the log transition table over a time `interval`, in NumPy for NumPy inputs."""
         if namespace(rates, interval) is jnp:
             return _log_table(rates * interval)
         with jax.enable_x64(True):
@@ -100,19 +104,22 @@ class RateTransitions(Transitions):
 
     @staticmethod
     def uniformised(rates: Float[Values, "state state *cells"]) -> Values:
-        """A table with the same long-run law."""
+        """Return a discrete-time table with the same stationary distribution as the rates."""
         xp, exits = namespace(rates), rates.sum(1, keepdims=True)
-        pace = xp.where(exits.max(0) > 0, 2 * exits.max(0), 1)
+        clock_rate = xp.where(exits.max(0) > 0, 2 * exits.max(0), 1)
         identity = np.eye(len(rates), dtype=rates.dtype).reshape(
             rates.shape[:2] + (1,) * (rates.ndim - 2)
         )
-        return rates / pace + identity * (1 - exits / pace)
+        return rates / clock_rate + identity * (1 - exits / clock_rate)
 
     def first_tables(self, tile: Tile) -> Float[Array, "state state #lanes"]:
         return jnp.asarray(self.uniformised(self.rates_at(tile.first_row().covariates)))[:, :, 0]
 
     def _expected_moves(self, tile: Tile) -> Rates:
-        """In each interval, were the chain to stay in the row's state throughout."""
+        """Return the rates times the length of each interval.
+
+        Entry (i, j) is the expected number of jumps to j if the whole interval is spent in i.
+        """
         return jnp.asarray(self.rates_at(tile.covariates)) * tile.covariates[ELAPSED]
 
     def log_tables(self, tile: Tile) -> Float[Array, "time state state lanes"]:
@@ -120,7 +127,11 @@ class RateTransitions(Transitions):
         return _log_tables(moves, moves.sum(1))
 
     def statistics(self, tile: Tile, counts: Array) -> PyTree:
-        """The expected jumps, and the share of each interval in each state, are derivatives."""
+        """Return the expected jumps and the expected time in each state.
+
+        Both come from derivatives of the matrix exponential. With covariates, return instead the
+        gradient and the information matrix of a Poisson regression for each rate.
+        """
         moves = self._expected_moves(tile)
         by_moves, by_exits = jax.vjp(_log_tables, moves, moves.sum(1))[1](counts)
         jumps, shares = by_moves * moves, -by_exits[:, None]

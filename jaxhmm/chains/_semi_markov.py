@@ -1,4 +1,7 @@
-"""A chain whose stays have a law of their own. Inside, each state is split by the stay's age."""
+"""The hidden semi-Markov chain, in which the length of a stay has a distribution of its own.
+
+An inner state is the history of the last h stays' states, with the age of the current stay.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -19,23 +22,30 @@ from jaxhmm.data import Tile
 from jaxhmm.parameters import Simplex, Values, log_softmax, newton_statistics, newton_step, replace
 
 MOST_AGED_STATES = 2048
+"""The most inner states, k^h times `Dwell.longest`, that a semi-Markov chain may have."""
 
 
 class _Factors(NamedTuple):
+    """The log-probabilities that a semi-Markov chain's tables are built from, or their counts."""
+
     jumps: Tables
+    """The tables of the chain of successive stays."""
     age: Float[Array, "state age #lanes"]
-    """Of the first stay."""
+    """The distribution of the first stay's age at the first row."""
     leave: Float[Array, "state age #lanes"]
     stay: Float[Array, "state age #lanes"]
 
 
 class SemiMarkovChain(AnyChain):
-    """`initial` and `transition` are as in `Chain`, but for the states of successive *stays*, so a
-    state cannot follow itself. `dwell` is the law of their lengths.
+    """The chain of a hidden semi-Markov model, which models the length of each *stay* in a state.
 
-    A stay begins at the first row, and the last one is cut off by the end of the data. Beyond order
-    1, the last axis of `initial` is for the first stay and the others for those before it. With
-    `initial="stationary"` the first row falls anywhere in the long run.
+    `initial` and `transition` are as in `Chain`, but describe the states of successive stays, so a
+    state cannot follow itself. `dwell` is the distribution of the stays' lengths.
+
+    A stay begins at the first row, and the last stay is right-censored by the end of the data.
+    Beyond order 1, the last axis of `initial` is for the first stay and the others for those before
+    it. With `initial="stationary"` the first row is a random time in the long run, so it may fall
+    in the middle of a stay.
     """
 
     _jumps: Chain
@@ -78,7 +88,7 @@ class SemiMarkovChain(AnyChain):
     def transition_at(
         self, covariates: dict[str, float] | None = None, interval: float = 1
     ) -> Values:
-        """Where a stay leads."""
+        """Return the distribution of the next stay's state. `interval` must be 1."""
         if interval != 1:
             raise ValueError(
                 "with stays of their own, a move over an interval depends on their age"
@@ -86,12 +96,12 @@ class SemiMarkovChain(AnyChain):
         return self.transition
 
     def stationary(self, covariates: dict[str, float] | None = None) -> Float[Values, " state"]:
-        """`(k,)`: the long-run share of time in each state."""
+        """Return the long-run share of time in each state, of shape `(k,)`."""
         time = self._jumps.stationary() * self.durations()
         return time / time.sum()
 
     def durations(self, covariates: dict[str, float] | None = None) -> Float[Values, " state"]:
-        """`(k,)`: the mean length of a stay."""
+        """Return the mean length of a stay in each state, of shape `(k,)`."""
         return 1 + self.dwell.mean
 
     @property
@@ -114,6 +124,8 @@ class SemiMarkovChain(AnyChain):
     def _log_factors(self, tile: Tile) -> _Factors:
         (initial, jumps), (leave, stay) = self._jumps._log_factors(tile), self.dwell._log_hazards()
         age = jnp.full_like(stay, -jnp.inf).at[:, 0].set(0)
+        # A stationary start weights each age by the expected time that a stay spends at it, and
+        # each history by the mean length of its stay.
         if self._is_entangled:
             time = (
                 jnp.pad(jnp.cumsum(stay[:, :-1], 1), [(0, 0), (1, 0)]).at[:, -1].add(-leave[:, -1])
@@ -128,13 +140,19 @@ class SemiMarkovChain(AnyChain):
         age, leave, stay = (jnp.tile(x, (histories // k, 1, 1)) for x in factors[1:])
         initial = initial.reshape(histories, 1, -1) + age
         old, new = np.ogrid[:histories, :histories]
-        onward = jnp.tile(jumps.reshape(histories, k, -1), (1, histories // k, 1))
-        onward = jnp.where((old % (histories // k) == new // k)[..., None], onward, -jnp.inf)
+        history_moves = jnp.tile(jumps.reshape(histories, k, -1), (1, histories // k, 1))
+        history_moves = jnp.where(
+            (old % (histories // k) == new // k)[..., None], history_moves, -jnp.inf
+        )
         # The axes are the old history and age, the new history and age, and the lanes.
-        was, becomes = jnp.arange(ages)[:, None, None, None], jnp.arange(ages)[:, None]
-        lasts = (old == new)[:, None, :, None, None] & (becomes == jnp.minimum(was + 1, ages - 1))
-        leaves = leave[:, :, None, None] + onward[:, None, :, None]
-        moves = jnp.where(lasts, stay[:, :, None, None], jnp.where(becomes == 0, leaves, -jnp.inf))
+        old_age, new_age = jnp.arange(ages)[:, None, None, None], jnp.arange(ages)[:, None]
+        continues = (old == new)[:, None, :, None, None] & (
+            new_age == jnp.minimum(old_age + 1, ages - 1)
+        )
+        leaves = leave[:, :, None, None] + history_moves[:, None, :, None]
+        moves = jnp.where(
+            continues, stay[:, :, None, None], jnp.where(new_age == 0, leaves, -jnp.inf)
+        )
         return initial.reshape(histories * ages, -1), moves.reshape(
             histories * ages, histories * ages, -1
         )

@@ -1,4 +1,4 @@
-"""The long-run law of a chain, and its use as the initial law."""
+"""The stationary distribution of a chain, and its use as the initial distribution."""
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,17 @@ from jaxhmm.parameters import Values
 
 _MOST_STATIONARY_HISTORIES = 2048
 _ROUNDS, _SQUARINGS_PER_ROUND = 10, 5
-"""The rows are normalised once a round, which on a GPU costs more launches than a squaring."""
+"""Rows are normalised only once a round, since on a GPU that takes more kernels than a squaring."""
 
 
 def stationary(table: Float[Values, "*history state"]) -> Float[Values, "*history"]:
-    """The long-run law of h successive states; from a uniform start if there are several.
+    """Return the stationary distribution of h successive states.
 
-    It squares the lazy chain's matrix. Nothing is subtracted, so small probabilities keep their
-    digits, and periodic and reducible chains need no special case.
+    If there are several, return the one that is reached from a uniform start.
+
+    The method squares the lazy chain's matrix (P + I) / 2 repeatedly. Nothing is subtracted, so
+    small probabilities keep their relative precision, and periodic and reducible chains need no
+    special case.
     """
     xp, history = namespace(table), table.shape[:-1]
     size, states = int(np.prod(history)), table.shape[-1]
@@ -54,13 +57,19 @@ def counts_with_stationary_start(
     first: Float[Array, "*history"],
     moves: Float[Array, "*history state"],
 ) -> Float[Array, "*history state"]:
-    """Counts whose best table is uphill from `table`, allowing for its effect on the start."""
+    """Adjust the expected transition counts for the M-step of a chain with a stationary start.
+
+    The start depends on `table`, so the gradient of its term is added to the counts `moves`.
+    `first` holds the expected counts of the first h states. The table that maximises the adjusted
+    counts lies in an uphill direction from `table`.
+    """
 
     def start_term(table: Array) -> Array:
         return (first * jnp.log(jnp.where(first > 0, stationary(table), 1))).sum()
 
     slope = jnp.where(table > 0, jax.grad(start_term)(table), 0)
     slope = slope - (slope * table).sum(-1, keepdims=True)
-    # A multiple of the table moves no fixed point. Add the least that keeps the counts positive.
+    # Adding a multiple of the table to the counts does not change the fixed points of EM. Add the
+    # smallest multiple that keeps the counts positive.
     shortfall = jnp.where(table > 0, -2 * slope - moves / jnp.where(table > 0, table, 1), 0)
     return moves + table * (slope + jnp.maximum(shortfall.max(-1, keepdims=True), 0))

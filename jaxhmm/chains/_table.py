@@ -15,6 +15,8 @@ from jaxhmm.parameters import INDEX, STATE, Simplex, Values, replace
 
 
 class TableTransitions(Transitions):
+    """One table of transition probabilities for all occasions."""
+
     probabilities: Simplex
 
     def __init__(self, table: Float[Values, "*history state"]) -> None:
@@ -41,7 +43,7 @@ class TableTransitions(Transitions):
 
 
 class TransitionsByTime(TableTransitions):
-    """A free table for each occasion. The first h are unused, and held uniform."""
+    """A table for each occasion. The first h tables are unused, and are held uniform."""
 
     homogeneous: ClassVar[bool] = False
 
@@ -62,6 +64,7 @@ class TransitionsByTime(TableTransitions):
         return self.probabilities.shape[0]
 
     def _occasions(self, tile: Tile) -> Int[Array, "time lanes"]:
+        """Return the occasion of each row of each unit."""
         return jnp.arange(tile.y.shape[0])[:, None] + tile.offsets
 
     def log_tables(self, tile: Tile) -> Float[Array, "time *moves lanes"]:

@@ -1,4 +1,4 @@
-"""What every form of the law of a state, given the h states before it, provides."""
+"""The interface that every form of transitions implements."""
 
 import abc
 from typing import ClassVar, Self
@@ -20,12 +20,16 @@ def check_square(shape: tuple[int, ...], name: str, expected: str) -> None:
 
 
 class Transitions(eqx.Module):
+    """The base class for the distribution of a state given the h states before it."""
+
     homogeneous: ClassVar[bool] = True
+    """Whether one table applies to every row of every unit."""
     timed: ClassVar[bool] = False
-    """Whether they go by the time between rows."""
+    """Whether the transitions are in continuous time, and so depend on the time between rows."""
 
     @property
     def closed_form(self) -> bool:
+        """Whether `maximized` is a closed-form update, which ignores `step`."""
         return True
 
     @property
@@ -35,18 +39,19 @@ class Transitions(eqx.Module):
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """(k,)*(h+1)."""
+        """The shape of one transition table, `(k,)*(h+1)`."""
 
     @abc.abstractmethod
-    def maximized(self, statistics: PyTree, step: ArrayLike) -> Self: ...
+    def maximized(self, statistics: PyTree, step: ArrayLike) -> Self:
+        """Return the transitions after an M-step. `step` scales a numerical update."""
 
     @abc.abstractmethod
     def resembling(self, table: Float[Values, "*history state"], interval: ArrayLike = 1) -> Self:
-        """A start for fitting that is like a homogeneous table, for rows so far apart in time."""
+        """Return starting values for a fit that are close to `table` for rows `interval` apart."""
 
     @property
     def occasions(self) -> int | None:
-        """How many it has tables for, if they end."""
+        """The number of occasions that there are tables for, or None if there is no limit."""
         return None
 
     @property
@@ -54,12 +59,19 @@ class Transitions(eqx.Module):
         return namespace(self).exp(self.log_table)
 
     def log_tables(self, tile: Tile) -> Float[Array, "*moves #lanes"]:
-        """The `log_transition` of each lane, or one for all."""
+        """Return the log transition table of each lane, or one table for all lanes.
+
+        Transitions that are not homogeneous add a leading time axis.
+        """
         return jnp.asarray(self.log_table)[..., None]
 
     def first_tables(self, tile: Tile) -> Float[Array, "*moves #lanes"]:
-        """Where they vary, probabilities whose long-run law is a stationary start."""
+        """Return each lane's table whose stationary distribution gives a stationary start.
+
+        The tables hold probabilities. Only transitions that are not homogeneous need this.
+        """
         return jnp.exp(self.log_tables(tile.first_row())[0])
 
     def statistics(self, tile: Tile, counts: Float[Array, "*moves lanes"]) -> PyTree:
+        """Reduce the expected counts of `log_tables` to the statistics that `maximized` needs."""
         return counts.sum(-1)
