@@ -1,4 +1,4 @@
-"""`HMM`: a chain and an emission, with the E-step, simulation, forecasts and the stream."""
+"""`HMM`, which joins a chain and an emission, with its E-step, simulation, forecasts and stream."""
 
 from jaxhmm.models._checks import checked, first_time
 from jaxhmm.models._em import ROUNDING, SHRINK, SMALLEST_STEP, column_spread, em_step, maximized

@@ -1,4 +1,4 @@
-"""Whether a model can read a data set, and if not, why."""
+"""Checks that a data set suits a model, with errors that say why it does not."""
 
 import datetime
 from collections.abc import Callable
@@ -40,7 +40,11 @@ _SUPPORTS |= {
 
 
 def checked(model: Model, data: Any, traits: Traits | None = None) -> Data:
-    """The data, once it is known that the model can read them. Traced values are not checked."""
+    """Return `data` as a `Data` adapted to the model, or raise an error if they do not match.
+
+    Traced values are not checked. The data remember the checks on values that they have passed, so
+    that those are not repeated.
+    """
     data, traits = as_read_by(model, as_data(data)), traits or model.emission.describe()
     chosen = response_columns(model, schema_of(data), traits)
     categories, supports = traits.categories, traits.supports
@@ -71,7 +75,7 @@ def checked(model: Model, data: Any, traits: Traits | None = None) -> Data:
 
 
 def first_time(data: Data) -> str | None:
-    """The label of occasion 0, if the data have one and reach back to it."""
+    """Return the label of occasion 0, or None if there are no time labels or no unit starts at 0."""
     times = labels_of(data)[1]
     if times is None or min(np.min(block.offsets) for block in blocks_of(data)):
         return None
@@ -80,6 +84,10 @@ def first_time(data: Data) -> str | None:
 
 
 def _check_calendar(fitted: Schema | None, data: Data) -> None:
+    """Raise or warn if the data's time steps or first time differ from the fitted data's.
+
+    Also warn, once, if the times are so sparse on their grid that each row is taken as one step.
+    """
     if schema_of(data).spacing == SPARSE and SPARSE not in passed_checks(data):
         passed_checks(data).add(SPARSE)
         warn(
@@ -111,6 +119,7 @@ def _check_calendar(fitted: Schema | None, data: Data) -> None:
 
 
 def check_occasions(model: Model, block: Block, ahead: int = 0) -> None:
+    """Raise if the chain's tables by time end before the block does, plus `ahead` more steps."""
     rows = transitions_of(model.chain).occasions
     if rows is not None and not is_traced(block):
         needed = np.max(np.add(block.offsets, block.lengths)) + ahead
@@ -123,6 +132,7 @@ def check_occasions(model: Model, block: Block, ahead: int = 0) -> None:
 
 
 def _check_values(model: Model, data: Data, chosen: list[int]) -> None:
+    """Raise if a response is outside its family's support, or a needed covariate is missing."""
     rules = {j: _SUPPORTS[support] for j, support in model.emission.describe().supports.items()}
     for j, labels in (categories := model.emission.describe().categories).items():
         shown = ", ".join(map(repr, labels[:10])) + (", ..." if len(labels) > 10 else "")

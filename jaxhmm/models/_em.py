@@ -20,14 +20,18 @@ from jaxhmm.models._model import M, Model, is_closed_form
 from jaxhmm.parameters import Values, replace, within_bounds
 
 SHRINK = 0.25
-"""What a numerical M-step is scaled by each time it fails to raise the objective."""
+"""The factor that shortens a numerical M-step each time it fails to raise the objective."""
 SMALLEST_STEP = 1e-8
 ROUNDING = 16
-"""A fall of this many units in the last place is rounding, not a worse model."""
+"""A fall in the objective of up to this many units in the last place counts as rounding error."""
 
 
 @numpy_rules()
 def maximized(model: M, statistics: PyTree, step: ArrayLike) -> M:
+    """Return the model after an M-step on the statistics from `expectations`.
+
+    `step` scales the updates that are not in closed form.
+    """
     chain = chain_m_step(model.chain, statistics[1], step)
     return replace(
         model, chain=chain, emission=emission_m_step(model.emission, statistics[2], step)
@@ -35,14 +39,14 @@ def maximized(model: M, statistics: PyTree, step: ArrayLike) -> M:
 
 
 def column_spread(mean: Values, variance: Values) -> Values:
-    """The scale of a column, which for a constant one is its size."""
+    """Return each column's standard deviation. A constant column gets |mean|, or 1 if that is 0."""
     xp = namespace(variance)
     constant = ~(variance > (4 * xp.finfo(variance.dtype).eps * mean) ** 2)
     return xp.where(constant, xp.where(xp.abs(mean) > 0, xp.abs(mean), 1), xp.sqrt(abs(variance)))
 
 
 def em_step(model: M, data: Any, *, recursion: str = "auto") -> tuple[M, Array]:
-    """The model after one EM iteration, and the log-likelihood of the model passed in.
+    """Return the model after one EM iteration, and the log-likelihood of the model passed in.
 
     The objective never falls: a numerical M-step is shortened until it does not.
     """
@@ -55,34 +59,36 @@ def _em_step(model: M, data: Data, plan: Plan) -> tuple[M, Float[Array, ""]]:
     model, data = vary_together((model, data))
     parts = [_passes.expectations(model, schema_of(data), block, plan) for block in blocks_of(data)]
     log_likelihood, statistics = jax.tree.map(lambda *x: sum(x[1:], x[0]), *parts)
-    scales = lax.stop_gradient(_spread_of(model, data))
+    scales = lax.stop_gradient(_response_spreads(model, data))
 
-    def moved(step: ArrayLike) -> M:
+    def after_m_step(step: ArrayLike) -> M:
         return within_bounds(maximized(model, statistics, step), model, scales)
 
     if is_closed_form(model):
-        return moved(1.0), log_likelihood
+        return after_m_step(1.0), log_likelihood
     before = log_likelihood + model.log_prior()
     before = before - ROUNDING * jnp.finfo(before.dtype).eps * abs(before)
 
     def shorten(state: tuple[Array, Array]) -> tuple[Array, Array]:
         step = state[0] * SHRINK
-        trial, fixed = constant((moved(step), data))
+        trial, fixed = constant((after_m_step(step), data))
         after = sum(
             _passes.block_log_likelihood(trial, schema_of(data), block, plan)
             for block in blocks_of(fixed)
         )
         return step, after + trial.log_prior() >= before
 
-    # The length is piecewise constant, so only the step of that length is differentiated.
+    # The step length is piecewise constant in the inputs, so the search for it is not
+    # differentiated. Only the final M-step of that length is.
     start = vary_together((jnp.full_like(before, 1 / SHRINK), jnp.bool_(False)), before)
     step, rose = lax.while_loop(lambda s: ~s[1] & (s[0] > SMALLEST_STEP), shorten, start)
-    (arrays, rest), trial = eqx.partition(model, eqx.is_inexact_array), moved(step)
+    (arrays, rest), trial = eqx.partition(model, eqx.is_inexact_array), after_m_step(step)
     arrays = choose(rose, eqx.filter(trial, eqx.is_inexact_array), arrays)
     return eqx.combine(arrays, rest), log_likelihood
 
 
-def _spread_of(model: Model, data: Data) -> Float[Values, " response"]:
+def _response_spreads(model: Model, data: Data) -> Float[Values, " response"]:
+    """Return the `column_spread` of each response, from its weighted mean and variance."""
     pairs = []
     for block in blocks_of(data):
         y = jnp.stack([block.y[..., j] for j in _reading.response_columns(model, schema_of(data))])

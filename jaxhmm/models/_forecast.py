@@ -1,4 +1,4 @@
-"""The predictive law of future observations: a mixture over the states."""
+"""The predictive distribution of future observations, which is a mixture over the states."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -18,24 +18,26 @@ from jaxhmm.parameters import replace
 
 
 class Forecast(eqx.Module):
-    """A forecast. Its arrays are `(steps,)`, or `(n, steps)` for a panel.
+    """The predictive distribution of future states and observations.
 
-    With several responses they gain a last axis. All but `states` are computed with SciPy, outside
-    `jit`. Text categories count as their positions.
+    Summaries such as `mean` have shape `(steps,)`, or `(n, steps)` for a panel. With several
+    responses they gain a last axis. All but `states` are computed with SciPy, outside `jit`. A text
+    category counts as its position among the categories.
     """
 
     _model: Model
     _weights: Float[Values, "*steps paths state"]
-    """A path is a context of the emission, or with lags a simulated future."""
+    """The mixture weights. A path is an emission's context or, with lags, a simulated future."""
     _terms: Mapping[str, Float[Values, "*steps paths"]]
+    """The values that the emission reads as covariates, at each step of each path."""
     _is_panel: bool = eqx.field(static=True)
     _units: pd.Index | None = None
     _is_stack: bool = eqx.field(static=True, default=False)
-    """Whether each unit has a model of its own. One that has none is NaN."""
+    """Whether each unit has a model of its own. The forecast of a unit without one is NaN."""
 
     @property
     def states(self) -> Float[Values, "*steps state"]:
-        """`(..., k)`: the probability of each state."""
+        """The probability of each state at each step, of shape `(..., k)`."""
         return self._weights.sum(-2)
 
     @property
@@ -47,7 +49,7 @@ class Forecast(eqx.Module):
         return self._each(lambda law, _: law.var())
 
     def quantile(self, level: Any) -> np.ndarray:
-        """Several levels add a first axis."""
+        """Return the quantile at `level`. An array of levels adds a first axis."""
         level = np.asarray(level, float)
         if not ((level > 0) & (level < 1)).all():
             raise ValueError(f"a quantile's level must lie strictly between 0 and 1, not {level}")
@@ -55,16 +57,16 @@ class Forecast(eqx.Module):
         return self._each(lambda law, _: law.ppf(level))
 
     def value_at_risk(self, level: float = 0.01) -> np.ndarray:
-        """The loss that is exceeded with probability `level`, as a positive number."""
+        """Return the loss that is exceeded with probability `level`, as a positive number."""
         return -self.quantile(level)
 
     def cdf(self, y: Any) -> np.ndarray:
-        """P(Y <= y), for each response by itself."""
+        """Return the marginal probability P(Y <= y) of each response."""
         y = self._observations(y)
         return self._each(lambda law, j: law.cdf(y[..., j]))
 
     def density(self, y: Any) -> np.ndarray:
-        """The joint density, or probability, of `y`, which is broadcast against the steps."""
+        """Return the joint density or probability of `y`, which is broadcast against the steps."""
         y, model = self._observations(y)[..., None, :], self._model
         shape = np.broadcast_shapes(y.shape[:-1], self._weights.shape[:-1])
         # Each model of a stack reads its own rows.
@@ -82,11 +84,11 @@ class Forecast(eqx.Module):
             values = np.asarray(_log_densities(model.emission, tile, self._is_stack))
         values = values.reshape(*np.moveaxis(np.empty(shape, bool), axis, 0).shape, -1)
         values = np.moveaxis(values, 0, axis % len(shape))
-        blanks = sum(0 * np.asarray(x).sum(-1) for x in self._terms.values())
-        return (np.asarray(self._weights) * np.exp(values)).sum((-1, -2)) + blanks
+        nan_if_missing = sum(0 * np.asarray(x).sum(-1) for x in self._terms.values())
+        return (np.asarray(self._weights) * np.exp(values)).sum((-1, -2)) + nan_if_missing
 
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
-        """State probabilities and a summary of each response, with a row for each step."""
+        """Return state probabilities and a summary of each response, with a row for each step."""
         states = np.asarray(self.states)
         index: pd.Index = pd.RangeIndex(1, states.shape[-2] + 1, name="step")
         if self._is_panel:
@@ -99,11 +101,13 @@ class Forecast(eqx.Module):
                 self._model.emission.describe().categories.get(j, ()),
             )
             if is_text(labels):
-                found = {f"P({c})": law.cdf(i) - law.cdf(i - 1) for i, c in enumerate(labels)}
+                summaries = {f"P({c})": law.cdf(i) - law.cdf(i - 1) for i, c in enumerate(labels)}
             else:
-                found = {"mean": law.mean(), "variance": law.var()}
-                found |= {f"q{level:g}": law.ppf(level) for level in quantiles}
-            columns |= {f"{name}_{key}" if self._width > 1 else key: v for key, v in found.items()}
+                summaries = {"mean": law.mean(), "variance": law.var()}
+                summaries |= {f"q{level:g}": law.ppf(level) for level in quantiles}
+            columns |= {
+                f"{name}_{key}" if self._width > 1 else key: v for key, v in summaries.items()
+            }
         frame = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
         return frame[~np.isnan(states[..., 0]).ravel()] if self._is_stack else frame
 
@@ -119,6 +123,7 @@ class Forecast(eqx.Module):
         return y[..., None] if self._width == 1 else y
 
     def _each(self, function: Callable[[Mixture, int], np.ndarray]) -> np.ndarray:
+        """Apply `function` to each response's predictive distribution, and stack the results."""
         values = [function(predictive_law(self, j), j) for j in range(self._width)]
         return values[0] if len(values) == 1 else np.stack(values, -1)
 
@@ -130,10 +135,12 @@ def _log_densities(emission: Emission, tiles: Tile, is_stack: bool) -> Values:
 
 
 def with_labels(forecast: Forecast, model: Model, units: pd.Index) -> Forecast:
+    """Return the forecast with the given model and the given labels for its units."""
     return replace(forecast, _model=model, _units=units)
 
 
 def predictive_law(forecast: Forecast, column: int) -> Mixture:
+    """Return the marginal predictive distribution of one response, as a mixture in NumPy."""
     emission, terms = jax.tree.map(
         lambda a: np.asarray(a) if eqx.is_array(a) else a,
         (forecast._model.emission, forecast._terms),

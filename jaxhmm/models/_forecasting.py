@@ -1,4 +1,4 @@
-"""From a model and data to the law of what comes next."""
+"""Computing a `Forecast` from a model and data."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,7 +26,7 @@ from jaxhmm.models._past import contexts, no_past
 from jaxhmm.models._unit_draws import draw_rows
 
 _DRAWS = 4000
-"""Paths over which a model with lags is averaged beyond the first step."""
+"""The number of simulated paths that a model with lags is averaged over beyond the first step."""
 
 
 def forecast(
@@ -39,7 +39,7 @@ def forecast(
     compute: Callable | None = None,
 ) -> Forecast:
     """Check a request for a forecast, and make it. `compute` is a compiled `forecast_arrays`."""
-    simulated, blanks = _check(model, data, steps, plug_in)
+    simulated, nan_if_missing = _check(model, data, steps, plug_in)
     schema = schema_of(data)
     has_labels = is_panel(data) and not jax.export.is_symbolic_dim(data.n_units)
     x = _future.covariate_rows(
@@ -53,8 +53,10 @@ def forecast(
         labels=data.units if has_labels else None,
     )
     weights, terms = (compute or _forecast)(model, None, data, x, plug_in, simulated, plan)
-    if np.isnan(blanks).any():
-        weights = namespace(weights).where(np.isnan(blanks)[:, None, None, None], np.nan, weights)
+    if np.isnan(nan_if_missing).any():
+        weights = namespace(weights).where(
+            np.isnan(nan_if_missing)[:, None, None, None], np.nan, weights
+        )
     return Forecast(_reading.with_columns(model, schema), weights, terms, is_panel(data))
 
 
@@ -68,13 +70,16 @@ def forecast_each(
     plan: Plan,
     compute: Callable,
 ) -> Forecast:
-    """For each unit under its own model, in NumPy. Units that are not `chosen` get NaN."""
+    """Forecast each unit under its own model in `stack`, in NumPy.
+
+    `chosen` is a mask over the units, and those that it leaves out get NaN.
+    """
     arrays, rest = eqx.partition(stack, eqx.is_inexact_array)
-    own, units = jax.tree.map(lambda a: a[chosen], arrays), units_of(data, chosen)
-    form = eqx.combine(jax.tree.map(lambda a: a[0], own), rest)
-    simulated, blanks = _check(form, units, steps, plug_in)
+    own_values, units = jax.tree.map(lambda a: a[chosen], arrays), units_of(data, chosen)
+    template = eqx.combine(jax.tree.map(lambda a: a[0], own_values), rest)
+    simulated, nan_if_missing = _check(template, units, steps, plug_in)
     x = _future.covariate_rows(
-        form,
+        template,
         schema_of(data),
         covariates,
         len(chosen),
@@ -84,18 +89,24 @@ def forecast_each(
         labels=data.units,
     )
 
-    def placed(values: Array) -> np.ndarray:
+    def among_all_units(values: Array) -> np.ndarray:
         result = np.full((len(chosen), *values.shape[1:]), np.nan)
         result[chosen] = values
         return result
 
-    parts = jax.tree.map(placed, compute(form, own, units, x[chosen], plug_in, simulated, plan))
-    parts[0][chosen] += blanks[:, None, None, None]
+    parts = jax.tree.map(
+        among_all_units, compute(template, own_values, units, x[chosen], plug_in, simulated, plan)
+    )
+    parts[0][chosen] += nan_if_missing[:, None, None, None]
     return Forecast(stack, *parts, True, data.units, True)  # type: ignore[call-arg,arg-type]
 
 
 def _check(model: Model, data: Data, steps: int, plug_in: bool) -> tuple[bool, np.ndarray]:
-    """Also whether the forecast needs simulated paths; and NaN for a unit that has none, or 0."""
+    """Check a request for a forecast, and return whether it needs simulated paths.
+
+    Also return an array that is NaN for each unit that lacks the last observations that the model's
+    lags read, and 0 for the others. Without lags the array is a single 0.
+    """
     check_whole("steps", steps, 1)
     schema, lags = schema_of(data), model.emission.describe().lags
     lagged = [c for c in _future.needed_columns(model, schema, later=True) if c.lag]
@@ -108,14 +119,14 @@ def _check(model: Model, data: Data, steps: int, plug_in: bool) -> tuple[bool, n
     for column in (c for c in lagged if c.lag and c.lag[0] not in chosen and steps > 1):
         raise ValueError(f"{column.name!r} is a lag of a response that the model does not forecast")
     depths = {chosen[j]: p for j, p in lags.items()} | {c.lag[0]: 1 for c in lagged if c.lag}
-    blanks = np.zeros(data.n_units if depths else 1)
+    nan_if_missing = np.zeros(data.n_units if depths else 1)
     for block in blocks_of(data):
         check_occasions(model, block, steps)
         for j, depth in () if is_traced(block) else depths.items():
             rows = np.asarray(block.lengths)[:, None] - 1 - np.arange(depth)
             last = np.take_along_axis(np.asarray(block.y[..., j]), rows.clip(0), 1)
-            blanks[np.asarray(block.units)[(np.isnan(last) | (rows < 0)).any(1)]] = np.nan
-    if (lacking := np.isnan(blanks)).any():
+            nan_if_missing[np.asarray(block.units)[(np.isnan(last) | (rows < 0)).any(1)]] = np.nan
+    if (lacking := np.isnan(nan_if_missing)).any():
         message = "a model with lags cannot forecast from a missing last observation"
         if lacking.all():
             raise ValueError(f"{message}; drop the blank rows at the end, and forecast further")
@@ -123,7 +134,7 @@ def _check(model: Model, data: Data, steps: int, plug_in: bool) -> tuple[bool, n
             f"{message}, so {lacking.sum():,} units are NaN, first "
             f"{data.units[lacking].tolist()[0]!r}"
         )
-    return bool(depths) and steps > 1, blanks
+    return bool(depths) and steps > 1, nan_if_missing
 
 
 def forecast_arrays(
@@ -159,7 +170,10 @@ def _unit_forecast(
     simulated: bool,
     plan: Plan,
 ) -> tuple[Array, dict[str, Array]]:
-    """`(steps, M, k)` weights, and the `(steps, M)` terms that go with them."""
+    """Return one unit's mixture weights, `(steps, paths, k)`, and terms, each `(steps, paths)`.
+
+    The unit is extended with `steps` rows of missing responses, whose covariates are `future`.
+    """
     steps, length, traits = len(future), unit.lengths, model.emission.describe()
     future = future.at[0].set(
         _future.with_lags(schema, future[0], unit.x[length - 1], unit.y[length - 1])
@@ -187,9 +201,9 @@ def _unit_forecast(
     if not simulated:
         return exact, terms
 
-    (first, second), draws = jax.random.split(jax.random.key(0)), max(_DRAWS, exact.shape[1])
+    (path_key, row_key), draws = jax.random.split(jax.random.key(0)), max(_DRAWS, exact.shape[1])
     paths = inference.sample_paths(
-        first, *tables, draws=draws, length=length + steps, recursion=plan
+        path_key, *tables, draws=draws, length=length + steps, recursion=plan
     )
     order, past = inner_of(model.chain).order, {name: terms[name][0, 0] for name in no_past(traits)}
 
@@ -201,7 +215,7 @@ def _unit_forecast(
         rows = draw_rows(model, schema, key, future, offset, given, order - length, own)
         return jax.nn.one_hot(rows.state, model.states, dtype=exact.dtype) / draws, rows.terms
 
-    weights, drawn = jax.vmap(draw, out_axes=1)(jax.random.split(second, draws), paths)
+    weights, drawn = jax.vmap(draw, out_axes=1)(jax.random.split(row_key, draws), paths)
     # The first step is exact: its contexts take the place of the first paths.
     places = np.s_[0, : exact.shape[1]]
     drawn = {name: x.at[places].set(terms[name][0].astype(x.dtype)) for name, x in drawn.items()}

@@ -1,4 +1,7 @@
-"""Values that are not yet data: covariates and responses that a user gives by name."""
+"""Converting the covariates and responses that a user gives by name, outside `Data`, to arrays.
+
+Forecasts, simulation and streams take such values.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -40,7 +43,10 @@ def _text_labels(model: Model) -> dict[int, tuple]:
 
 
 def own_schema(model: Model, width: int) -> Schema:
-    """Columns in the model's own order and coding."""
+    """Return a schema in the model's own order and coding of columns.
+
+    `width` is the number of responses, which is used if the model has no names for them.
+    """
     labels, names = _text_labels(model), response_names(model) or default_names(width)
     responses = tuple(Column(name, labels.get(j)) for j, name in enumerate(names))
     covariates = tuple(map(Column, terms_of(model)))
@@ -55,12 +61,14 @@ def own_schema(model: Model, width: int) -> Schema:
 def blank_block(
     y: Float[Values, "unit time response"], x: Float[Values, "unit time covariate"]
 ) -> Block:
+    """Return a block of full-length units with weight 1, offset 0 and no known states."""
     units, rows = x.shape[:2]
     zeros = np.zeros(units, np.int32)
     return Block(y, x, None, zeros + rows, np.ones(units, np.float32), zeros, np.arange(units))
 
 
 def _coded(values: Any, levels: tuple, what: str) -> np.ndarray:
+    """Return the position of each value among `levels`. `what` names the values in an error."""
     values = np.array(values, object)
     for value in values.flat:
         require(value, levels, what)
@@ -68,7 +76,10 @@ def _coded(values: Any, levels: tuple, what: str) -> np.ndarray:
 
 
 def as_responses(model: Model, y: Any) -> Values:
-    """Observations as numbers, with responses last if there are several. Text is coded."""
+    """Convert observations to numbers, with the responses on the last axis if there are several.
+
+    A text category becomes its position among the categories.
+    """
     labels, names = _text_labels(model), response_names(model)
     if len(names) > 1 and isinstance(y, dict | pd.Series | pd.DataFrame):
         given = {str(name): values for name, values in y.items()}
@@ -86,7 +97,7 @@ def as_responses(model: Model, y: Any) -> Values:
 
 
 def as_terms(model: Model, given: dict[str, Any] | None) -> dict[str, Any] | None:
-    """One value for each covariate, with a level spelled out as its indicators."""
+    """Add to the given covariate values the indicator terms of each categorical one's level."""
     for column in fitted_covariates(model):
         if column.levels and given and column.name in given:
             code = _coded(given[column.name], column.levels, f"level of {column.name!r}:")
@@ -95,9 +106,10 @@ def as_terms(model: Model, given: dict[str, Any] | None) -> dict[str, Any] | Non
 
 
 def needed_columns(model: Model, schema: Schema, *, later: bool = False) -> list[Column]:
-    """The covariates that the model uses, and the lags through which a later one is reached.
+    """Return the covariate columns that the model uses.
 
-    Those that are read only in a unit's first row are not needed `later`.
+    A lagged response also needs the shorter lags of that response, through which its values pass.
+    With `later`, leave out the columns that are read only in a unit's first row.
     """
     terms = (
         (*chain_terms(model.chain)[1], *model.emission.describe().covariates)
@@ -116,7 +128,10 @@ def needed_columns(model: Model, schema: Schema, *, later: bool = False) -> list
 
 
 def _by_unit(values: Any, units: pd.Index | None, what: str) -> Any:
-    """Labelled values as `(n, 1)` or `(n, steps)`, in the order of the units."""
+    """Arrange values that are labelled by unit as `(n, 1)` or `(n, steps)`, in the units' order.
+
+    Other values are returned unchanged.
+    """
     if isinstance(values, Mapping) and units is not None:
         rows = matched(pd.Series(values), units, what, strict=True).tolist()
         return np.array(rows, object).reshape(len(units), -1)
@@ -150,7 +165,12 @@ def covariate_rows(
     lags_known: bool = False,
     labels: pd.Index | None = None,
 ) -> Float[Values, "unit time covariate"]:
-    """In the schema's coding. Columns that are not needed hold 0, and a step lasts 1 by default."""
+    """Build an array of covariates, in the schema's coding, from values that are given by name.
+
+    Columns that are not needed hold 0. The time between rows defaults to the schema's time step, or
+    else to 1. `later` is as in `needed_columns`. With `lags_known`, lagged responses need not be
+    given, because the caller fills them in. `labels` are the units' labels.
+    """
     given = in_pandas(given)
     if isinstance(given, pd.DataFrame) and labels is not None and labels.name in given.columns:
         given = given.set_index(labels.name)
@@ -187,7 +207,7 @@ def with_lags(
     last_x: Float[Values, " covariate"],
     last_y: Float[Values, " response"],
 ) -> Float[Array, " covariate"]:
-    """One row of covariates, with its lags brought on from the row before."""
+    """Fill in the lagged responses in the row of covariates `x`, from the previous row."""
     places = {column.lag: j for j, column in enumerate(schema.covariates) if column.lag}
     for (response, lag), j in places.items():
         value = last_y[response] if lag == 1 else last_x[places[response, lag - 1]]

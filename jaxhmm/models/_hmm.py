@@ -1,4 +1,4 @@
-"""The model: a chain and an emission."""
+"""The `HMM` class, which joins a chain and an emission and offers inference as methods."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -53,31 +53,42 @@ class HMM(Model, Shown):
         return shown(self)
 
     def __hash__(self) -> int:
-        """So that `jax.jit(model.log_likelihood)` works, which hashes the bound method."""
+        """Hash by identity, since `jax.jit(model.log_likelihood)` hashes the bound method."""
         return id(self)
 
     def log_likelihood(self, data: Any, *, recursion: str = "auto") -> Array:
-        """The weighted total over units."""
+        """Return the log-likelihood, as a weighted sum over the units."""
         return _log_likelihood(self, checked(self, data), Plan.of(recursion))
 
     def smooth(self, data: Any, *, recursion: str = "auto") -> inference.Posterior:
-        """The posterior of each unit given all its data, unweighted."""
-        timed = inference.Posterior(False, True, False, not transitions_of(self.chain).homogeneous)  # type: ignore[arg-type]
-        return _each_unit(smoothed, self, checked(self, data), timed, 0, Plan.of(recursion))
+        """Return each unit's unweighted posterior given all its data (forward-backward)."""
+        has_time_axis = inference.Posterior(
+            False, True, False, not transitions_of(self.chain).homogeneous
+        )  # type: ignore[arg-type]
+        return _map_over_data(
+            smoothed, self, checked(self, data), has_time_axis, 0, Plan.of(recursion)
+        )
 
     def filter(self, data: Any, *, recursion: str = "auto") -> inference.Filtered:
-        """The law of each state given no later data."""
-        timed = inference.Filtered(False, True, True)  # type: ignore[arg-type]
-        return _each_unit(filtered, self, checked(self, data), timed, 0, Plan.of(recursion))
+        """Return the distribution of each state given the data up to its time."""
+        has_time_axis = inference.Filtered(False, True, True)  # type: ignore[arg-type]
+        return _map_over_data(
+            filtered, self, checked(self, data), has_time_axis, 0, Plan.of(recursion)
+        )
 
     def decode(self, data: Any, method: str = "viterbi", *, recursion: str = "auto") -> Array:
-        """The likeliest path, or with "local" each likeliest state. -1 is padding or impossible."""
-        return _each_unit(decoder(method), self, checked(self, data), True, -1, Plan.of(recursion))
+        """Return the Viterbi path or, with method "local", the most probable state at each time.
+
+        The result is -1 on padding, and for data that are impossible under the model.
+        """
+        return _map_over_data(
+            decoder(method), self, checked(self, data), True, -1, Plan.of(recursion)
+        )
 
     def sample_paths(
         self, key: Array, data: Any, draws: int | None = None, *, recursion: str = "auto"
     ) -> Array:
-        """A path from the posterior of each unit, or `draws` of them on a new first axis."""
+        """Draw a path from the posterior of each unit, or `draws` paths on a new first axis."""
         check_rows(draws=draws, steps=longest(data := checked(self, data)), units=data.n_units)
         keys = key if draws is None else jax.random.split(key, draws)
         return _simulation.posterior_paths(self, data, keys, draws is not None, Plan.of(recursion))
@@ -91,30 +102,32 @@ class HMM(Model, Shown):
         plug_in: bool = False,
         recursion: str = "auto",
     ) -> Forecast:
-        """The next `steps` states and observations of each unit.
+        """Forecast the next `steps` states and observations of each unit.
 
-        `covariates` holds their future values: `{name: values}` or a frame, where the values are
-        one number, `(steps,)`, or for a panel `(n, steps)` or labelled by unit. `plug_in=True`
-        takes the decoded last h states as known, as the paper does, instead of averaging over them.
+        `covariates` holds the covariates' future values: `{name: values}` or a frame, where the
+        values are one number, `(steps,)`, or for a panel `(n, steps)` or labelled by unit.
+        `plug_in=True` takes the decoded last h states as known, as the paper does, instead of
+        averaging over them.
         """
         data, plan = checked(self, data), Plan.of(recursion)
         return _forecasting.forecast(self, data, steps, covariates, plug_in, plan)
 
     def stream(self) -> Stream:
-        """A filter that takes one observation at a time, in constant memory."""
+        """Return a filter that takes one observation at a time, in constant memory."""
         return Stream.start(self)
 
     def simulate(
         self, key: Array, steps: int, units: int | None = None, covariates: Any = None
     ) -> Simulation:
-        """States and observations for a series, or for a panel of `units`.
+        """Draw states and observations for one series, or for a panel of `units`.
 
-        `covariates` is as in `forecast`. Lags that `Data` made need their first values among them.
+        `covariates` is as in `forecast`. It must include the first values of any lagged responses
+        that `Data` made.
         """
         return _simulation.simulate(self, key, steps, units, covariates)
 
     def replicate(self, key: Array, data: Any) -> Data:
-        """Simulated data with the same units, lengths, covariates and missing values."""
+        """Simulate data with the same units, lengths, covariates and missing values as `data`."""
         return _simulation.replicate(self, key, checked(self, data))
 
     def fix(self, *names: str) -> Self:
@@ -133,9 +146,10 @@ class HMM(Model, Shown):
         return with_shared(self, names, response_labels(self))
 
     def with_pseudocounts(self, counts: float | Mapping[str, Any]) -> Self:
-        """Add imaginary counts to every free cell of each table of probabilities, or of some.
+        """Add pseudocounts to every free cell of the tables of probabilities.
 
-        A table that is named takes one count for all its cells, or an array of them.
+        `counts` is one number for all tables, or a mapping from the names of some tables to one
+        count for all their cells or an array of counts.
         """
         tables = [p.name for p in parameters(self) if isinstance(p, Simplex)]
         chosen = dict(counts) if isinstance(counts, Mapping) else dict.fromkeys(tables, counts)
@@ -150,7 +164,7 @@ class HMM(Model, Shown):
         return map_parameters(counted, self)
 
     def relabel(self, order: Sequence[int] | np.ndarray) -> Self:
-        """The same model with old state `order[i]` as state i."""
+        """Return the same model with old state `order[i]` as state i."""
         if sorted(order) != list(range(self.states)):
             raise ValueError(f"order must list each of the {self.states} states once, not {order}")
         return relabelled(self, np.array(order))
@@ -167,10 +181,14 @@ def _log_likelihood(model: HMM, data: Data, plan: Plan) -> Array:
 
 @transformable
 @eqx.filter_jit
-def _each_unit(
-    function: Reading, model: HMM, data: Data, timed: PyTree, fill: int, plan: Plan
+def _map_over_data(
+    function: Reading, model: HMM, data: Data, has_time_axis: PyTree, fill: int, plan: Plan
 ) -> PyTree:
-    """`timed` says which parts of the function's result run over time."""
+    """Apply `function` to every unit of the data, and join the results in the units' order.
+
+    `has_time_axis` marks the parts of the result that run over time. Those are padded with `fill`
+    to the longest unit.
+    """
 
     def join(over_time: bool, *parts: Array) -> Array:
         joined = _passes.gather(
@@ -181,4 +199,4 @@ def _each_unit(
     results = [
         _passes.each_unit(function, model, schema_of(data), b, plan) for b in blocks_of(data)
     ]
-    return jax.tree.map(join, timed, *results)
+    return jax.tree.map(join, has_time_axis, *results)

@@ -1,4 +1,4 @@
-"""What the algorithms need of a model. `HMM` adds the methods that call them."""
+"""The base class of `HMM`, and functions that describe a model to the algorithms."""
 
 from typing import TypeVar
 
@@ -17,6 +17,11 @@ from jaxhmm.parameters import (
 
 
 class Model(eqx.Module):
+    """The fields of a model, which are all that the algorithms need.
+
+    `HMM` adds the methods that call those algorithms.
+    """
+
     chain: AnyChain
     emission: Emission
     _schema: Schema | None = eqx.field(static=True)
@@ -31,11 +36,11 @@ class Model(eqx.Module):
 
     @property
     def n_parameters(self) -> int:
-        """The free parameters: structural zeros and fixed values are left out."""
+        """The number of free parameters, which leaves out structural zeros and fixed values."""
         return sum(parameter.count for parameter in parameters(self))
 
     def log_prior(self) -> Values | float:
-        """The pseudocounts' term in the objective; 0 without them."""
+        """Return the pseudocounts' term in the objective, which is 0 without pseudocounts."""
         return log_prior_of(self)
 
 
@@ -43,7 +48,7 @@ M = TypeVar("M", bound=Model)
 
 
 def columns_of(model: Model) -> Schema | None:
-    """The columns of the data that it was fitted to."""
+    """Return the schema of the data that the model was fitted to, or None if it has none."""
     return model._schema
 
 
@@ -56,6 +61,7 @@ def with_schema(model: M, schema: Schema) -> M:
 
 
 def is_closed_form(model: Model) -> bool:
+    """Return whether the whole M-step is in closed form."""
     return chain_is_closed_form(model.chain) and emission_is_closed_form(model)
 
 
@@ -64,23 +70,24 @@ def emission_is_closed_form(model: Model) -> bool:
 
 
 def is_timed(model: Model) -> bool:
+    """Return whether the chain runs in continuous time."""
     return transitions_of(model.chain).timed
 
 
 def inner_size(model: Model) -> tuple[int, int]:
-    """The number of states and the order that the recursions run on."""
+    """Return the number of states and the order that the recursions run on."""
     inner = inner_of(model.chain)
     return len(inner.states), max(inner.order, model.emission.describe().earlier_states)
 
 
 def terms_of(model: Model) -> tuple[str, ...]:
-    """The terms of all its regressions."""
+    """Return the names of the terms of all the model's regressions, each once."""
     first, moving = chain_terms(model.chain)
     return tuple(dict.fromkeys([*first, *moving, *model.emission.describe().covariates]))
 
 
 def response_names(model: Model) -> tuple[str, ...]:
-    """Empty if its responses are matched by position."""
+    """Return the names of the model's responses, or () if they are matched by position."""
     if isinstance(emission := first_member(model.emission), Independent):
         return emission.columns
     schema = model._schema
@@ -88,10 +95,12 @@ def response_names(model: Model) -> tuple[str, ...]:
 
 
 def response_labels(model: Model) -> tuple[str, ...]:
+    """Return a label for each response: its name, or else its position as a string."""
     schema = model._schema
     width = len(schema.responses) if schema else model.emission.describe().responses or 1
     return response_names(model) or tuple(map(str, range(width)))
 
 
 def relabelled(model: M, order: Values) -> M:
+    """Return the same model with old state `order[i]` as state i."""
     return map_parameters(lambda p: p.permuted(order), model, model.states)

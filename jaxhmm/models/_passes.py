@@ -22,11 +22,15 @@ from jaxhmm.models._tables import folded, log_tables, read, tables_by_rows
 from jaxhmm.parameters import MOST_NEWTON_PARAMETERS, parameters
 
 _EXPONENTIAL_TABLES = 12
-"""What the derivative of a matrix exponential keeps, in tables of a recursion."""
+"""The memory that the derivative of a matrix exponential keeps, counted in transition tables."""
 
 
 def _sizes(model: Model, plan: Plan, responses: int) -> tuple[int, int, int]:
-    """For each occasion: the states, the rank of the recursion's messages, and further entries."""
+    """Return the sizes that determine the working memory for one row of one unit.
+
+    They are the number of inner states, the rank of the recursion's messages, and the number of
+    further array entries.
+    """
     traits, (states, order), k = model.emission.describe(), inner_size(model), model.states
     varies = traits.earlier_states > 0 or not transitions_of(model.chain).homogeneous
     tangents = 0
@@ -39,18 +43,22 @@ def _sizes(model: Model, plan: Plan, responses: int) -> tuple[int, int, int]:
 
 
 def lanes_for(model: Model, plan: Plan, units: int, rows: int, responses: int) -> int:
+    """Return the number of units in a tile, given the shape of a block."""
     own = plan._replace(memory=plan.memory // plan.copies)
     return tile_width(own, units, rows, *_sizes(model, plan, responses))
 
 
 def bytes_for(model: Model, plan: Plan, rows: int, responses: int) -> int:
-    """The working memory of a pass over one unit."""
+    """Return the working memory, in bytes, of a pass over one unit."""
     states, rank, extra = _sizes(model, plan, responses)
     return ENTRY_BYTES * rows * (states**rank + extra)
 
 
-def _tiles(model: Model, block: Block, plan: Plan) -> Block:
-    """The block with a leading axis of tiles. Units added to fill the last one weigh nothing."""
+def _split_into_tiles(model: Model, block: Block, plan: Plan) -> Block:
+    """Reshape a block to have a leading axis of tiles.
+
+    The last tile is padded with copies of the last unit, which get weight 0.
+    """
     units, width = block.y.shape[0], lanes_for(model, plan, *block.y.shape)
     if width == units:
         return jax.tree.map(lambda x: x[None], block)
@@ -68,10 +76,13 @@ def _tiles(model: Model, block: Block, plan: Plan) -> Block:
 def sum_over_tiles(
     function: Callable[[Plan, Block], PyTree], model: Model, block: Block, plan: Plan
 ) -> PyTree:
-    """A unit that weighs nothing is emptied, so that it may hold anything."""
+    """Add up the results of `function` over the tiles of a block.
+
+    A unit of weight 0 is given length 0, so that its values cannot affect the sum.
+    """
 
     def total(plan: Plan) -> PyTree:
-        tiles = _tiles(model, block, plan)
+        tiles = _split_into_tiles(model, block, plan)
         tiles = tiles._replace(lengths=jnp.where(tiles.weights > 0, tiles.lengths, 0))
         first = jax.tree.map(lambda x: x[0], tiles)
         if len(tiles.y) == 1:
@@ -90,14 +101,14 @@ def sum_over_tiles(
 
 @numpy_rules()
 def each_unit(function: Reading, model: Model, schema: Schema, block: Block, plan: Plan) -> PyTree:
-    """For every unit, with units first."""
+    """Apply `function` to a block tile by tile, and return its results with the units first."""
 
     def of_tile(plan: Plan, tile: Block) -> PyTree:
         result = function(model, schema, tile, plan)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
 
     def run(plan: Plan) -> PyTree:
-        tiles = _tiles(model, block, plan)
+        tiles = _split_into_tiles(model, block, plan)
         if len(tiles.y) == 1:
             return of_tile(plan, block)
         results = lax.map(partial(of_tile, plan), tiles)
@@ -113,7 +124,11 @@ def _weighted_total(
 
 
 def expectations(model: Model, schema: Schema, block: Block, plan: Plan) -> tuple[Array, PyTree]:
-    """The E-step: the log-likelihood; the expected starts and moves; the M-step's two sums."""
+    """Run the E-step on a block, and return the weighted log-likelihood and the statistics.
+
+    The statistics are a triple: the expected counts of starts and moves among the user's states,
+    the chain's sufficient statistics, and the emission's.
+    """
 
     @numpy_rules()
     def run(plan: Plan, units: Block) -> tuple[Array, PyTree]:
@@ -130,12 +145,16 @@ def expectations(model: Model, schema: Schema, block: Block, plan: Plan) -> tupl
 
 
 def path_entropy(model: Model, schema: Schema, block: Block, plan: Plan) -> Array:
-    """The entropy of q(u | y) = f(u, y) / f(y), summed over units."""
+    """Return the entropy of the posterior over paths, as a weighted sum over the units."""
 
     def unit(*tables: Array, length: Array, recursion: Plan) -> Array:
-        found = inference.smooth(*tables, length=length, recursion=recursion)
-        pairs = zip((found.initial, found.transition_counts, found.marginals), tables, strict=True)
-        return found.log_likelihood - sum((q * jnp.where(q > 0, t, 0)).sum() for q, t in pairs)
+        posterior = inference.smooth(*tables, length=length, recursion=recursion)
+        pairs = zip(
+            (posterior.initial, posterior.transition_counts, posterior.marginals),
+            tables,
+            strict=True,
+        )
+        return posterior.log_likelihood - sum((q * jnp.where(q > 0, t, 0)).sum() for q, t in pairs)
 
     def run(plan: Plan, tile: Block) -> Array:
         *tables, lengths = log_tables(model, schema, tile)
@@ -148,6 +167,7 @@ def path_entropy(model: Model, schema: Schema, block: Block, plan: Plan) -> Arra
 def tile_log_likelihood(
     model: Model, schema: Schema, tile: Block, plan: Plan, tables: Callable = log_tables
 ) -> Array:
+    """Return a tile's weighted log-likelihood. `tables` builds the arguments of the recursion."""
     values = _tables.call(inference.log_likelihood, tables(model, schema, tile), plan)
     return _weighted_total(values, tile.weights)
 
@@ -155,7 +175,11 @@ def tile_log_likelihood(
 def block_log_likelihood(
     model: Model, schema: Schema, block: Block, plan: Plan
 ) -> Float[Array, ""]:
-    """The weighted total. Its gradient is summed tile by tile too, so it stores nothing."""
+    """Return the weighted log-likelihood of a block.
+
+    A custom JVP sums the gradient tile by tile too, so that differentiation does not store the
+    intermediate values of every tile.
+    """
     (values, others), rest = _split(model)
 
     def of_tile(
@@ -184,7 +208,10 @@ def block_log_likelihood(
 
 
 def _split(model: Model) -> tuple[tuple[PyTree, PyTree], PyTree]:
-    """Its real arrays, its other arrays, and the rest. A custom rule may close over no array."""
+    """Partition a model into `((floating-point arrays, other arrays), everything else)`.
+
+    A custom JVP rule must not close over arrays, so both kinds are passed to it as arguments.
+    """
     arrays, rest = eqx.partition(model, eqx.is_array)
     return eqx.partition(arrays, eqx.is_inexact_array), rest
 
@@ -192,7 +219,10 @@ def _split(model: Model) -> tuple[tuple[PyTree, PyTree], PyTree]:
 def gather(
     blocks: tuple[Block, ...], results: list[Array], rows: int | None, fill: int = 0
 ) -> Array:
-    """The blocks' results in the order of the units; padded to `rows` if axis 1 is time."""
+    """Join the blocks' results in the order of the units.
+
+    If `rows` is given, axis 1 is time, and is padded with `fill` to that length.
+    """
     if rows is not None:
         results = [
             jnp.pad(

@@ -1,4 +1,7 @@
-"""What the data say of the user's states, for a tile of units on the last axis."""
+"""Smoothing, filtering and decoding of the user's states, for one tile of units.
+
+The results have the units on their last axis.
+"""
 
 from collections.abc import Callable
 
@@ -17,9 +20,11 @@ from jaxhmm.models import _tables
 from jaxhmm.models._model import Model
 
 Reading = Callable[[Model, Schema, Block, Plan], PyTree]
+"""A function that computes a result for each unit of a tile, with the units on the last axis."""
 
 
 def smoothed(model: Model, schema: Schema, tile: Block, plan: Plan) -> Posterior:
+    """Return each unit's posterior, with unweighted counts of its starts and moves."""
     (_, factors), lanes = _tables.read(model, schema, tile), tile.y.shape[0]
     factors = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), factors)
     inner, counts = _tables.expected_counts(
@@ -37,33 +42,39 @@ def _inner_marginals(model: Model, schema: Schema, tile: Block, plan: Plan) -> A
 def marginals(
     model: Model, schema: Schema, tile: Block, plan: Plan
 ) -> Float[Array, "time state lanes"]:
+    """Return the posterior probability of each of the user's states at each row."""
     return _tables.by_state(model, _inner_marginals(model, schema, tile, plan))
 
 
 def class_marginals(
     model: Model, schema: Schema, tile: Block, plan: Plan
 ) -> Float[Array, "time classes lanes"]:
-    laws, count = (
+    """Return the posterior probability of each latent class, repeated at each row."""
+    probabilities, count = (
         _inner_marginals(model, schema, tile, plan),
         np.max(inner_of(model.chain).classes) + 1,
     )
-    return laws.reshape(len(laws), count, -1, laws.shape[-1]).sum(2)
+    return probabilities.reshape(len(probabilities), count, -1, probabilities.shape[-1]).sum(2)
 
 
 def filtered(model: Model, schema: Schema, tile: Block, plan: Plan) -> Filtered:
-    total, *laws = _tables.call(inference.filter, _tables.log_tables(model, schema, tile), plan)
-    return Filtered(total, *(_tables.by_state(model, law) for law in laws))
+    total, *distributions = _tables.call(
+        inference.filter, _tables.log_tables(model, schema, tile), plan
+    )
+    return Filtered(
+        total, *(_tables.by_state(model, distribution) for distribution in distributions)
+    )
 
 
 def predicted(
     model: Model, schema: Schema, tile: Block, plan: Plan
 ) -> Float[Array, "time context state lanes"]:
-    """Given the rows before."""
+    """Return the joint distribution of each row's context and state, given the rows before it."""
 
     def unit(*tables: Array) -> Array:
         problem = prepare(*tables, plan)  # type: ignore[call-arg,arg-type]
-        laws = filter_windows(plan, problem, rank=tables[2].ndim - 1)[0].predicted
-        return _tables.by_context(model, laws[: len(tables[2])])
+        probabilities = filter_windows(plan, problem, rank=tables[2].ndim - 1)[0].predicted
+        return _tables.by_context(model, probabilities[: len(tables[2])])
 
     return over_lanes(unit, *_tables.log_tables(model, schema, tile))
 
@@ -74,11 +85,12 @@ def _best_path(model: Model, schema: Schema, tile: Block, plan: Plan) -> Int[Arr
 
 
 def _best_states(model: Model, schema: Schema, tile: Block, plan: Plan) -> Int[Array, "time lanes"]:
-    laws = marginals(model, schema, tile, plan)
-    return jnp.where(laws.any(1), laws.argmax(1), -1)
+    probabilities = marginals(model, schema, tile, plan)
+    return jnp.where(probabilities.any(1), probabilities.argmax(1), -1)
 
 
 def decoder(method: str) -> Reading:
+    """Return the function that decodes a tile by `method`, which is "viterbi" or "local"."""
     methods = {"viterbi": _best_path, "local": _best_states}
     require(method, methods, "decoding method")
     return methods[method]

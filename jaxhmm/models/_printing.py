@@ -1,4 +1,4 @@
-"""A model as text."""
+"""Formatting a model as text."""
 
 import textwrap
 
@@ -19,7 +19,7 @@ def family_name(emission: Emission) -> str:
 
 
 def shown(model: Model) -> str:
-    """Inside a transformation, only the shapes."""
+    """Return the repr of a model. A traced parameter shows only its dtype and shape."""
     if not all(hasattr(p.raw, "dtype") for p in parameters(model)):
         return f"HMM({jax.tree.leaves(model)})"
     head = (

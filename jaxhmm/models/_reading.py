@@ -1,4 +1,4 @@
-"""How a model reads a data set: which columns, in which coding, and whether it can."""
+"""Selecting and coding the columns of a data set that a model reads."""
 
 from types import ModuleType
 
@@ -37,7 +37,11 @@ from jaxhmm.parameters import Values
 
 
 def response_columns(model: Model, schema: Schema, traits: Traits | None = None) -> list[int]:
-    """Where each of the model's responses lies in the data: by name if both have names."""
+    """Return the position of each of the model's responses among the data's.
+
+    They are matched by name if both sides have names, unless each has only one response. Otherwise
+    they are matched by position.
+    """
     names, wanted = [column.name for column in schema.responses], response_names(model)
     if wanted and schema.named and (len(names) > 1 or len(wanted) > 1):
         for name in wanted:
@@ -52,14 +56,14 @@ def response_columns(model: Model, schema: Schema, traits: Traits | None = None)
 
 
 def with_columns(model: M, schema: Schema) -> M:
-    """A model that was built by hand learns the names and codings of its data."""
+    """Give a model that has no schema, such as one built by hand, the schema of its data."""
     if columns_of(model) is not None:
         return model
     return with_schema(model, schema.selected(response_columns(model, schema)))
 
 
 def stored_values(categories: tuple, column: Column) -> np.ndarray:
-    """The number that stands for each category in a column of data; NaN if none does."""
+    """Return the number that stands for each category in a column of data, or NaN if none does."""
     if column.levels is None:
         return category_values(categories)
     places = {level: i for i, level in enumerate(column.levels)}
@@ -67,7 +71,7 @@ def stored_values(categories: tuple, column: Column) -> np.ndarray:
 
 
 def coded_responses(model: Model, schema: Schema, y: Values) -> Values:
-    """The model's responses, along axis 1. Categories are coded from 0, and -1 if unknown."""
+    """Select the model's responses along axis 1, and code categories from 0, or -1 if unknown."""
     xp, chosen, categories = (
         namespace(y),
         response_columns(model, schema),
@@ -90,8 +94,8 @@ def coded_responses(model: Model, schema: Schema, y: Values) -> Values:
 
 
 def regression_terms(model: Model, schema: Schema, x: Values) -> dict[str, Values]:
-    """The model's regression terms, from the data's covariates along axis 1."""
-    found = schema.design(x)
+    """Return the model's regression terms by name, from the data's covariates along axis 1."""
+    design = schema.design(x)
     given = {column.name: column for column in schema.covariates}
     for known in fitted_covariates(model):
         if known.levels is None or not set(known.terms) & set(terms_of(model)):
@@ -99,22 +103,25 @@ def regression_terms(model: Model, schema: Schema, x: Values) -> dict[str, Value
         require(known.name, given, "covariate")
         for level in given[known.name].levels or ["a number"]:
             require(level, known.levels, f"level of covariate {known.name!r}:")
-        found = dict.fromkeys(known.terms, namespace(x).zeros_like(x[:, 0])) | found
-    if is_timed(model) and ELAPSED not in found:
-        found[ELAPSED] = namespace(x).full((len(x), *x.shape[2:]), schema.time_step or 1, x.dtype)
+        design = dict.fromkeys(known.terms, namespace(x).zeros_like(x[:, 0])) | design
+    if is_timed(model) and ELAPSED not in design:
+        design[ELAPSED] = namespace(x).full((len(x), *x.shape[2:]), schema.time_step or 1, x.dtype)
     for term in terms_of(model):
-        require(term, found, "covariate")
-    return {term: found[term] for term in terms_of(model)}
+        require(term, design, "covariate")
+    return {term: design[term] for term in terms_of(model)}
 
 
 def state_mask(mask: Values, states: int) -> Values:
-    """A block's mask over exactly the model's states."""
+    """Cut or extend a block's mask of allowed states to the model's number of states.
+
+    A state beyond the mask's last is allowed only in the rows that rule out no state.
+    """
     unnamed = mask.all(-1, keepdims=True).repeat(states, -1)
     return namespace(mask).concatenate([mask, unnamed], -1)[..., :states]
 
 
 def unfilled_tile(model: Model, schema: Schema, block: Block, xp: ModuleType = jnp) -> Tile:
-    """The model's responses and terms, with NaN for a covariate that is blank."""
+    """Return the model's responses and terms as a tile, in which missing covariates stay NaN."""
     observed = (xp.arange(block.y.shape[1])[:, None] < block.lengths)[:, None]
     y = xp.where(observed, xp.moveaxis(block.y, 0, -1), np.nan)
     x = xp.where(observed, xp.moveaxis(block.x, 0, -1), 0).astype(y.dtype)
@@ -123,7 +130,7 @@ def unfilled_tile(model: Model, schema: Schema, block: Block, xp: ModuleType = j
 
 
 def rows_in_use(model: Model, tile: Tile) -> dict[str, Bool[Values, "time lanes"]]:
-    """Where each term is read."""
+    """Return, for each term, a mask of the rows in which the chain or the emission reads it."""
     rows, seen = np.arange(len(tile.y))[:, None], ~namespace(tile.y).isnan(tile.y).all(1)
     (first, moving), emitting = chain_terms(model.chain), model.emission.describe().covariates
     return {
@@ -134,7 +141,11 @@ def rows_in_use(model: Model, tile: Tile) -> dict[str, Bool[Values, "time lanes"
 
 
 def tile_of(model: Model, schema: Schema, block: Block) -> Tile:
-    """A blank covariate that is read stays NaN, so that it spoils the result even under a trace."""
+    """Return the tile that the chain and the emission read, including the emission's lags.
+
+    A missing covariate becomes 0 where it is not read. Where it is read it stays NaN, so that the
+    result is NaN even for traced data, which cannot be checked.
+    """
     tile = unfilled_tile(model, schema, block)
     terms = {
         term: jnp.where(jnp.isnan(x := tile.covariates[term]) & ~in_use, 0, x)
@@ -144,7 +155,10 @@ def tile_of(model: Model, schema: Schema, block: Block) -> Tile:
 
 
 def as_read_by(model: Model, data: Data) -> Data:
-    """With the waves and states' labels of the fitted data, and any time between rows."""
+    """Adapt data to the waves and the state labels of the data that the model was fitted to.
+
+    For a model in continuous time, also make sure that the time between rows is a covariate.
+    """
     fitted, schema = columns_of(model) or Schema(()), schema_of(data)
     if fitted.waves and not schema.waves:
         if is_traced(data):

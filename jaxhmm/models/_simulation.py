@@ -37,12 +37,16 @@ from jaxhmm.models._unit_draws import draw_rows, row_tables, row_terms
 
 class Simulation(NamedTuple):
     states: Array
-    """(T,), or (n, T) for a panel."""
+    """The states, of shape (T,), or (n, T) for a panel."""
     observations: Array
-    """The same, with a last axis if there are several responses. Text is coded by position."""
+    """The observations, shaped like `states`, with a last axis if there are several responses.
+
+    A text category is coded by its position.
+    """
 
 
 def response_count(model: Model) -> int:
+    """Return the number of responses, from a trial draw if the emission does not declare it."""
     traits = model.emission.describe()
     terms = dict.fromkeys([*terms_of(model), *no_past(traits), CLASS], np.zeros(()))
     return traits.responses or model.emission.sample(jax.random.key(0), terms).shape[1]
@@ -51,19 +55,25 @@ def response_count(model: Model) -> int:
 @transformable
 @eqx.filter_jit
 def _draw(model: Model, schema: Schema, key: Array, block: Block) -> tuple[Array, Array, Array]:
+    """Draw every unit of a block, and return the states, responses and covariates.
+
+    The covariates have their lagged responses filled in from the draws.
+    """
     traits = model.emission.describe()
 
     @numpy_rules()
     def unit(key: Array, x: Array, y: Array, offset: Array) -> tuple[Array, Array, Array]:
-        first, second = jax.random.split(key)
+        initial_key, row_key = jax.random.split(key)
         initial, _ = row_tables(model, row_terms(model, schema, x[0]), offset)
-        history = jnp.unravel_index(jax.random.categorical(first, initial.ravel()), initial.shape)
+        history = jnp.unravel_index(
+            jax.random.categorical(initial_key, initial.ravel()), initial.shape
+        )
         given, opening = jnp.array(history * 2, jnp.int32), None
         if traits.lags:
             blank = np.full((1, len(_reading.response_columns(model, schema))), np.nan, x.dtype)
             opening = jnp.asarray(_reading.coded_responses(model, schema, y) if y.size else blank)
         return draw_rows(
-            model, schema, second, x, offset, given, initial.ndim, no_past(traits), opening
+            model, schema, row_key, x, offset, given, initial.ndim, no_past(traits), opening
         )[:3]
 
     model, key, block = vary_together((model, key, block))
@@ -93,7 +103,7 @@ def replicate(model: Model, key: Array, data: Data) -> Data:
 
 
 def replicate_schema(model: Model, schema: Schema) -> Schema:
-    """The draws may hold a category that the data lack."""
+    """Return the schema of replicated data, with the model's categories that the data lack."""
     columns, chosen = list(schema.responses), _reading.response_columns(model, schema)
     for j, labels in model.emission.describe().categories.items():
         column = columns[chosen[j]]
@@ -108,11 +118,13 @@ def replicate_schema(model: Model, schema: Schema) -> Schema:
 def replicate_blocks(
     model: Model, schema: Schema, key: Array, blocks: Sequence[Block]
 ) -> tuple[tuple[Block, ...], tuple[Int[Array, "unit time"], ...]]:
-    """Also the states that were drawn."""
+    """Return simulated copies of the blocks, and the states that were drawn for each."""
 
     def drawn(i: int, block: Block) -> tuple[Block, Array]:
         states, y, x = _draw(model, schema, jax.random.fold_in(key, i), block)
-        allowed = None if block.allowed is None else _known_alike(model, block.allowed, states)
+        allowed = (
+            None if block.allowed is None else _replicate_known_states(model, block.allowed, states)
+        )
         y = jnp.where(jnp.isnan(block.y), jnp.nan, y)
         return block._replace(y=y, x=x, allowed=allowed), states
 
@@ -120,8 +132,14 @@ def replicate_blocks(
     return made, states
 
 
-def _known_alike(model: Model, allowed: Values, states: Int[Array, "unit time"]) -> Array:
-    """As much knowledge of the drawn states: each itself, or whether it lies in the given set."""
+def _replicate_known_states(
+    model: Model, allowed: Values, states: Int[Array, "unit time"]
+) -> Array:
+    """Return a mask that says as much about the drawn states as `allowed` did about the real ones.
+
+    Where one state was known, the drawn state is known. Where a set of states was allowed, the mask
+    allows that set if it holds the drawn state, and its complement if not.
+    """
     given = _reading.state_mask(jnp.asarray(allowed), model.states)
     drawn = states[..., None] == np.arange(model.states)
     inside = (given & drawn).any(-1, keepdims=True)
@@ -131,6 +149,8 @@ def _known_alike(model: Model, allowed: Values, states: Int[Array, "unit time"])
 @transformable
 @eqx.filter_jit
 def posterior_paths(model: Model, data: Data, keys: Array, many: bool, plan: Plan) -> Array:
+    """Draw a path of each unit from its posterior. With `many`, draw one for each of `keys`."""
+
     def draw(key: Array) -> Array:
         def unit(*arrays: Array) -> Array:
             own = jax.random.fold_in(key, arrays[4])

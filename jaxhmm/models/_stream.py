@@ -23,27 +23,32 @@ from jaxhmm.parameters import parameters, replace
 
 
 class Stream(eqx.Module):
-    """What `HMM.stream` returns. It is a pytree, so it can also be the carry of a scan.
+    """An online filter, as `HMM.stream` returns. It is a pytree, so it can be the carry of a scan.
 
     Outside JAX's transformations, a model in NumPy float64, as `fit` returns, streams in float64.
     """
 
     probabilities: Float[Values, " state"]
-    """The law of the latest state given everything so far."""
+    """The distribution of the latest state, given all the observations so far."""
     log_likelihood: Float[Values, ""]
-    """Of the observations that `update` was given."""
+    """The log-likelihood of the observations that were passed to `update`."""
     time: Int[Values, ""]
     """The occasion of the next observation."""
     _model: Model
     _log_window: Float[Alike, "*history"]
+    """The filtered log-probabilities of the last h inner states."""
     _lambdas: Float[Values, " order *moves"]
+    """The initial distribution, as a conditional log table for each of the first h rows."""
     _seen: Int[Alike, ""]
+    """The number of rows that have been filtered."""
     _past: dict[str, Float[Values, ""]]
+    """The earlier values that the emission will read in the next row."""
 
     @classmethod
     def start(cls, model: Model) -> "Stream":
+        """Return a stream that has seen no observations."""
         xp, (states, order) = namespace(model), inner_size(model)
-        dtype, own = (
+        dtype, chain_order = (
             xp.result_type(*(p.raw for p in parameters(model))),
             inner_of(model.chain).order,
         )
@@ -55,16 +60,16 @@ class Stream(eqx.Module):
             xp.zeros((), np.int32),
             model,
             xp.asarray(window, dtype),
-            xp.zeros((own, *[states] * (own + 1)), dtype),
+            xp.zeros((chain_order, *[states] * (chain_order + 1)), dtype),
             xp.zeros((), np.int32),
             {name: xp.asarray(value, dtype) for name, value in past.items()},
         )
 
     def update(self, y: Any, covariates: Mapping[str, Any] | None = None) -> "Stream":
-        """The stream after one more observation, which may be NaN.
+        """Return the stream after one more observation, which may be NaN.
 
-        Lags that `Data` made go among the covariates, and so does `time_elapsed` in continuous
-        time.
+        `covariates` must include any lagged responses that `Data` made. In continuous time, give
+        the time since the last observation there too, as `time_elapsed`.
         """
         model = self._model
         y = _future.as_responses(model, y).reshape(1, 1, -1)
@@ -86,7 +91,7 @@ class Stream(eqx.Module):
 
 
 def _first_tables(model: Model, tile: Tile) -> tuple[Array, Array]:
-    """The tables for the chain's first h rows, and its table for this one."""
+    """Return the conditional log tables of the first h rows, and this row's log transitions."""
     initial, move = (x[..., 0] for x in inner_tables(model.chain, log_factors(model.chain, tile)))
     move = move if move.ndim == initial.ndim + 1 else move[0]
     flat = jnp.zeros_like(move, shape=(1, len(move)))
@@ -129,17 +134,20 @@ def _update(stream: Stream, data: Data) -> Stream:
 @transformable
 @eqx.filter_jit
 def stream_after(model: Model, series: Data, plan: Plan) -> Stream:
-    """One that has seen a series with no padding."""
+    """Return a stream that has already filtered `series`, which must have no padding.
+
+    Its `log_likelihood` starts at 0.
+    """
     (block,), traits = blocks_of(series), model.emission.describe()
     tile, factors = _tables.read(model, schema_of(series), block)
     tables = [table[..., 0] for table in _tables.tables_of(model, factors)]
     rows, start = len(tile.y), Stream.start(model)
-    laws, window = filter_windows(plan, prepare(*tables, rows, plan), rank=1)  # type: ignore[call-arg,arg-type]
+    filter_result, window = filter_windows(plan, prepare(*tables, rows, plan), rank=1)  # type: ignore[call-arg,arg-type]
     last = {name: x[-1, 0] for name, x in tile.covariates.items()}
     y = unfilled_tile(model, schema_of(series), block).y[-1, :, 0]
     return replace(
         start,
-        probabilities=_tables.by_state(model, laws.marginals)[rows - 1],
+        probabilities=_tables.by_state(model, filter_result.marginals)[rows - 1],
         time=jnp.int32(block.offsets[0] + rows),
         _log_window=window,
         _lambdas=_first_tables(model, tile.first_row())[0],

@@ -1,7 +1,7 @@
-"""From a model and some units to the arguments of the recursions, and from their results back.
+"""Building the recursions' arguments from a model and data, and converting their results back.
 
-The recursions may run on more states, or at a higher order, than the user's chain has. Everything
-here has units on the last axis.
+The recursions run on the chain's inner states, so they may have more states, or a higher order,
+than the user's chain. Arrays with an axis of units have it last.
 """
 
 from collections.abc import Callable
@@ -27,26 +27,34 @@ from jaxhmm.parameters import parameters
 
 
 class Factors(NamedTuple):
-    """The logarithms of which the probability of a path and its data is a sum; or their counts."""
+    """The log-probabilities that add up to the joint log density of a path and its data.
+
+    The same structure also holds the expected count of each factor.
+    """
 
     chain: PyTree
     densities: Float[Array, "*context time state lanes"]
 
 
 def in_each_context(model: Model, function: Callable, tile: Tile, *mapped: Array) -> PyTree:
-    """A function of a tile, with a first axis for the contexts if the emission has any."""
-    if not (found := contexts(model.emission.describe(), model.states)):
+    """Call `function` on the tile in each of the emission's `contexts`.
+
+    If there are contexts, the result gains a first axis for them, and the arrays in `mapped` must
+    have that axis too.
+    """
+    if not (all_contexts := contexts(model.emission.describe(), model.states)):
         return function(tile, *mapped)
 
     def within(context: dict[str, Array], *mapped: Array) -> PyTree:
         return function(tile._replace(covariates={**tile.covariates, **context}), *mapped)
 
     return jax.vmap(within)(
-        {n: jnp.asarray(x, tile.y.dtype)[:, None, None] for n, x in found.items()}, *mapped
+        {n: jnp.asarray(x, tile.y.dtype)[:, None, None] for n, x in all_contexts.items()}, *mapped
     )
 
 
 def log_densities(model: Model, tile: Tile, allowed: Values | None) -> Array:
+    """Return the emission's log densities, with -inf for the states that `allowed` rules out."""
     densities = in_each_context(model, model.emission.log_densities, tile)
     if densities.shape[-2] != model.states:
         raise ValueError(
@@ -59,13 +67,17 @@ def log_densities(model: Model, tile: Tile, allowed: Values | None) -> Array:
 
 @numpy_rules()
 def read(model: Model, schema: Schema, block: Block) -> tuple[Tile, Factors]:
+    """Return a block as a tile, and the model's factors on that tile."""
     dtype = jnp.result_type(block.y, *(p.raw for p in parameters(model)))
     tile = tile_of(model, schema, block._replace(y=block.y.astype(dtype)))
     return tile, Factors(log_factors(model.chain, tile), log_densities(model, tile, block.allowed))
 
 
 def _cells(model: Model) -> Int[np.ndarray, "*window"]:
-    """For each window of inner states that is read, its context and state as one number."""
+    """Return the flat index of (context, state) for each window of inner states.
+
+    A window is the current state and the earlier states that the emission reads.
+    """
     traits, inner = model.emission.describe(), inner_of(model.chain)
     cells = np.zeros((), int)
     for _ in range(traits.earlier_states + 1):
@@ -74,6 +86,7 @@ def _cells(model: Model) -> Int[np.ndarray, "*window"]:
 
 
 def inner_densities(model: Model, densities: Array) -> Float[Array, "time *window lanes"]:
+    """Rearrange the log densities from contexts and states to windows of inner states."""
     if densities.ndim == 4:
         densities = densities.swapaxes(0, 1).reshape(densities.shape[1], -1, densities.shape[-1])
     if np.array_equal((cells := _cells(model)).ravel(), np.arange(densities.shape[1])):
@@ -82,22 +95,29 @@ def inner_densities(model: Model, densities: Array) -> Float[Array, "time *windo
 
 
 def by_context(
-    model: Model, laws: Float[Array, " time *window"]
+    model: Model, probabilities: Float[Array, " time *window"]
 ) -> Float[Array, "time context state"]:
+    """Sum one unit's probabilities of windows of inner states by context and user's state."""
     cells = _cells(model).ravel()
-    zeros = jnp.zeros_like(laws, shape=(len(laws), cells.max() + 1))
-    return zeros.at[:, cells].add(laws.reshape(len(laws), -1)).reshape(len(laws), -1, model.states)
+    zeros = jnp.zeros_like(probabilities, shape=(len(probabilities), cells.max() + 1))
+    return (
+        zeros.at[:, cells]
+        .add(probabilities.reshape(len(probabilities), -1))
+        .reshape(len(probabilities), -1, model.states)
+    )
 
 
 def by_state(
-    model: Model, laws: Float[Array, "time inner *lanes"]
+    model: Model, probabilities: Float[Array, "time inner *lanes"]
 ) -> Float[Array, "time state *lanes"]:
+    """Sum the probabilities of the inner states that belong to each of the user's states."""
     if len(states := inner_of(model.chain).states) == model.states:
-        return laws
-    return jnp.zeros_like(laws[:, : model.states]).at[:, states].add(laws)
+        return probabilities
+    return jnp.zeros_like(probabilities[:, : model.states]).at[:, states].add(probabilities)
 
 
 def user_path(model: Model, path: Int[Array, "..."]) -> Int[Array, "..."]:
+    """Convert a path of inner states to the user's states. An entry of -1 stays -1."""
     if len(states := inner_of(model.chain).states) == model.states:
         return path
     return jnp.where(path < 0, -1, jnp.asarray(states, path.dtype)[path])
@@ -105,49 +125,57 @@ def user_path(model: Model, path: Int[Array, "..."]) -> Int[Array, "..."]:
 
 @numpy_rules()
 def tables_of(model: Model, factors: Factors) -> tuple[Array, Array, Array]:
+    """Build the recursions' log initial, transition and emission tables from the factors."""
     chain = raised(*inner_tables(model.chain, factors.chain), inner_size(model)[1])
     return *chain, inner_densities(model, factors.densities)
 
 
 def log_tables(model: Model, schema: Schema, block: Block) -> tuple[Array, ...]:
+    """Return the log initial, transition and emission tables of a block, and its lengths."""
     return *tables_of(model, read(model, schema, block)[1]), jnp.asarray(block.lengths)
 
 
 def _reads_states_directly(model: Model, tile: Tile) -> bool:
-    """Whether the recursions take the emission's densities as they are."""
+    """Return whether the recursions can take the emission's densities without rearranging them."""
     return np.array_equal(_cells(model), np.arange(model.states)) and len(tile.y) > model.order
 
 
-def _by_rows(model: Model, tile: Tile, block: Block) -> Densities | None:
+def _rowwise_densities(model: Model, tile: Tile, block: Block) -> Densities | None:
+    """Return the family's densities as a function of one row, or None if that cannot be used."""
     is_direct = _reads_states_directly(model, tile) and block.allowed is None
     return emission_densities(model.emission, tile) if is_direct else None
 
 
 def tables_by_rows(model: Model, schema: Schema, block: Block) -> tuple:
-    """Give `log_tables`, with `Densities` in place of their table if the family has them.
+    """Return `log_tables`, with `Densities` in place of the emission table where possible.
 
-    They suit `smooth` and `viterbi`, and `log_likelihood` if the data are not differentiated.
+    The result suits `smooth` and `viterbi`, and `log_likelihood` if the data are not
+    differentiated.
     """
     tile, factors = read(model, schema, block)
     initial, transition, densities = tables_of(model, factors)
-    by_rows = _by_rows(model, tile, block)
+    by_rows = _rowwise_densities(model, tile, block)
     return initial, transition, by_rows or densities, jnp.asarray(block.lengths)
 
 
 def folded(tables: tuple[Array, ...], lengths: Array) -> tuple[Array, ...]:
-    """With emissions that depend on one state, so that every table has a posterior count."""
+    """Fold emissions that depend on earlier states into the initial and transition tables.
+
+    The emission table then depends on one state only, so that smoothing gives an expected count for
+    every entry of every table.
+    """
     return tables if tables[2].ndim == 3 else over_lanes(fold, *tables, lengths)
 
 
 def call(function: Callable, tables: tuple[Array, ...], plan: Plan) -> PyTree:
-    """A function of `jaxhmm.inference` in every lane."""
+    """Call a function of `jaxhmm.inference` in every lane, on the three tables and the lengths."""
     return over_lanes(lambda *a: function(*a[:3], length=a[3], recursion=plan), *tables)
 
 
 def expected_counts(
     model: Model, factors: Factors, lengths: Values, weights: Values, plan: Plan
 ) -> tuple[inference.Posterior, Factors]:
-    """The posterior on the inner states, and the weighted count of each factor."""
+    """Return the posterior of the inner states, and the weighted expected count of each factor."""
     lengths = jnp.asarray(lengths)
     tables, to_factors = jax.vjp(
         lambda own: folded(tables_of(model, own), lengths), vary_together(factors, weights)
@@ -160,8 +188,11 @@ def expected_counts(
 def expected_statistics(
     model: Model, tile: Tile, factors: Factors, block: Block, plan: Plan
 ) -> tuple[Float[Array, " lanes"], PyTree, PyTree]:
-    """Give the log-likelihoods, the weighted counts of the chain's factors, and the emission's
-    statistics. Where the family has a summand, the forward pass adds those up itself."""
+    """Return the log-likelihoods, the counts of the chain's factors, and the emission's statistics.
+
+    The counts and the statistics are weighted. If the family has a summand, which gives its
+    statistics for one row, the forward pass adds them up itself.
+    """
     lengths, weights, is_direct = block.lengths, block.weights, _reads_states_directly(model, tile)
     if not is_direct or not (summand := emission_summand(model.emission, tile)):
         posterior, counts = expected_counts(model, factors, lengths, weights, plan)
@@ -173,18 +204,18 @@ def expected_statistics(
     tables, to_factors = jax.vjp(
         partial(inner_tables, model.chain), vary_together(factors.chain, weights)
     )
-    densities = _by_rows(model, tile, block) or factors.densities
+    densities = _rowwise_densities(model, tile, block) or factors.densities
     arguments = *tables, densities, jnp.asarray(lengths), summand
-    found = over_lanes(partial(inference.expectations, plan=plan), *arguments)
+    result = over_lanes(partial(inference.expectations, plan=plan), *arguments)
     (counts,) = to_factors(
-        _weighted_like(tables, (found.initial, found.transition_counts), weights)
+        _weighted_like(tables, (result.initial, result.transition_counts), weights)
     )
-    sums = jax.tree.map(lambda x: (x * weights.astype(x.dtype)).sum(-1), found.emissions)
-    return found.log_likelihood, counts, sums
+    sums = jax.tree.map(lambda x: (x * weights.astype(x.dtype)).sum(-1), result.emissions)
+    return result.log_likelihood, counts, sums
 
 
 def _weighted_like(tables: tuple, counts: tuple, weights: Values) -> tuple[Array, ...]:
-    """Weigh each lane's counts, and add up the lanes that share a table."""
+    """Weight each lane's counts, and sum them over the lanes where those share one table."""
 
     def like(table: Array, counts: Array) -> Array:
         counts = counts * weights.astype(counts.dtype)

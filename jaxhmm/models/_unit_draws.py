@@ -28,15 +28,18 @@ Terms = dict[str, Array]
 
 
 class Row(NamedTuple):
+    """One simulated row, or all the rows of a unit along a leading time axis."""
+
     state: Array
     y: Array
     x: Array
-    """With its lags filled in."""
+    """The covariates, with their lagged responses filled in."""
     terms: Terms
-    """All that the emission read."""
+    """Everything that the emission read as a covariate, including its past and the class."""
 
 
 def row_terms(model: Model, schema: Schema, x: Values) -> Terms:
+    """Return the regression terms of one row of covariates, taking missing values as 0."""
     found = _reading.regression_terms(model, schema, jnp.nan_to_num(x)[None])
     return {name: jnp.asarray(value)[0] for name, value in found.items()}
 
@@ -60,11 +63,14 @@ def draw_rows(
     past: dict[str, Any],
     opening: Array | None = None,
 ) -> Row:
-    """Draw one unit's rows.
+    """Draw one unit's states and observations, with a row for each row of the covariates `x`.
 
-    `given` holds the h inner states before the first row and then h more, of which `known` are
-    settled. `opening` has responses for the first rows, where an emission conditions on them;
-    those that are NaN are drawn.
+    `given` holds 2h inner states: those of the h rows before the first, and then those of the first
+    h rows. Only the first `known` rows keep their given state, and the others are drawn.
+
+    `offset` is the occasion of the first row, and `past` is that row's past (see `no_past`).
+    `opening` holds the responses of the first rows, which an emission with lags conditions on.
+    Those that are NaN are drawn.
     """
     model, key, x, offset, given = vary_together((model, key, x, offset, given))
     order, times = inner_of(model.chain).order, jnp.arange(len(x))
@@ -79,7 +85,7 @@ def draw_rows(
 
 
 class _Inputs(NamedTuple):
-    """What is known of each row before any is drawn."""
+    """The values that are known for each row before any row is drawn."""
 
     time: Int[Array, "*time"]
     key: Array
@@ -94,7 +100,10 @@ def _walk(
     noise: Float[Array, "time state"],
     settled: Int[Array, " time"],
 ) -> tuple[tuple[Array, ...], Int[Array, " time"]]:
-    """Walk on from the last h states, by Gumbel noise. Return the new last h, and the path."""
+    """Continue a path from its last h states by the Gumbel-max trick.
+
+    Return the new last h states, and the path.
+    """
 
     def step(history: tuple[Array, ...], t: Array) -> tuple[tuple[Array, ...], Array]:
         scores = log_moves[t if len(log_moves) > 1 else 0, *history] + noise[t]
@@ -108,7 +117,10 @@ def _draw_states_first(
     model: Model, schema: Schema, inputs: _Inputs, offset: Array, history: tuple[Array, ...]
 ) -> Row:
     """Draw rows that read no earlier observation. Only the walk of the states is sequential."""
-    steady, states = _steady_moves(model, schema, inputs, offset), len(inner_of(model.chain).states)
+    homogeneous, states = (
+        _homogeneous_moves(model, schema, inputs, offset),
+        len(inner_of(model.chain).states),
+    )
 
     def draw_batch(history: tuple[Array, ...], rows: _Inputs) -> tuple[tuple[Array, ...], Row]:
         def terms_at(x: Array) -> Terms:
@@ -121,18 +133,18 @@ def _draw_states_first(
             state, terms, drawn = _emit(model, key, terms_at(x), inner)
             return Row(state, _as_stored(model, schema, drawn), x, terms)
 
-        moves = jax.vmap(moves_at)(rows.x, rows.time) if steady is None else steady[None]
-        first, second = jax.vmap(jax.random.split, out_axes=1)(rows.key)
-        noise = jax.vmap(lambda key: jax.random.gumbel(key, (states,), moves.dtype))(first)
+        moves = jax.vmap(moves_at)(rows.x, rows.time) if homogeneous is None else homogeneous[None]
+        state_keys, emission_keys = jax.vmap(jax.random.split, out_axes=1)(rows.key)
+        noise = jax.vmap(lambda key: jax.random.gumbel(key, (states,), moves.dtype))(state_keys)
         history, path = _walk(history, moves, noise, rows.settled)
-        return history, jax.vmap(observe)(second, rows.x, path)
+        return history, jax.vmap(observe)(emission_keys, rows.x, path)
 
     length = len(inputs.time)
     size = min(-(-length // (_BATCHES_PER_STATE * states)), _MOST_ROWS_PER_BATCH)
     count = -(-length // size)
 
     def in_batches(a: Array) -> Array:
-        """The last batch is filled with the first rows again, whose draws are dropped."""
+        """Split the rows into batches. The last is padded with rows whose draws are dropped."""
         return jnp.concatenate([a, a[: count * size - length]]).reshape(count, size, *a.shape[1:])
 
     batches = jax.tree.map(in_batches, inputs)
@@ -151,21 +163,24 @@ def _draw_in_turn(
 ) -> Row:
     """Draw rows one after another, since each reads the observations before it."""
     traits, dtype = model.emission.describe(), _dtype(model)
-    steady = _steady_moves(model, schema, inputs, offset)
+    homogeneous = _homogeneous_moves(model, schema, inputs, offset)
 
     def step(carry: tuple, row: _Inputs) -> tuple[tuple, Row]:
         (history, last_x, last_y, past), (t, key, x, settled) = carry, row
         x = jnp.where(t > 0, _future.with_lags(schema, x, last_x, last_y), x)
-        terms, (first, second) = row_terms(model, schema, x) | past, jax.random.split(key)
-        moves = row_tables(model, terms, offset + t)[1] if steady is None else steady
-        inner = jax.random.categorical(first, moves[*history]).astype(jnp.int32)
+        terms, (state_key, emission_key) = row_terms(model, schema, x) | past, jax.random.split(key)
+        moves = row_tables(model, terms, offset + t)[1] if homogeneous is None else homogeneous
+        inner = jax.random.categorical(state_key, moves[*history]).astype(jnp.int32)
         inner = jnp.where(settled < 0, inner, settled)
-        state, terms, drawn = _emit(model, second, terms, inner)
+        state, terms, drawn = _emit(model, emission_key, terms, inner)
         if opening is not None:
-            # As the likelihood has it, these rows say nothing about the states.
-            third, fourth = jax.random.split(jax.random.fold_in(key, 2))
+            # The likelihood conditions on the opening rows, so they must say nothing about the
+            # states. A missing one is therefore drawn from a state that is chosen at random.
+            sample_key, choice_key = jax.random.split(jax.random.fold_in(key, 2))
             fresh = terms | {name: jnp.asarray(x, dtype) for name, x in no_past(traits).items()}
-            other = jax.random.choice(fourth, model.emission.sample(third, fresh)).astype(dtype)
+            other = jax.random.choice(choice_key, model.emission.sample(sample_key, fresh)).astype(
+                dtype
+            )
             kept = clipped_row(opening, t).astype(dtype)
             lags = np.array([traits.lags.get(j, 0) for j in range(len(drawn))])
             drawn = jnp.where(t < lags, jnp.where(jnp.isnan(kept), other, kept), drawn)
@@ -181,15 +196,20 @@ def _dtype(model: Model) -> np.dtype:
     return jnp.result_type(*(jnp.asarray(p.raw) for p in parameters(model)))
 
 
-def _steady_moves(model: Model, schema: Schema, inputs: _Inputs, offset: Array) -> Array | None:
-    """Return the log transition table of every row, or None if it varies."""
+def _homogeneous_moves(
+    model: Model, schema: Schema, inputs: _Inputs, offset: Array
+) -> Array | None:
+    """Return the log transition table that all rows share, or None if it varies."""
     if not transitions_of(model.chain).homogeneous:
         return None
     return row_tables(model, row_terms(model, schema, inputs.x[0]), offset)[1]
 
 
 def _emit(model: Model, key: Array, terms: Terms, inner: Array) -> tuple[Array, Terms, Array]:
-    """Return an inner state's own state, the terms with its class, and a draw of the responses."""
+    """Draw one row's responses in an inner state.
+
+    Return the user's state, the terms with the latent class added if it is read, and the draw.
+    """
     (_, states, classes), dtype = inner_of(model.chain), _dtype(model)
     state = jnp.asarray(states, jnp.int32)[inner]
     if model.emission.describe().classes > 1:
