@@ -75,7 +75,7 @@ def checked(model: Model, data: Any, traits: Traits | None = None) -> Data:
 
 
 def first_time(data: Data) -> str | None:
-    """Return the label of occasion 0, or None if there are no time labels or no unit starts at 0."""
+    """Return the time label of occasion 0, or None if times are unlabelled or start later."""
     times = labels_of(data)[1]
     if times is None or min(np.min(block.offsets) for block in blocks_of(data)):
         return None
