@@ -1,7 +1,8 @@
-"""The derivative of a maximum, by the implicit function theorem. No iteration is taped.
+"""The derivative of a maximum by the implicit function theorem, with no iteration unrolled.
 
-At a maximum the gradient g is 0 in the entries that can move, so their change is -H^-1 dg, where H
-is the Hessian over those entries and dg is what the data and the held values do to g.
+At a maximum, the gradient g is 0 in the entries that can move. Their change is therefore -H^-1 dg,
+where H is the Hessian over those entries and dg is the change in g that the data and the held
+values cause.
 """
 
 from collections.abc import Sequence
@@ -32,9 +33,13 @@ def tangents_at(
     blocks: Sequence[Block],
     changes: tuple[Point, Sequence[Block]],
 ) -> tuple[Point, Scalar]:
-    """How the best point and its log-likelihood change with the start and the data."""
+    """Return the tangents of the maximizing point and of its log-likelihood.
+
+    `changes` holds the tangents of the start, of which only the held entries matter, and of the
+    blocks of data.
+    """
     layout, plan = solver.layout, solver.plan
-    # A lane that failed gets a derivative of 0, and passes no NaN to what the lanes share.
+    # Under `vmap`, a failed fit gets a derivative of 0, and passes no NaN to shared inputs.
     point = jnp.where(failed & ~jnp.isfinite(point), 0, point)
     blocks = tuple(b._replace(lengths=jnp.where(failed, 0, b.lengths)) for b in blocks)
 
@@ -46,29 +51,35 @@ def tangents_at(
         return _sums.log_prior(layout, point)
 
     held = jnp.where(layout.free, 0, changes[0])
-    (_, slope), (direct, push) = jax.jvp(
+    (_, slope), (direct, slope_change) = jax.jvp(
         jax.value_and_grad(log_likelihood), (point, blocks), (held, changes[1])
     )
-    prior_slope, prior_push = jax.jvp(jax.grad(log_prior), (point,), (held,))
+    prior_slope, prior_slope_change = jax.jvp(jax.grad(log_prior), (point,), (held,))
     hessian = jax.hessian(log_prior)(point)
     hessian += sum(_sums.hessian(layout, schema, plan, point, block) for block in blocks)
 
     scales = summarise(layout, schema, constant(blocks), point.dtype).scales(layout)
-    moves = _moves(layout, scales, point, slope + prior_slope, jnp.diag(hessian)) & ~failed
-    hessian = jnp.where(moves & moves[:, None], hessian, 0)
+    movable = _movable(layout, scales, point, slope + prior_slope, jnp.diag(hessian)) & ~failed
+    hessian = jnp.where(movable & movable[:, None], hessian, 0)
     basis = vary_together(jnp.eye(layout.size, dtype=point.dtype), point)
-    inverse = jax.vmap(lambda column: newton_direction(-hessian, column, moves))(basis)
-    response = (inverse * jnp.where(moves, push + prior_push, 0)).sum(-1)
-    # The objective is flat at its maximum, so the likelihood gains there what the prior loses.
-    return held + response, direct - (jnp.where(moves, prior_slope, 0) * response).sum()
+    inverse = jax.vmap(lambda column: newton_direction(-hessian, column, movable))(basis)
+    response = (inverse * jnp.where(movable, slope_change + prior_slope_change, 0)).sum(-1)
+    # The objective is flat at its maximum, so as the point moves, the log-likelihood gains what
+    # the log-prior loses.
+    return held + response, direct - (jnp.where(movable, prior_slope, 0) * response).sum()
 
 
-def _moves(
+def _movable(
     layout: Layout, scales: Scales, point: Point, slope: Point, curvature: Point
 ) -> Bool[Array, " entry"]:
-    """All but what is held, on the boundary, or determined by the rest of its row."""
+    """Mark the entries that can move with the data.
+
+    The others are held, lie on the boundary, or are determined by the rest of their row of
+    probabilities.
+    """
     values = layout.natural(point)
-    # On its way to 0, a probability p adds -c p to the objective: in log p, slope = curvature.
+    # A probability p that tends to 0 adds about -c p to the objective, so its first and second
+    # derivatives in log p are equal.
     vanishing = (values < _VANISHING) & (slope < curvature / 2)
     at_zero = layout.may_vanish & ((values < _VANISHED) | vanishing)
     at_bound = (point <= scales.lower + _NEAR_BOUND) | (point >= scales.upper - _NEAR_BOUND)

@@ -1,4 +1,7 @@
-"""A model's leaves as one flat vector, a *point*, which is what the solvers work on."""
+"""The map between a model and a *point*: its unconstrained parameters as one flat vector.
+
+The solvers work on points. An element of a point is called an *entry*.
+"""
 
 import math
 from collections.abc import Callable, Hashable
@@ -34,28 +37,33 @@ from jaxhmm.parameters import (
 
 Points = Float[Alike, "*stack entry"]
 Marks = Bool[Alike, "*stack entry"]
+"""A mask over the entries of a point."""
 Columns = Float[Alike, "*stack column"]
 
 
 class Scales(NamedTuple):
-    """What makes a fit independent of the data's units, for each entry of a point.
+    """The scale and bounds of each entry, which make a fit independent of the data's units.
 
     A point's *standard* form is what it would be if every column had spread 1, and every covariate
     mean 0.
     """
 
     unit: Points
+    """What each entry is divided by in the standard form."""
     centre: Points
-    """For a slope whose intercept can make up for it, its covariate's mean. Otherwise 0."""
+    """For a slope whose intercept can absorb a shift, its covariate's mean. Otherwise 0."""
     lower: Points
     upper: Points
 
 
 class Layout:
-    """Equal for models of the same form, so that it can key compiled programs.
+    """This class converts between models and points, and describes each entry of a point.
 
-    Its methods take NumPy or JAX arrays, and a stack of points as well as one. JAX remembers
-    a constant's type from one precision to the next, so they trace no 64-bit array that is kept.
+    Layouts are equal if their models have the same form, so a layout can be the key of a compiled
+    program. The methods take NumPy or JAX arrays, and a stack of points as well as a single one.
+
+    JAX remembers a constant's dtype when the precision changes, so the methods must not trace any
+    64-bit array that the layout keeps.
     """
 
     def __init__(self, template: HMM) -> None:
@@ -68,7 +76,7 @@ class Layout:
         self.states, self.order, self.size = template.states, template.order, self._ends[-1]
         self.histories = self.states**self.order
         self.moves = (inner := inner_size(template))[0] ** (inner[1] + 1)
-        """The entries of the table that the recursions run on."""
+        """The number of entries in the transition table that the recursions run on."""
         self.terms, self.responses = terms_of(template), response_labels(template)
         self.count, self.closed_form = template.n_parameters, is_closed_form(template)
         self.free = self.per_entry(lambda p: p.free)
@@ -81,15 +89,15 @@ class Layout:
         self.is_shared = self.per_entry(lambda p: p.is_shared)
         own = self.per_entry(lambda p: _along(p, STATE, range(self.states), -1))
         self.state = np.where(self.is_shared, -1, own).astype(np.int32)
-        """The state that each entry is about, or -1 if it is shared."""
+        """The state that each entry belongs to, or -1 if the states share it."""
         self.is_plain = np.repeat(are_plain(template), np.diff(self._ends, prepend=0))
-        """In an undeclared array of a user's family, whose units and bounds are unknown."""
+        """Marks the undeclared arrays of a user's family, whose units and bounds are unknown."""
         in_chain = sum(p.raw.size for p in parameters(template.chain))
         self.in_emission = np.arange(self.size) >= in_chain
 
     @property
     def form(self) -> HMM:
-        """The template with shapes in place of its trained arrays: all that equal layouts share."""
+        """The template with shapes in place of its trained arrays. Equal layouts share it."""
         return jax.tree.map(_description, self.template)
 
     @cached_property
@@ -111,18 +119,18 @@ class Layout:
 
     @cached_property
     def symmetric(self) -> bool:
-        """Whether the form treats all states alike."""
+        """Whether relabelling the states leaves the model's form unchanged."""
         states, form = np.arange(self.states), self.model(np.zeros(self.size))
         swaps = [np.roll(states, 1), np.concatenate([states[:2][::-1], states[2:]])]
         return {jax.tree.structure(form.relabel(swap)) for swap in swaps} == {self._tree}
 
     @cached_property
     def classes_alike(self) -> bool:
-        """Whether it has latent classes, whose numbers mean nothing."""
+        """Whether the model has latent classes that can be relabelled without changing its form."""
         chain, emission = self.template.chain, self.template.emission
         if not isinstance(chain, LatentClasses):
             return False
-        members = (
+        emissions = (
             [emission[c] for c in range(self.traits.classes)]
             if isinstance(emission, ByClass)
             else []
@@ -132,23 +140,28 @@ class Layout:
             weights.all() if weights.ndim == 1 else weights[1:].all(0).sum() == weights.any(0).sum()
         )
         return bool(is_even) and all(
-            len(set(map(jax.tree.structure, parts))) < 2 for parts in (chain.chains, members)
+            len(set(map(jax.tree.structure, parts))) < 2 for parts in (chain.chains, emissions)
         )
 
     @cached_property
     def own_point(self) -> np.ndarray:
-        """The template's, in float64."""
+        """The template's point, in float64."""
         return np.asarray(self.point(self.template), float)
 
     def checked(self, data: Data) -> Data:
+        """Return the data, after checking that the model can read them."""
         return checked(self.template, data, self.traits)
 
     def per_entry(self, function: Callable[[Parameter], ArrayLike]) -> np.ndarray:
+        """Apply `function` to each parameter, and broadcast its result over that one's entries."""
         parts = [np.broadcast_to(function(p), p.raw.shape).ravel() for p in self.parameters]
         return np.concatenate(parts)
 
     def joined(self, parts: list[Alike]) -> Points:
-        """The inverse of `split`. Parts that are not stacked are repeated."""
+        """Join an array for each parameter into a point, as the inverse of `split`.
+
+        If only some arrays have leading stack axes, the others are broadcast along them.
+        """
         pairs, xp = list(zip(parts, self.parameters, strict=True)), namespace(parts)
         stack = np.broadcast_shapes(*(a.shape[: a.ndim - p.raw.ndim] for a, p in pairs))
         full = [xp.broadcast_to(a, stack + p.raw.shape) for a, p in pairs]
@@ -157,7 +170,7 @@ class Layout:
         )
 
     def split(self, point: Points) -> list[Alike]:
-        """The part of a point that belongs to each parameter, in its shape."""
+        """Split a point into an array for each parameter, in that parameter's shape."""
         return [
             point[..., end - p.raw.size : end].reshape(point.shape[:-1] + p.raw.shape)
             for p, end in zip(self.parameters, self._ends, strict=True)
@@ -174,11 +187,11 @@ class Layout:
         return jax.tree.unflatten(self._tree, leaves)
 
     def natural(self, point: Points) -> Points:
-        """The constrained values."""
+        """Return the constrained value of each entry, such as a probability for its logarithm."""
         return self.joined([p.value for p in parameters(self.model(point))])
 
     def references(self, natural: Points) -> Marks:
-        """The largest free entry of each row of probabilities, which the others determine."""
+        """Mark the largest free entry in each row of probabilities, which the others determine."""
         xp, found = namespace(natural), []
         for p, value in zip(self.parameters, self.split(natural), strict=True):
             marks = xp.zeros(value.shape, bool)
@@ -190,16 +203,16 @@ class Layout:
         return self.joined(found)
 
     def scales(self, spread: Columns, term_spread: Columns, term_mean: Columns) -> Scales:
-        """From the spread of each response, and the spread and mean of each of `terms`."""
+        """Compute the scales from the responses' spreads, and the spreads and means of `terms`."""
         xp = namespace(spread)
-        over, under, lower, upper = map(np.copy, self._dimensions(spread.shape[-1]))
+        numerator, denominator, lower, upper = map(np.copy, self._dimensions(spread.shape[-1]))
         one = xp.ones_like(spread[..., :1])
         sizes = xp.concatenate([one, spread, term_spread], -1)
-        mean = xp.concatenate([0 * one, 0 * spread, term_mean], -1)[..., under]
+        mean = xp.concatenate([0 * one, 0 * spread, term_mean], -1)[..., denominator]
         is_own = self.free & ~self.is_shared
         centre = xp.where(is_own & is_own[self._intercepts], mean, 0)
-        unit = sizes[..., over] / xp.hypot(sizes[..., under], mean - centre)
-        floor = lower + xp.log(sizes)[..., over * (over == under)]
+        unit = sizes[..., numerator] / xp.hypot(sizes[..., denominator], mean - centre)
+        floor = lower + xp.log(sizes)[..., numerator * (numerator == denominator)]
         parts = unit, centre, floor, xp.broadcast_to(upper, unit.shape)
         return Scales(*(part.astype(spread.dtype) for part in parts))
 
@@ -211,10 +224,11 @@ class Layout:
         return scaled - self._at_centre(scales, scaled)
 
     def standard_gradient(self, scales: Scales, gradient: Points) -> Points:
+        """Convert a gradient with respect to a point into one with respect to its standard form."""
         return (gradient - scales.centre * gradient[..., self._intercepts]) * scales.unit
 
     def _at_centre(self, scales: Scales, point: Points) -> Points:
-        """What the slopes add to each intercept, with the covariates at their means."""
+        """Return what the slopes add to each intercept when the covariates are at their means."""
         if not self.is_slope.any():
             return 0
         xp, slopes = namespace(scales, point), np.flatnonzero(self.is_slope)
@@ -227,7 +241,10 @@ class Layout:
 
     @cached_property
     def _intercepts(self) -> np.ndarray:
-        """The place of each slope's intercept. A logit's lead its last axis."""
+        """For each slope, the index of its intercept. Any other entry has its own index.
+
+        The intercepts of a `Logit` come first on its last axis.
+        """
         places = self.split(np.arange(self.size, dtype=np.int32))
         named = {p.name: own for p, own in zip(self.parameters, places, strict=True)}
         for p, own in zip(self.parameters, places, strict=True):
@@ -242,7 +259,11 @@ class Layout:
         return self.joined(places)
 
     def _find_dimensions(self, responses: int) -> tuple[np.ndarray, ...]:
-        """Each entry's unit as one size over another, and its bounds when all sizes are 1."""
+        """Return each entry's unit of measurement as a ratio, and its bounds for spreads of 1.
+
+        The four arrays are the numerator, the denominator, the lower bound and the upper bound. The
+        first two are indices into [1, *spreads of responses, *spreads of terms].
+        """
 
         def places(p: Parameter) -> tuple[Alike, Alike]:
             own = response_units(p, np.arange(2, 2 + responses)) - 1
@@ -260,11 +281,15 @@ class Layout:
 
     @cached_property
     def collapses_at_limit(self) -> np.ndarray:
+        """A mask of the entries at whose upper limit the density is a spike."""
         return self.per_entry(lambda p: isinstance(p, PositiveParameter) and p.collapses_at_limit)
 
 
 def _along(parameter: Parameter, role: str, values: object, otherwise: object) -> np.ndarray:
-    """Points laid along the parameter's first axis of a role, if it has one."""
+    """Shape `values` to broadcast along the parameter's first axis with this role.
+
+    If the parameter has no such axis, return `otherwise`.
+    """
     if role not in parameter.axes:
         return np.array(otherwise)
     later = len(parameter.axes) - parameter.axes.index(role) - 1
@@ -272,6 +297,7 @@ def _along(parameter: Parameter, role: str, values: object, otherwise: object) -
 
 
 def _description(leaf: Alike) -> Hashable:
+    """Return what a leaf adds to a layout's key: its shape if it is trained, or else its value."""
     if eqx.is_inexact_array(leaf):
         return leaf.shape
     return (leaf.shape, np.asarray(leaf).tobytes()) if eqx.is_array(leaf) else leaf

@@ -1,6 +1,6 @@
-"""Optax's L-BFGS directions, with a weak Wolfe search that keeps within the bounds.
+"""L-BFGS: Optax's directions, with a weak Wolfe line search that keeps within the bounds.
 
-Optax's own line search needs all the data inside one program, and knows no bounds.
+Optax's own line search needs all the data inside one program, and does not support bounds.
 """
 
 from dataclasses import dataclass
@@ -17,44 +17,55 @@ from jaxhmm.solvers._method import Domain, Evaluation, Move, Objective, Point, R
 
 _DIRECTIONS = optax.scale_by_lbfgs(memory_size=30)
 _TRIALS = 30
+"""The most points that one line search evaluates."""
 _LONGEST_MOVE = 4.0
+"""The most that one line search changes any entry, in standard form."""
 _DECREASE, _CURVATURE = 1e-4, 0.9
+"""The constants of the two Wolfe conditions."""
 
 
 class _Line(NamedTuple):
+    """The line that is being searched."""
+
     origin: Evaluation
     direction: Point
     longest: Scalar
+    """The limit on the step length."""
     steepest: Bool[Array, ""]
-    """Whether the direction owes nothing to earlier ones."""
+    """Whether the direction is that of steepest ascent, with no history behind it."""
     history: optax.OptState
 
 
-class _Memory(NamedTuple):
+class _State(NamedTuple):
+    """The state of a line search, which brackets the step length between `short` and `long`."""
+
     line: _Line
     best: Evaluation
-    """The furthest point of the line that rose enough, at length `short`."""
+    """The furthest point on the line that met the Armijo condition. It is at length `short`."""
     short: Scalar
     length: Scalar
+    """The step length that is being evaluated."""
     long: Scalar
     trials: Int[Array, ""]
 
 
 @dataclass(frozen=True)
 class LBFGS:
+    """L-BFGS as a `Method`. Each iteration evaluates one trial point of a line search."""
+
     window = 15
     hovers = needs_objective = False
 
-    def init(self, start: Point) -> _Memory:
+    def init(self, start: Point) -> _State:
         pending, zero = Evaluation.pending(start), jnp.zeros((), start.dtype)
         line = _Line(pending, 0 * start, zero, jnp.bool_(False), _DIRECTIONS.init(start))
-        return _Memory(line, pending, zero, zero, zero, jnp.int32(_TRIALS))
+        return _State(line, pending, zero, zero, zero, jnp.int32(_TRIALS))
 
     def step(
         self,
         layout: Layout,
         domain: Domain,
-        memory: _Memory,
+        memory: _State,
         found: Evaluation,
         objective: Objective | None,
     ) -> Move:
@@ -66,27 +77,28 @@ class LBFGS:
         short, long = jnp.where(rose, length, short), jnp.where(rose, long, length)
         slopes = [(end.onward * line.direction).sum() for end in (origin, found)]
         flat = rose & ((slopes[1] <= _CURVATURE * slopes[0]) | (length >= line.longest))
-        over = flat | (trials + 1 >= _TRIALS) | ~(slopes[0] > 0)
+        search_over = flat | (trials + 1 >= _TRIALS) | ~(slopes[0] > 0)
         length = jnp.where(
             long == jnp.inf, jnp.minimum(3 * length, line.longest), (short + long) / 2
         )
 
-        ended = over & (short == 0) & line.steepest
+        ended = search_over & (short == 0) & line.steepest
         history = choose(short == 0, _DIRECTIONS.init(best.point), line.history)
-        turned = _line(layout, domain, best, history, short == 0)
-        zero, most = 0 * short, jnp.minimum(1, turned.longest)
+        next_line = _next_line(layout, domain, best, history, short == 0)
+        zero, most = 0 * short, jnp.minimum(1, next_line.longest)
         memory = choose(
-            over,
-            _Memory(turned, best, zero, most, zero + jnp.inf, 0 * trials),
-            _Memory(line, best, short, length, long, trials + 1),
+            search_over,
+            _State(next_line, best, zero, most, zero + jnp.inf, 0 * trials),
+            _State(line, best, short, length, long, trials + 1),
         )
         point = memory.line.origin.point + memory.length * memory.line.direction
         return Move(Request(domain.bounded(point)), memory, ended)
 
 
-def _line(
+def _next_line(
     layout: Layout, domain: Domain, here: Evaluation, history: optax.OptState, steepest: Array
 ) -> _Line:
+    """Begin a line search from `here`, leaving out the entries that press against a bound."""
     scales = domain.scales
     blocked = jnp.where(here.onward < 0, here.point <= scales.lower, here.point >= scales.upper)
     gradient = jnp.where(blocked, 0, here.onward)

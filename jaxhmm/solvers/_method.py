@@ -1,8 +1,8 @@
-"""What EM, L-BFGS and Optax have in common: each asks for a point, and is told its evaluation.
+"""The interface of EM, L-BFGS and Optax: a method asks for a point and receives its evaluation.
 
-So an iteration is exactly one pass over the data, whatever the method is doing: stepping, jumping
-or searching along a line. Lanes in different phases share that pass, and data that come in parts
-can be summed by the host between two steps.
+An iteration is therefore exactly one pass over the data, whether the method is taking a step,
+extrapolating or searching along a line. Runs in different phases can share that pass, and if the
+data come in chunks, the host can add up their sums between two steps.
 """
 
 from collections.abc import Callable
@@ -24,32 +24,38 @@ Objective = Callable[[Point], Scalar]
 
 
 class Request(NamedTuple):
+    """The point that a method wants evaluated next."""
+
     point: Point
     step: ArrayLike = 1.0
-    """The length of a numerical M-step."""
+    """The step size of a numerical M-step, which is 1 for a full step."""
     speculative: ArrayLike = False
-    """Whether the point may be given up if it is hard to evaluate."""
+    """Whether the point is a trial, which is rejected if the fast recursion cannot evaluate it."""
 
 
 class Evaluation(NamedTuple):
+    """What a pass over the data found at a point."""
+
     point: Point
     value: Scalar
-    """The log-likelihood plus the log-prior."""
+    """The objective, which is the log-likelihood plus the log-prior."""
     onward: Point
-    """For EM, the point after the M-step. Otherwise the gradient."""
+    """For EM, the point after the M-step. For other methods, the gradient of the objective."""
 
     @classmethod
     def pending(cls, point: Point) -> "Evaluation":
+        """Return a placeholder for a point that is not evaluated yet, with a value of -inf."""
         return cls(point, namespace(point).full(point.shape[:-1], -jnp.inf, point.dtype), point)
 
 
 class Domain(NamedTuple):
-    """What stays fixed during a run."""
+    """The scales, bounds and size of the problem, which stay fixed during a run."""
 
     scales: Scales
     size: Scalar
     """The number of observed occasions."""
     baseline: Scalar
+    """What the responses' units of measurement add to the log-likelihood."""
 
     @classmethod
     def of(cls, layout: Layout, summary: DataSummary) -> "Domain":
@@ -59,34 +65,37 @@ class Domain(NamedTuple):
         return jnp.clip(point, self.scales.lower, self.scales.upper)
 
     def rounding(self, value: Scalar) -> Scalar:
-        """A change in the objective that means nothing."""
+        """Return the largest change in the objective that counts as rounding error."""
         return ROUNDING * jnp.finfo(value.dtype).eps * (abs(value) + self.size)
 
 
 class Move(NamedTuple):
+    """What a method's `step` returns."""
+
     request: Request
     memory: PyTree
+    """The method's next state."""
     ended: Bool[Array, ""]
     """Whether no step can raise the objective."""
 
 
 class Method(Protocol):
-    """Static and hashable."""
+    """An optimization method. It is static and hashable, and its state is passed in and out."""
 
     @property
     def window(self) -> int:
-        """The iterations over which its progress is judged."""
+        """The number of iterations over which convergence is judged."""
 
     @property
     def hovers(self) -> bool:
-        """Whether it may settle below its best point."""
+        """Whether the method may converge at a value below its best one, as Adam does."""
 
     @property
     def needs_objective(self) -> bool:
-        """Whether it evaluates points of its own, for which all the data must be at hand."""
+        """Whether the method calls the objective itself, and so needs all data in one program."""
 
     def init(self, start: Point) -> PyTree:
-        """Its memory, before the start is evaluated."""
+        """Return the method's state before the start is evaluated."""
 
     def step(
         self,
@@ -96,4 +105,7 @@ class Method(Protocol):
         found: Evaluation,
         objective: Objective | None,
     ) -> Move:
-        """`objective` is there if the whole of the data is."""
+        """Take in the evaluation of the last request, and make the next request.
+
+        `objective` is None unless all the data are inside the program.
+        """

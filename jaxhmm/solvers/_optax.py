@@ -1,7 +1,8 @@
-"""Any Optax optimizer.
+"""Any Optax optimizer, as a `Method`.
 
-It sees the standard form of the point, counted from the start. Its loss is the mean negative
-log-likelihood of the standardised data, which is the same in any units.
+The optimizer's parameters are the offset of the point from the start, in standard form. Its loss is
+the mean negative log-likelihood of the standardised data, which does not depend on their units of
+measurement.
 """
 
 from dataclasses import dataclass
@@ -20,8 +21,9 @@ from jaxhmm.solvers._method import Domain, Evaluation, Move, Objective, Point, R
 
 ADAM = optax.adam(optax.exponential_decay(0.1, 1000, 0.1, end_value=1e-3), b2=0.99)
 
-# An optimizer does not declare which keywords it needs, and some refuse those that they do not.
-_OFFERS = (
+# An optimizer does not declare which keywords its `update` needs, and some refuse any others. So
+# these sets of keywords are tried in turn.
+_KEYWORD_SETS = (
     ("value", "grad", "value_fn"),
     ("value", "grad", "value_fn", "obj_fn", "grad_fn"),
     ("grad_fn",),
@@ -29,19 +31,19 @@ _OFFERS = (
 )
 
 
-class _Memory(NamedTuple):
+class _State(NamedTuple):
     start: Point
     slow: Point
     """The slow parameters of `optax.lookahead`."""
     state: PyTree
-    """With random keys as plain integers, so that NumPy can hold it."""
+    """The optimizer's state, with random keys as plain integers so that NumPy can hold it."""
 
 
 @dataclass(frozen=True)
 class Optax:
     optimizer: optax.GradientTransformation
     minibatches: bool = False
-    """If so, `step` stays where it is, and the caller applies `moved` for each minibatch."""
+    """If true, `step` keeps the point, and the caller applies `moved` for each minibatch."""
     hovers = True
 
     @property
@@ -50,6 +52,7 @@ class Optax:
 
     @cached_property
     def needs_objective(self) -> bool:
+        """Whether the optimizer calls the loss itself, which is found by tracing one update."""
         calls = []
 
         def loss(position: Point) -> Scalar:
@@ -59,15 +62,15 @@ class Optax:
         jax.eval_shape(lambda x: self._change(self.init(x), x, x.sum(), x, loss), np.ones(2))
         return bool(calls)
 
-    def init(self, start: Point) -> _Memory:
+    def init(self, start: Point) -> _State:
         zeros = jnp.zeros_like(start)
-        return _Memory(start, zeros, _without_keys(self._state(zeros)))
+        return _State(start, zeros, _without_keys(self._initial_state(zeros)))
 
     def step(
         self,
         layout: Layout,
         domain: Domain,
-        memory: _Memory,
+        memory: _State,
         found: Evaluation,
         objective: Objective | None,
     ) -> Move:
@@ -80,10 +83,11 @@ class Optax:
         self,
         layout: Layout,
         domain: Domain,
-        memory: _Memory,
+        memory: _State,
         found: Evaluation,
         objective: Objective | None,
-    ) -> tuple[Point, _Memory]:
+    ) -> tuple[Point, _State]:
+        """Apply one update of the optimizer, and return the new point and state."""
         scales, start = domain.scales, memory.start
 
         def loss(position: Point) -> Scalar:
@@ -94,18 +98,19 @@ class Optax:
         position = layout.to_standard(scales, found.point - start)
         slope = -layout.standard_gradient(scales, found.onward) / domain.size
         value = (domain.baseline - found.value) / domain.size
-        if not self.needs_objective:  # Polyak's step takes 0 for the least value there can be.
+        if not self.needs_objective:  # Polyak's step size assumes that the loss is never negative.
             value = jnp.where(value < 1, jnp.exp(value - 1), value)
         change, memory = self._change(memory, position, value, slope, loss)
         point = found.point + layout.from_standard(scales, jnp.where(layout.free, change, 0))
         return domain.bounded(point), memory
 
     def _change(
-        self, memory: _Memory, position: Point, value: Scalar, slope: Point, loss: Objective
-    ) -> tuple[Point, _Memory]:
+        self, memory: _State, position: Point, value: Scalar, slope: Point, loss: Objective
+    ) -> tuple[Point, _State]:
+        """Return the optimizer's update to `position`, and its next state."""
         extras = {"value": value, "grad": slope, "value_fn": loss, "obj_fn": loss}
         extras["grad_fn"] = lambda position, _: jax.grad(loss)(position)
-        state = jax.tree.map(_like, memory.state, jax.eval_shape(self._state, position))
+        state = jax.tree.map(_with_key, memory.state, jax.eval_shape(self._initial_state, position))
         if isinstance(state, optax.LookaheadState):
             both = optax.LookaheadParams(position, memory.slow)
             (change, slow), state = self._update(slope, state, both, extras)
@@ -114,14 +119,15 @@ class Optax:
             change, state = self._update(slope, state, position, extras)
         return change, memory._replace(state=_without_keys(state))
 
-    def _state(self, position: Point) -> optax.OptState:
+    def _initial_state(self, position: Point) -> optax.OptState:
         if "lookahead" in getattr(self.optimizer.init, "__qualname__", ""):
             return self.optimizer.init(optax.LookaheadParams.init_synced(position))
         return self.optimizer.init(position)
 
     def _update(self, slope: Point, state: PyTree, position: PyTree, extras: dict) -> tuple:
+        """Call the optimizer's `update` with the first set of keywords that it accepts."""
         errors = []
-        for names in _OFFERS:
+        for names in _KEYWORD_SETS:
             try:
                 return self.optimizer.update(
                     slope, state, position, **{n: extras[n] for n in names}
@@ -144,5 +150,6 @@ def _without_keys(state: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, leaves)
 
 
-def _like(leaf: Array, like: Array) -> Array:
+def _with_key(leaf: Array, like: Array) -> Array:
+    """Turn a leaf back into a random key, if `like` is one."""
     return jax.random.wrap_key_data(leaf) if _is_key(like) else leaf

@@ -1,4 +1,4 @@
-"""From the runs on one data set to their winner, with its states in order. NumPy or JAX."""
+"""Choosing the best of the runs on one data set, and sorting its states, in NumPy or JAX."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,11 +19,11 @@ from jaxhmm.solvers._soundness import Verdicts, Visits, judged
 from jaxhmm.solvers._summary import DataSummary
 
 SAME_MAXIMUM = 0.01
-"""Two scores this close count as one maximum."""
+"""Two values of the objective that are this close count as the same maximum."""
 
 
 class Scores(NamedTuple):
-    """An entry for each run."""
+    """How each run ended. `value` is the objective: the log-likelihood plus the log-prior."""
 
     value: Float[Alike, "*stack run"]
     log_likelihood: Float[Alike, "*stack run"]
@@ -33,7 +33,7 @@ class Scores(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """For one data set, or a stack of them."""
+    """The scores of all runs and the winner's estimates, for one data set or a stack of them."""
 
     scores: Scores
     winner: Int[Alike, "*stack"]
@@ -41,11 +41,15 @@ class Outcome(NamedTuple):
     visits: Visits | None
 
     def of_winner(self, scores: np.ndarray) -> np.ndarray:
+        """Select the winner's element from an array whose last axis is over the runs."""
         return np.take_along_axis(scores, np.expand_dims(self.winner, -1), -1)[..., 0]
 
 
 def outcome(layout: Layout, summary: DataSummary, runs: Run) -> Outcome:
-    """Sound fits come before collapsed ones, whose likelihood is set by the floor."""
+    """Choose the winning run.
+
+    Sound fits are preferred to collapsed ones, whose likelihood is set by the floor on a scale.
+    """
     xp, best = namespace(runs), runs.best
     collapsed, sound = judged(layout, summary, best)
     winner = xp.where(sound | ~sound.any(), best.value, -np.inf).argmax()
@@ -56,7 +60,10 @@ def outcome(layout: Layout, summary: DataSummary, runs: Run) -> Outcome:
 
 
 def in_order(layout: Layout, means: Columns, found: Outcome) -> Outcome:
-    """With states sorted by level, and classes by weight, at the regression terms' `means`."""
+    """Sort the winner's states by level, and its latent classes by weight.
+
+    Levels and weights are taken with the regression terms at their `means`.
+    """
     xp, model, visits = namespace(found), layout.model(found.point), found.visits
     if layout.classes_alike and isinstance(chain := model.chain, LatentClasses):
         weights = chain.class_weights_at(dict(zip(layout.terms, means, strict=True)))
@@ -83,10 +90,13 @@ def verified(
     sort: Callable[[Outcome], Outcome],
     step_from: Callable[[Points], tuple[np.ndarray, Visits | None]],
 ) -> Outcome:
-    """With a truthful status and its states in order, in NumPy, for one data set or a stack.
+    """Confirm the winner's convergence and sort its states, for one data set or a stack, in NumPy.
 
-    `step_from` takes one step of the solver's checker from a point, and gives the objective before
-    and after, and the visits.
+    If an optimizer other than EM reported convergence, but one EM step still gains, the status
+    becomes STALLED. `sort` is applied only where `may_sort` is true.
+
+    `step_from` takes one step of `solver.checker` from a point. It returns the objective before and
+    after the step, and the expected counts.
     """
     scores = found.scores
     converged = found.of_winner(scores.status) == CONVERGED
@@ -101,7 +111,9 @@ def verified(
     if not np.any(may_sort):
         return found
     ordered = sort(found)
-    if solver.layout.is_plain.any():  # Which axes of a user's arrays run over states is a guess.
+    # Which axes of a user's arrays run over states is a guess, so the sorted model is kept only
+    # if its objective is unchanged.
+    if solver.layout.is_plain.any():
         value = step_from(ordered.point)[0][..., 0]
         may_sort = may_sort & np.isclose(value, found.of_winner(scores.value), rtol=1e-6)
     point, visits = jax.tree.map(

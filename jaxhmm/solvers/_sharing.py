@@ -1,6 +1,8 @@
-"""The first half of a start: a sample shared out among the states, by the data and by chance.
+"""The first stage of making a start: assigning the rows of a sample to the states.
 
-It takes NumPy or JAX arrays, with a leading axis of starts.
+The rows are divided by quantiles of their *level* (a weighted sum of the standardised responses),
+by quantiles of their *size* (the distance from the median), or by k-means. `start_for` then turns
+an assignment into a point. The functions take NumPy or JAX arrays, with a leading axis of starts.
 """
 
 import math
@@ -30,28 +32,36 @@ _PLANNED = {
     "quantiles of local level": (_LEVEL, 2),
     "clusters": (_CLUSTERS, 0),
 }
-"""What each shares the rows out by, averaged over how many rows to either side."""
+"""For each planned start: what divides the rows, and the half-width of its moving average."""
 ORIGINS = (*_PLANNED, "random level", "random size", "random clusters", "given")
+"""The names of the ways in which a start can be made."""
 GIVEN = len(ORIGINS) - 1
-"""The user's own start, whose states keep their numbers."""
-_SPANS = (0, 0, 1, 4, 12)
+"""The origin of the user's own start, whose states are not sorted."""
+_HALF_WIDTHS = (0, 0, 1, 4, 12)
+"""The half-widths of the moving average that a random start chooses from."""
 _STAYS = (0, 0.5, 0.8, 0.95)
+"""The extra probabilities of staying in a state that a random start chooses from."""
 _LLOYD_STEPS = 4
 
 
 class Sharing(NamedTuple):
+    """For each start, an assignment of rows to states, and what else is needed to make a point."""
+
     labels: Labels
+    """The state of each row."""
     blur: Float[Alike, " start"]
-    """The part of each row that goes to all the states alike."""
+    """The share of each row's weight that is spread evenly over all the states."""
     table: Float[Alike, "start *history state"]
-    """What the chain should resemble."""
+    """The transition probabilities that the chain should approximate."""
     noise: Float[Alike, "start entry"]
-    """For the slopes, and to tell classes apart, in standard form."""
+    """Noise in standard form, which is added to the slopes and makes latent classes differ."""
     origin: Int[Alike, " start"]
-    """A place in `ORIGINS`."""
+    """An index into `ORIGINS`."""
 
 
 class _Chance(NamedTuple):
+    """The uniform draws of each start, by what they are used for."""
+
     choices: Alike
     direction: Alike
     shares: Alike
@@ -60,11 +70,11 @@ class _Chance(NamedTuple):
     slopes: Alike
     categories: Alike
     rows: Alike
-    """Last, so that padding changes no other draw."""
+    """These are drawn last, so that padding the sample changes no other draw."""
 
     @classmethod
     def of(cls, uniform: Callable[[int], Alike], layout: Layout, y: Alike) -> "_Chance":
-        """In one call, since each is slow to compile."""
+        """Make all the draws in one call of `uniform`, since each call is slow to compile."""
         (rows, width), k = y.shape, layout.states
         most = max(map(len, layout.traits.categories.values()), default=0)
         table = (k,) * (layout.order + 1)
@@ -81,9 +91,10 @@ def sharings(
     numbers: Int[Alike, " start"],
     uniform: Callable[[int], Float[Alike, "start draw"]],
 ) -> Sharing:
-    """Those with these numbers in an endless supply. The first few owe little to chance.
+    """Return the assignments of the starts with these `numbers`, which count from 0.
 
-    `uniform` gives so many draws for each, strictly between 0 and 1.
+    The first five starts follow `_PLANNED` and are nearly deterministic. The rest are random.
+    `uniform(n)` must return n draws for each start, strictly between 0 and 1.
     """
     xp, y, states = namespace(summary, numbers), summary.sample.y, layout.states
     seen, by_spread = summary.sample.weights > 0, layout.traits.ordered_by_spread
@@ -91,37 +102,42 @@ def sharings(
     middle = xp.sort(xp.where(seen[:, None], z, np.inf), 0)[seen.sum() // 2]
     size, aligned = abs(z - middle).sum(1), xp.where((z * z[:, :1]).sum(0) < 0, -1, 1)
     planned = np.array([1, 2, 4, 0, 3] if by_spread else [0, 4, 1, 2, 3])
-    kinds, spans = np.array(list(_PLANNED.values()))[planned].T
-    odds = np.array([0.1, 0.9] if by_spread else [0.5, 0.65])  # Of level, and of level or size.
-    chance, is_random = _Chance.of(uniform, layout, y), numbers >= len(planned)
-    kind, span, stay, blur, swap = chance.choices.T
+    kinds, half_widths = np.array(list(_PLANNED.values()))[planned].T
+    # These are the probabilities that a random start divides by level, and by level or size.
+    odds = np.array([0.1, 0.9] if by_spread else [0.5, 0.65])
+    draws, is_random = _Chance.of(uniform, layout, y), numbers >= len(planned)
+    kind, half_width, stay, blur, swap = draws.choices.T
 
     def pick(as_planned: np.ndarray, at_random: Alike) -> Alike:
         return xp.where(is_random, at_random, xp.take(as_planned, numbers, mode="clip"))
 
-    kind, span = pick(kinds, (kind[:, None] > odds).sum(1)), pick(spans, _one_of(_SPANS, span))
-    mixed = _recoded(layout, y, z, chance.categories, is_random)
-    direction = xp.where(is_random[:, None], _bell(chance.direction), aligned)
+    kind, half_width = (
+        pick(kinds, (kind[:, None] > odds).sum(1)),
+        pick(half_widths, _one_of(_HALF_WIDTHS, half_width)),
+    )
+    mixed = _recoded(layout, y, z, draws.categories, is_random)
+    direction = xp.where(is_random[:, None], _logistic(draws.direction), aligned)
     level = _product(mixed, direction[..., None])[..., 0]
-    feature = _smoothed(xp.where(kind[:, None] == _SIZE, size, level), seen, span)
-    shares = xp.where(is_random[:, None], -xp.log(chance.shares).sum(1), 20 + chance.shares[:, 0])
-    clusters, bins = _clusters(mixed, seen, chance.rows), _bins(feature, seen, shares)
+    feature = _moving_average(xp.where(kind[:, None] == _SIZE, size, level), seen, half_width)
+    shares = xp.where(is_random[:, None], -xp.log(draws.shares).sum(1), 20 + draws.shares[:, 0])
+    clusters, bins = _kmeans(mixed, seen, draws.rows), _quantile_bins(feature, seen, shares)
     labels = xp.where(kind[:, None] == _CLUSTERS, clusters, bins)
     if not summary.is_symmetric(layout):
-        shuffled = xp.take_along_axis(chance.order.argsort(), labels, 1)
+        shuffled = xp.take_along_axis(draws.order.argsort(), labels, 1)
         labels = xp.where((is_random & (swap < 0.5))[:, None], shuffled, labels)
 
     blur = xp.where(is_random, 10 ** (2.5 * blur - 3), xp.where(kind == _CLUSTERS, 1e-4, 0.02))
     stay = xp.where(is_random, _one_of(_STAYS, stay), 0.85).reshape(-1, *[1] * (layout.order + 1))
-    leaving = xp.where(is_random.reshape(stay.shape), -xp.log(chance.table), 1)
+    leaving = xp.where(is_random.reshape(stay.shape), -xp.log(draws.table), 1)
     table = stay * (np.eye(states) if layout.order else 1 / states)
     table = table + (1 - stay) * leaving / leaving.sum(-1, keepdims=True)
     is_noisy = is_random | (isinstance(layout.template.chain, LatentClasses) & (numbers > 0))
-    noise = 0.3 * _bell(chance.slopes) * is_noisy[:, None]
+    noise = 0.3 * _logistic(draws.slopes) * is_noisy[:, None]
     return Sharing(labels, blur, table, noise, pick(planned, len(planned) + kind))
 
 
-def _repeat(first: Alike, end: Alike, step: Callable[[Alike, T], T], value: T) -> T:
+def _fori_loop(first: Alike, end: Alike, step: Callable[[Alike, T], T], value: T) -> T:
+    """Run `lax.fori_loop`, or a Python loop if `value` is in NumPy."""
     if namespace(value) is not np:
         return lax.fori_loop(first, end, step, value)
     for i in range(first, end):
@@ -134,8 +150,8 @@ def _product(a: Alike, b: Alike) -> Alike:
     return a @ b if xp is np else xp.matmul(a, b, precision="highest")
 
 
-def _bell(uniform: Alike) -> Alike:
-    """Logistic, with a standard deviation of 1."""
+def _logistic(uniform: Alike) -> Alike:
+    """Turn uniform draws into logistic ones with a standard deviation of 1."""
     return namespace(uniform).log(uniform / (1 - uniform)) * (3**0.5 / np.pi)
 
 
@@ -147,17 +163,22 @@ def _one_of(options: tuple[float, ...], uniform: Alike) -> Alike:
 def _recoded(
     layout: Layout, y: Alike, z: Alike, uniforms: Float[Alike, "start response draw"], may: Alike
 ) -> Rows:
-    """Categories may have no order, so half the starts that `may` give them random scores."""
+    """Return `z`, with random scores in place of category codes for some starts.
+
+    Categories may have no natural order. So in the starts that `may` marks, each categorical
+    response is recoded with probability one half.
+    """
     if not layout.traits.categories:
         return z[None]
     xp, is_category = namespace(z), np.isin(np.arange(z.shape[1]), list(layout.traits.categories))
     codes = xp.where(is_category, xp.nan_to_num(y), 0).astype(int)
-    scores = _bell(uniforms)[:, np.arange(z.shape[1]), 1 + codes]
+    scores = _logistic(uniforms)[:, np.arange(z.shape[1]), 1 + codes]
     return xp.where((is_category & may[:, None] & (uniforms[..., 0] < 0.5))[:, None], scores, z)
 
 
-def _smoothed(feature: Feature, seen: Seen, span: Int[Alike, " start"]) -> Feature:
-    xp, widest, rows = namespace(feature), max(_SPANS), len(seen)
+def _moving_average(feature: Feature, seen: Seen, half_width: Int[Alike, " start"]) -> Feature:
+    """Return the moving average of a feature over the observed rows within `half_width` of each."""
+    xp, widest, rows = namespace(feature), max(_HALF_WIDTHS), len(seen)
     pairs = xp.stack(xp.broadcast_arrays(xp.where(seen, feature, 0), seen))
     padded = xp.pad(pairs, [(0, 0), (0, 0), (widest, widest)])
 
@@ -166,14 +187,17 @@ def _smoothed(feature: Feature, seen: Seen, span: Int[Alike, " start"]) -> Featu
             moved = padded[..., widest + shift :][..., :rows]
         else:
             moved = lax.dynamic_slice_in_dim(padded, widest + shift, rows, 2)
-        return sums + moved * (abs(shift) <= span)[:, None]
+        return sums + moved * (abs(shift) <= half_width)[:, None]
 
-    total, count = _repeat(-span.max(), span.max() + 1, add, 0 * pairs)
+    total, count = _fori_loop(-half_width.max(), half_width.max() + 1, add, 0 * pairs)
     return total / xp.maximum(count, 1)
 
 
-def _bins(feature: Feature, seen: Seen, shares: Float[Alike, "start state"]) -> Labels:
-    """Quantiles, with ties shared out by position."""
+def _quantile_bins(feature: Feature, seen: Seen, shares: Float[Alike, "start state"]) -> Labels:
+    """Label the rows by quantiles of a feature, giving each state its share of them.
+
+    Ties are broken by position.
+    """
     xp, rows = namespace(feature), np.arange(len(seen))
     feature = xp.where(seen, feature, np.inf)
     below = (np.tri(shares.shape[1])[:-1] * shares[:, None]).sum(2) / shares.sum(1, keepdims=True)
@@ -183,18 +207,18 @@ def _bins(feature: Feature, seen: Seen, shares: Float[Alike, "start state"]) -> 
     return xp.where(feature == edges, rows >= firsts[..., None], feature > edges).sum(1)
 
 
-def _clusters(z: Rows, seen: Seen, uniforms: Float[Alike, "start row state"]) -> Labels:
-    """k-means++, numbered by the first column."""
+def _kmeans(z: Rows, seen: Seen, uniforms: Float[Alike, "start row state"]) -> Labels:
+    """Label the rows by k-means with k-means++ seeding, ordering clusters by their first column."""
     xp, (starts, _, states) = namespace(z), uniforms.shape
-    waits, each, norms = -xp.log(uniforms), np.arange(states)[:, None], (z**2).sum(-1)
+    exponentials, each, norms = -xp.log(uniforms), np.arange(states)[:, None], (z**2).sum(-1)
 
     def distances(centres: Alike) -> Float[Alike, "start row state"]:
-        """Squared, and less the row's own square."""
+        """Return the squared distances to the centres, less each row's own squared norm."""
         return (centres**2).sum(-1)[:, None] - 2 * _product(z, centres.mT)
 
     def seed(i: Alike, carry: tuple[Alike, Alike]) -> tuple[Alike, Alike]:
         gaps, centres = carry
-        rows = xp.where(seen, (abs(gaps) + 1e-12) / waits[..., i], -1).argmax(1)
+        rows = xp.where(seen, (abs(gaps) + 1e-12) / exponentials[..., i], -1).argmax(1)
         new = xp.take_along_axis(z, rows[:, None, None], 1)
         return xp.minimum(gaps, norms + distances(new)[..., 0]), xp.where(each == i, new, centres)
 
@@ -204,10 +228,10 @@ def _clusters(z: Rows, seen: Seen, uniforms: Float[Alike, "start row state"]) ->
         return xp.where(sizes > 0, _product(members, z) / xp.maximum(sizes, 1), centres)
 
     blanks = (
-        xp.full(waits.shape[:2], 1e20, z.dtype),
+        xp.full(exponentials.shape[:2], 1e20, z.dtype),
         xp.zeros((starts, states, z.shape[2]), z.dtype),
     )
-    _, centres = _repeat(0, states, seed, vary_together(blanks, z))
-    centres = _repeat(0, _LLOYD_STEPS, move, centres)
+    _, centres = _fori_loop(0, states, seed, vary_together(blanks, z))
+    centres = _fori_loop(0, _LLOYD_STEPS, move, centres)
     ranks = (centres[:, None, :, 0] < centres[..., :1]).sum(2)
     return xp.take_along_axis(ranks, distances(centres).argmin(2), 1)

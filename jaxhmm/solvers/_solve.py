@@ -47,7 +47,7 @@ class Solution(eqx.Module):
     iterations: Int[Array, "..."]
     converged: Bool[Array, "..."]
     status: Int[Array, "..."]
-    """A position in `STATUSES`. A lane that failed has its start, and a log-likelihood of -inf."""
+    """An index into `STATUSES`. A failed fit keeps its start, with a log-likelihood of -inf."""
 
     STATUSES: ClassVar[tuple[str, ...]] = STATUSES[: FAILED + 1]
 
@@ -63,14 +63,15 @@ def solve(
     recursion: str = "auto",
     memory: int | None = None,
 ) -> Solution:
-    """Climb from `model` to a maximum of the likelihood, as one JAX program.
+    """Maximize the likelihood from the starting values in `model`, as one JAX program.
 
-    It works under `jit`, `vmap`, `shard_map` and `export`, and follows the dtype of its inputs.
-    The arguments are those of `fit`, but there is no search and the states keep their numbers.
-    `memory` is for one call, so each lane of a `vmap` may use as much.
+    It works under `jit`, `vmap`, `shard_map` and `export`, and follows the dtype of its inputs. The
+    arguments are those of `fit`, but there is no search over starts, and the states are not sorted.
+    `memory` applies to one call, so each lane of a `vmap` may use that much.
 
-    The model and its log-likelihood can be differentiated in the data, the weights, and values
-    that were traced when `fix` held them. An estimate on the boundary counts as held.
+    The fitted model and its log-likelihood can be differentiated with respect to the data, the
+    weights, and values that were traced when `fix` held them. An estimate on the boundary counts as
+    held.
     """
     _check_model(model)
     if not is_traced(max_iterations):
@@ -88,10 +89,10 @@ def solve(
 
 
 def starts(key: PRNGKeyArray, model: HMM, data: Any, count: int) -> HMM:
-    """`count` models of this one's form, stacked on a leading axis, to start `solve` from.
+    """Return `count` starting models for `solve`, of `model`'s form, stacked on a leading axis.
 
-    As in `fit`, five come from quantiles and clusters of the data, and the rest are random.
-    Zeros and held values are kept.
+    As in `fit`, five come from quantiles and clusters of the data, and the rest are random. Zeros
+    and held values are kept.
     """
     _check_model(model)
     check_whole("count", count, 1)
@@ -127,7 +128,7 @@ def _starts(key: PRNGKeyArray, model: HMM, data: Data, count: int) -> HMM:
 @eqx.filter_jit
 def _solve(model: HMM, data: Data, limits: tuple, method: Method, plan: Plan) -> Solution:
     layout, start, blocks = _flattened(model, data)
-    # A custom rule may close over no array, so a family's integer arrays go in as arguments.
+    # A `custom_jvp` must not close over traced arrays, so a family's integer arrays are arguments.
     others, rest = eqx.partition(eqx.filter(model, eqx.is_inexact_array, True), eqx.is_array)
     blank = eqx.filter(layout.model(np.zeros(layout.size)), eqx.is_inexact_array)
     schema = schema_of(data)
@@ -137,7 +138,7 @@ def _solve(model: HMM, data: Data, limits: tuple, method: Method, plan: Plan) ->
 
     @jax.custom_jvp
     def maximum(start: Point, blocks: tuple, others: PyTree, limits: tuple) -> tuple:
-        run = _climb(solver_for(others), schema, start, blocks, Limits(*limits))
+        run = _run_to_end(solver_for(others), schema, start, blocks, Limits(*limits))
         return run.best.point, run.best.log_likelihood, run.iterations, run.status
 
     @maximum.defjvp
@@ -153,9 +154,10 @@ def _solve(model: HMM, data: Data, limits: tuple, method: Method, plan: Plan) ->
 
 
 @numpy_rules()
-def _climb(
+def _run_to_end(
     solver: Solver, schema: Schema, start: Point, blocks: Sequence[Block], limits: Limits
 ) -> Run:
+    """Run the solver to the end. For methods other than EM, one EM step confirms convergence."""
     summary = summarise(solver.layout, schema, blocks, start.dtype)
     data = [(schema, block) for block in blocks]
 

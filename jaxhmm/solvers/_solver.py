@@ -24,44 +24,58 @@ from jaxhmm.solvers._method import Domain, Evaluation, Method, Objective, Point,
 
 STATUSES = ("running", "converged", "max_iterations", "stalled", "failed", "interrupted", "dropped")
 RUNNING, CONVERGED, CAPPED, STALLED, FAILED, INTERRUPTED, DROPPED, UNPROVED = range(8)
-"""A run is UNPROVED if it waits for a guarded plan."""
+"""The codes of `STATUSES`, and UNPROVED, which users never see.
+
+A run is UNPROVED if the fast recursion could not rule out underflow. It waits until the host goes
+on with a guarded plan, which includes the log-space fallback.
+"""
 
 ENDLESS = 2**31 - 2
+"""A number of iterations that stands for no limit, and fits in an int32."""
 _BACKTRACKING = 32
-"""More passes than it takes to shorten a numerical M-step all the way."""
+"""More passes than it takes to shrink a numerical M-step to its smallest size."""
 _EM_GAIN_AT_A_MAXIMUM = 2e-3
+"""The most that one EM step may gain at a point that counts as a maximum."""
 
 
 class Limits(NamedTuple):
+    """When a run ends, and when it pauses."""
+
     max_iterations: ArrayLike
     tolerance: ArrayLike
     pause_at: ArrayLike = ENDLESS
-    """The iteration at which a run waits for the search to judge it."""
+    """The iteration at which a run pauses, so that the search can compare it with others."""
     pause_within: ArrayLike = 0.0
-    """It also waits once it has converged to this looser tolerance."""
+    """A looser tolerance. A run also pauses once it has converged to this."""
 
 
 class Best(NamedTuple):
+    """The best point that a run has evaluated."""
+
     point: Point
     value: Scalar
     log_likelihood: Scalar
     visits: Float[Array, " move"] | None
-    """From an E-step: the expected starts and then the expected moves, flat."""
+    """The E-step's expected counts of initial histories and then of transitions, flattened.
+
+    It is None for methods other than EM.
+    """
 
 
 class Run(NamedTuple):
-    """One start on its way up, or a stack of them."""
+    """The state of one start on its way to a maximum, or of a stack of them."""
 
     request: Request
     memory: PyTree
+    """The state of the method."""
     domain: Domain
     best: Best
     recent: Float[Array, " iteration"]
     """The best value at each of the last few iterations."""
     outlook: Scalar
-    """The least tolerance to which it has converged."""
+    """An estimate of the gain still to come. The run has converged to any tolerance above it."""
     iterations: Int[Array, ""]
-    """Passes over the data after the first."""
+    """The number of passes over the data after the first. It is -1 before the first."""
     status: Int[Array, ""]
 
     def is_active(self, limits: Limits) -> Bool[Alike, "*lanes"]:
@@ -70,6 +84,7 @@ class Run(NamedTuple):
 
 
 def method_for(optimizer: Any, accelerate: bool = True, minibatches: bool = False) -> Method:
+    """Return the method that the user's `optimizer` argument asks for."""
     if isinstance(optimizer, str):
         require(optimizer, ("em", "lbfgs", "adam"), "optimizer")
     elif not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -86,7 +101,7 @@ def method_for(optimizer: Any, accelerate: bool = True, minibatches: bool = Fals
 
 
 class Solver(NamedTuple):
-    """Static. Its methods are pure functions of one run."""
+    """A method applied to one form of model. It is static, and its functions act on one run."""
 
     layout: Layout
     method: Method
@@ -98,12 +113,16 @@ class Solver(NamedTuple):
 
     @property
     def sums(self) -> _sums.Sums:
-        """What a step needs from the data."""
+        """The function that gives a step its sums over the data: the E-step or the gradient."""
         return _sums.e_step if self.is_em else _sums.gradient
 
     @property
     def checker(self) -> "Solver | None":
-        """Plain EM, if it can be had. An optimizer's plateau must also stop its step."""
+        """An EM solver that confirms convergence, or None if the M-step would be too large.
+
+        Another optimizer may stop on a plateau, so an EM step from its result must gain little too.
+        An EM solver is its own checker.
+        """
         layout = self.layout
         is_numerical = not emission_is_closed_form(layout.template)
         if is_numerical and layout.in_emission.sum() > MOST_NEWTON_PARAMETERS:
@@ -111,12 +130,14 @@ class Solver(NamedTuple):
         return self if self.is_em else self._replace(method=EM(False))
 
     def guarded(self) -> "Solver":
+        """Return this solver with the log-space fallback compiled in."""
         return self._replace(plan=self.plan._replace(guarded=True))
 
     def init(self, start: Point, domain: Domain) -> Run:
-        """Make the run that begins at a point. For EM, it may be a stack of points in NumPy.
+        """Make the run that begins at `start`. For EM, that may be a stack of points in NumPy.
 
-        A value that begins out of bounds is not forced in, which could lower the likelihood.
+        If an entry begins out of bounds, its bound is widened, since clipping the entry could lower
+        the likelihood.
         """
         layout, xp, stack = self.layout, namespace(start, domain), start.shape[:-1]
 
@@ -145,7 +166,7 @@ class Solver(NamedTuple):
         data: Sequence[tuple[Schema, Block]],
         axis: str | None = None,
     ) -> Run:
-        """A pass over the data and a step. With `axis`, the units are sharded along it."""
+        """Make one pass over the data and take a step. The units may be sharded along `axis`."""
 
         def total(kind: _sums.Sums, plan: Plan, point: Point) -> PyTree:
             parts = [kind(self.layout, s, plan, vary_together(point, b), b) for s, b in data]
@@ -159,16 +180,16 @@ class Solver(NamedTuple):
         return self.step(run, total(self.sums, self.plan, run.request.point), limits, objective)
 
     def step(self, run: Run, sums: PyTree, limits: Limits, objective: Objective | None) -> Run:
-        """Take in the sums at the requested point, and ask for the next."""
+        """Update a run with the sums at its requested point, and request the next point."""
         found, visits = self.evaluation(run.request, sums)
         fall, noise = run.best.value - found.value, run.domain.rounding(run.best.value)
-        # Among equals the latest is best: the parameters settle later than the objective does.
+        # A tie goes to the latest point, because the parameters converge later than the objective.
         improved = jnp.isfinite(found.value) & (fall <= noise / ROUNDING)
         best = choose(improved, Best(found.point, found.value, sums[0], visits), run.best)
         record = jnp.maximum(best.value, run.recent[-1])
         recent = jnp.append(jnp.where(run.iterations < 0, record, run.recent[1:]), record)
         after = run._replace(best=best, recent=recent, iterations=run.iterations + 1)
-        outlook = self._outlook(after, fall)
+        outlook = self._estimate_remaining_gain(after, fall)
 
         request, memory, ended = self.method.step(
             self.layout, run.domain, run.memory, found, objective
@@ -178,7 +199,7 @@ class Solver(NamedTuple):
         status = jnp.where(after.iterations >= limits.max_iterations, CAPPED, status)
         status = jnp.where(outlook < limits.tolerance, CONVERGED, status)
         status = jnp.where(best.value == -jnp.inf, FAILED, status)
-        # A lane that has stopped is still evaluated beside the others, so it rests somewhere tame.
+        # A run that has stopped is still evaluated beside the others, so it stays at a safe point.
         request = request._replace(point=jnp.where(status == RUNNING, request.point, best.point))
         after = after._replace(request=request, memory=memory, outlook=outlook, status=status)
         if not self.plan.guarded:
@@ -187,7 +208,7 @@ class Solver(NamedTuple):
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, run)
 
     def minibatch_step(self, run: Run, gradient: PyTree, occasions: Scalar) -> Run:
-        """An Optax step, from the value and gradient on a part with so many occasions."""
+        """Take an Optax step from the value and gradient on a minibatch of size `occasions`."""
         scaled = jax.tree.map(lambda x: x * (run.domain.size / occasions), gradient)
         found, _ = self.evaluation(run.request, scaled)
         point, memory = self.method.moved(self.layout, run.domain, run.memory, found, None)  # type: ignore[attr-defined]
@@ -196,6 +217,7 @@ class Solver(NamedTuple):
         return choose(occasions > 0, moved, run)
 
     def evaluation(self, request: Request, sums: PyTree) -> tuple[Evaluation, Array | None]:
+        """Turn the sums into an `Evaluation`. For EM, do the M-step and return the counts too."""
         layout, point = self.layout, request.point
         prior, slope = jax.value_and_grad(lambda x: _sums.log_prior(layout, x))(point)
         if not self.is_em:
@@ -208,14 +230,17 @@ class Solver(NamedTuple):
 
     @property
     def _windows(self) -> tuple[int, int]:
-        """With a whole M-step, and with a shortened one."""
+        """The windows for judging convergence, with a full M-step and with a shortened one."""
         backtracks = self.is_em and not self.layout.closed_form
         return self.method.window, _BACKTRACKING if backtracks else self.method.window
 
-    def _outlook(self, run: Run, fall: Scalar) -> Scalar:
-        """The larger of the recent gain and of all gains to come at their rate of decay.
+    def _estimate_remaining_gain(self, run: Run, fall: Scalar) -> Scalar:
+        """Estimate how much more a run can gain, for comparison with the tolerance.
 
-        A small gain alone proves nothing: EM often creeps, and may speed up again.
+        The estimate is the larger of the gain over the last window, and the sum of all later gains
+        if they go on decaying geometrically. A small gain alone proves nothing: EM often creeps,
+        and may speed up again. `fall` is how far the latest value lies below the best. Unless the
+        method `hovers`, the estimate is at least that.
         """
         trace, noise = run.recent, run.domain.rounding(run.recent[-1])
 
@@ -235,9 +260,10 @@ class Solver(NamedTuple):
 def drive(
     iterate: Callable[[Run], Run], runs: Run, limits: Limits, passes: ArrayLike, record: int = 1
 ) -> tuple[Run, Float[Array, "*lanes record"]]:
-    """Iterate one run, or a stack, for at most `passes` or until none is active.
+    """Iterate one run, or a stack, until none is active or `passes` passes have been made.
 
-    Also gives the best value after each of the first `record` passes, or NaN for a run at rest.
+    Return the runs, and their best values after each of the first `record` passes. The value is NaN
+    for a pass in which a run was not active.
     """
 
     def goes_on(carry: tuple[Array, Run, Array]) -> Array:
@@ -259,7 +285,7 @@ def drive(
 def falls_short(
     before: Float[Alike, "*lanes"], after: Float[Alike, "*lanes"], tolerance: ArrayLike
 ) -> Bool[Alike, "*lanes"]:
-    """Whether the gain of one EM step shows that a plateau was no maximum."""
+    """Return whether one EM step gained so much that the point before it was not a maximum."""
     with np.errstate(invalid="ignore"):
         gain, noise = after - before, ROUNDING * np.finfo(before.dtype).eps * abs(before)
     return (gain > _EM_GAIN_AT_A_MAXIMUM) & (gain > tolerance) & (gain > noise)

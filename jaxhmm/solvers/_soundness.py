@@ -1,4 +1,8 @@
-"""Whether a maximum is sound, or owes its height to a few points. NumPy or JAX."""
+"""Detecting degenerate maxima, whose likelihood comes from a few observations, in NumPy or JAX.
+
+A state has *collapsed* if its density has narrowed to a spike. A maximum with no such state is
+*sound*.
+"""
 
 import jax
 import numpy as np
@@ -12,23 +16,29 @@ from jaxhmm.solvers._solver import Best
 from jaxhmm.solvers._summary import DataSummary
 
 Visits = Float[Alike, "*stack move"]
+"""Expected counts of initial histories and then of transitions, as in `Best.visits`."""
 Verdicts = Bool[Alike, "*stack run"]
 
 NEAR_BOUND = 0.1
+"""An entry that is this close to a bound, on the unconstrained scale, counts as being at it."""
 _POINT_MASS_SHARE, _POINT_MASS_COUNT = 0.1, 10
 _POINTS_PER_COEFFICIENT, _NARROW = 4, 0.15
 _ALIKE = 0.02
 
 
 def at_floor(layout: Layout, summary: DataSummary, points: Points) -> Marks:
-    """Entries at the floor of a scale, or at a limit where the density is a spike."""
+    """Mark the entries at the floor of a scale, or at a limit where the density is a spike."""
     scales = summary.scales(layout)
     at_limit = layout.collapses_at_limit & (points >= scales.upper - NEAR_BOUND)
     return layout.free & ((points <= scales.lower + NEAR_BOUND) | at_limit)
 
 
 def spikes(layout: Layout, summary: DataSummary, points: Points) -> Marks:
-    """A family may have no floor. Its state has collapsed if it peaks as with a scale near one."""
+    """Mark the emission entries of each state whose density has a spike on the sample.
+
+    This finds collapse in families that may declare no floor. A spike is a density as high as a
+    scale near the floor would give.
+    """
     xp = namespace(points)
     if layout.traits.regular or not len(summary.sample.y):
         return xp.zeros(points.shape, bool)
@@ -43,7 +53,7 @@ def spikes(layout: Layout, summary: DataSummary, points: Points) -> Marks:
 
 
 def occupancy(layout: Layout, visits: Visits) -> Float[Alike, "*stack state"]:
-    """The expected occasions in each state."""
+    """Return the expected number of occasions in each state."""
     stack, k = visits.shape[:-1], layout.states
     total = visits[..., layout.histories :].reshape(*stack, -1, k).sum(-2)
     for before in range(layout.order):
@@ -53,8 +63,8 @@ def occupancy(layout: Layout, visits: Visits) -> Float[Alike, "*stack state"]:
 
 
 def interpolating(layout: Layout, summary: DataSummary, points: Points, visits: Visits) -> Marks:
-    """The scales of a state that has few points for its coefficients, and is therefore narrow."""
-    xp, floor, held = (
+    """Mark the scales of states that are narrow from having few observations per coefficient."""
+    xp, floor, occupied = (
         namespace(points, visits),
         summary.scales(layout).lower,
         occupancy(layout, visits),
@@ -63,17 +73,17 @@ def interpolating(layout: Layout, summary: DataSummary, points: Points, visits: 
     is_real = layout.per_entry(lambda p: isinstance(p, RealParameter))
     is_scale = is_own.any(0) & layout.per_entry(lambda p: p.in_response_units) & xp.isfinite(floor)
     coefficients = (is_own & is_real).sum(1) / len(layout.responses) / layout.traits.classes
-    is_few = held < _POINTS_PER_COEFFICIENT * coefficients - 1.5
-    logs, weights = xp.where(is_scale, points - floor, 0), held[..., layout.state] * is_scale
+    is_few = occupied < _POINTS_PER_COEFFICIENT * coefficients - 1.5
+    logs, weights = xp.where(is_scale, points - floor, 0), occupied[..., layout.state] * is_scale
     usual = (logs * weights).sum(-1, keepdims=True) / xp.maximum(weights.sum(-1, keepdims=True), 1)
-    is_used = held[..., layout.state] > 0.5
+    is_used = occupied[..., layout.state] > 0.5
     return is_scale & is_used & is_few[..., layout.state] & (logs < usual + np.log(_NARROW))
 
 
 def emission_profiles(
     layout: Layout, scales: Scales, points: Points
 ) -> Float[Alike, "*stack state own"]:
-    """Each state's emission parameters, as a row of numbers without units."""
+    """Return each state's emission parameters as a row of dimensionless numbers."""
     xp = namespace(points, scales)
     values = xp.where(layout.may_vanish, layout.natural(points), 0)
     plain = xp.where(layout.may_vanish, xp.sqrt(values), layout.to_standard(scales, points))
@@ -84,28 +94,28 @@ def emission_profiles(
 def twins(
     layout: Layout, scales: Scales, points: Points, gap: float = 1e-4
 ) -> Bool[Alike, "*stack state state"]:
-    """For each pair of states, whether they have the same emission."""
+    """Return whether each pair of different states has the same emission, to within `gap`."""
     rows = emission_profiles(layout, scales, points)
     gaps = abs(rows[..., None, :] - rows[..., None, :, :]).max(-1, initial=0)
     return (gaps < gap) & ~np.eye(layout.states, dtype=bool) & bool(rows.shape[-1])
 
 
 def judged(layout: Layout, summary: DataSummary, best: Best) -> tuple[Verdicts, Verdicts]:
-    """For each run, whether it has collapsed, and whether it may win.
+    """Return whether each run has collapsed, and whether it is eligible to win.
 
-    A state that collapses on a large share of equal values has found something real. It may win
-    unless some run has found a sound maximum that needs all its states.
+    A state that collapses on a large share of equal values has found a real point mass. Such a run
+    is eligible, unless another has found a sound maximum whose states are all used and distinct.
     """
     xp, is_finite = namespace(best), best.value > -np.inf
     entries = at_floor(layout, summary, best.point) | spikes(layout, summary, best.point)
     if best.visits is None:
         return entries.any(-1), ~entries.any(-1) & is_finite
     entries |= interpolating(layout, summary, best.point, best.visits)
-    collapsed, held = entries.any(-1), occupancy(layout, best.visits)
+    collapsed, occupied = entries.any(-1), occupancy(layout, best.visits)
     if xp is np and not collapsed.any():
         return collapsed, is_finite
-    least = xp.maximum(_POINT_MASS_SHARE * held.sum(-1, keepdims=True), _POINT_MASS_COUNT)
-    faults = entries & (layout.state >= 0) & (held < least)[..., layout.state]
+    least = xp.maximum(_POINT_MASS_SHARE * occupied.sum(-1, keepdims=True), _POINT_MASS_COUNT)
+    faults = entries & (layout.state >= 0) & (occupied < least)[..., layout.state]
     alike = twins(layout, summary.scales(layout), best.point, _ALIKE).any((-1, -2))
-    is_full = ~collapsed & ~alike & (held > 1).all(-1) & is_finite
+    is_full = ~collapsed & ~alike & (occupied > 1).all(-1) & is_finite
     return collapsed, is_finite & xp.where(is_full.any(), ~collapsed, ~faults.any(-1))

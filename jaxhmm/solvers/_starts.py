@@ -1,4 +1,4 @@
-"""Starting points: each is the model that suits one way to share a sample among the states."""
+"""Starting points, each of which is a model fitted to one assignment of a sample to the states."""
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ _NEWTON_STEPS, _SWEEPS = 25, 3
 def draw_starts(
     layout: Layout, summary: DataSummary, form: Point, key: PRNGKeyArray, count: int
 ) -> tuple[Float[Array, "count entry"], Int[Array, " count"]]:
-    """The points, and each one's place in `ORIGINS`."""
+    """Return `count` starting points, and the index in `ORIGINS` of each."""
 
     def start(number: Array) -> tuple[Point, Array]:
         def uniform(size: int) -> Array:
@@ -37,7 +37,10 @@ def draw_starts(
 
 
 def start_for(layout: Layout, summary: DataSummary, form: Point, sharing: Sharing) -> Point:
-    """For one sharing. `form` supplies what a family does not guess."""
+    """Return the starting point for one assignment of the sample to states.
+
+    `form` supplies the held entries, and any that the family does not guess.
+    """
     sample, model, blur = summary.sample, layout.model(form), sharing.blur
     weights = (1 - blur) * (sharing.labels[:, None] == np.arange(layout.states))
     weights += blur / layout.states
@@ -47,24 +50,26 @@ def start_for(layout: Layout, summary: DataSummary, form: Point, sharing: Sharin
     weights = (weights + 1e-12) * sample.weights[:, None]
     emission = model.emission.initial_guess(sample.y, weights)
     if emission is None:
-        emission = _fitted(model.emission, sample.tile(layout), weights)
+        emission = _fit_numerically(model.emission, sample.tile(layout), weights)
     interval = summary.terms.mean[layout.terms.index(ELAPSED)] if ELAPSED in layout.terms else 1
     chain = chain_resembling(model.chain, sharing.table, jnp.where(interval > 0, interval, 1))
     point = layout.point(replace(model, chain=chain, emission=emission))
-    shaken = layout.is_slope & layout.in_emission
-    if isinstance(model.chain, LatentClasses):  # Classes that begin alike would stay so.
-        shaken = np.where(
-            layout.in_emission, shaken | (layout.traits.classes > 1), 2 * ~layout.is_slope
+    noise_scale = layout.is_slope & layout.in_emission
+    if isinstance(model.chain, LatentClasses):  # Classes that begin equal would stay equal.
+        noise_scale = np.where(
+            layout.in_emission, noise_scale | (layout.traits.classes > 1), 2 * ~layout.is_slope
         )
-    if (shaken := shaken * layout.free).any():
+    if (noise_scale := noise_scale * layout.free).any():
         point += layout.from_standard(
-            summary.scales(layout), sharing.noise * shaken.astype(form.dtype)
+            summary.scales(layout), sharing.noise * noise_scale.astype(form.dtype)
         )
     return jnp.where(layout.free, point, form).astype(form.dtype)
 
 
-def _fitted(emission: Emission, tile: Tile, weights: Float[Array, "row state"]) -> Emission:
-    """For a family with no guess of its own: numerical M-steps on the shared sample."""
+def _fit_numerically(
+    emission: Emission, tile: Tile, weights: Float[Array, "row state"]
+) -> Emission:
+    """Fit a family that has no initial guess to the weighted sample, by numerical M-steps."""
     arrays, rest = eqx.partition(emission, eqx.is_inexact_array)
     leaves, tree = jax.tree.flatten(arrays)
     mean, variance = weighted_moments(tile.y[..., 0], weights)
@@ -79,7 +84,7 @@ def _fitted(emission: Emission, tile: Tile, weights: Float[Array, "row state"]) 
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def sweep(_: Array, leaves: list[Array]) -> list[Array]:
-        """Newton's method needs a start near the data. Try each array as a location or a scale."""
+        """Try each array as a location or a scale, since Newton's method needs a nearby start."""
         for i in (i for i, leaf in enumerate(leaves) if leaf.size == mean.size):
             own = leaves[i]
             trials = jnp.concatenate([own[None], guesses.reshape(-1, *own.shape).astype(own.dtype)])

@@ -1,6 +1,6 @@
-"""What a fit needs to know of its data before it starts: sizes, scales and a sample.
+"""What a fit needs to know about its data before it starts: sizes, scales and a sample.
 
-The same code runs in NumPy, a slice at a time, and in JAX for each series of a batch.
+The same code runs in NumPy, on a chunk at a time, and in JAX, on each data set of a batch.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -28,10 +28,12 @@ from jaxhmm.solvers._layout import Columns, Layout, Scales
 Number = Real[Alike, "*stack"]
 
 _SAMPLE_ROWS = 4096
-_RUN = 64
+_STRETCH_ROWS = 64
+"""The number of successive rows in each stretch of a sample."""
 _MOST_UNSUPPORTED = 100_000
-"""With more parameters than data, a fit warns up to this many, and beyond it is refused."""
+"""A model with more parameters than observed values gets a warning, or above this an error."""
 _WIDEST = 1e100
+"""A response's spread must lie between this and its reciprocal."""
 
 
 def _share(part: Columns, total: Columns) -> Columns:
@@ -39,7 +41,7 @@ def _share(part: Columns, total: Columns) -> Columns:
 
 
 class Moments(NamedTuple):
-    """For each column."""
+    """For each column: the total weight, the mean, and the weighted sum of squared deviations."""
 
     total: Columns
     mean: Columns
@@ -67,13 +69,14 @@ class Moments(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Runs of successive occasions from all over the data, in the model's coding."""
+    """Stretches of successive occasions from all over the data, in the model's coding."""
 
     y: Float[Alike, "row response"]
     x: Float[Alike, "row term"]
     weights: Float[Alike, " row"]
-    """0 for a row that only fills the array."""
+    """The weight of each row, which is 0 for padding."""
     allowed: Bool[Alike, "row state"] | None
+    """The states that each row may be in, if the data restrict them."""
 
     @classmethod
     def empty(cls, summary: "DataSummary") -> "Sample":
@@ -84,24 +87,25 @@ class Sample(NamedTuple):
         return jax.tree.map(lambda array: array[rows], self)
 
     def thinned(self) -> "Sample":
+        """Keep at most `_SAMPLE_ROWS` rows, in evenly spaced stretches of observed rows."""
         if len(self.y) <= _SAMPLE_ROWS:
             return self
         xp = namespace(self)
         before = xp.cumsum(self.weights > 0)
-        last = xp.maximum(before[-1], _SAMPLE_ROWS) - _RUN
-        firsts = xp.round(np.linspace(0, 1, _SAMPLE_ROWS // _RUN) * last).astype(int)
-        wanted = (firsts[:, None] + np.arange(1, _RUN + 1)).ravel()
+        last = xp.maximum(before[-1], _SAMPLE_ROWS) - _STRETCH_ROWS
+        firsts = xp.round(np.linspace(0, 1, _SAMPLE_ROWS // _STRETCH_ROWS) * last).astype(int)
+        wanted = (firsts[:, None] + np.arange(1, _STRETCH_ROWS + 1)).ravel()
         return self.resized(xp.searchsorted(before, wanted))
 
     def resized(self, rows: Int[Alike, " chosen"]) -> "Sample":
-        """Those rows, of which any beyond the end are blank."""
+        """Take these rows. An index beyond the end gives a row of padding."""
         xp, exists = namespace(self, rows), rows < len(self.y)
         taken = self.take(xp.where(exists, rows, 0))
         y = xp.where(exists[:, None], taken.y, np.nan)
         return taken._replace(y=y, weights=taken.weights * exists)
 
     def tile(self, layout: Layout) -> Tile:
-        """As one unit."""
+        """Return the sample as a tile of one unit."""
         x = {name: self.x[:, j, None] for j, name in enumerate(layout.terms)}
         xp, y = namespace(self), self.y[..., None]
         x |= {name: 0 * xp.isnan(y[:1, 0]) for name in contexts(layout.traits, layout.states)}
@@ -109,30 +113,36 @@ class Sample(NamedTuple):
 
 
 class DataSummary(NamedTuple):
+    """The sizes of the data, the moments of responses and regression terms, and a sample."""
+
     occasions: Number
-    """With anything observed, counted by weight."""
+    """The weighted number of occasions at which anything is observed."""
     units: Number
+    """The weighted number of units."""
     cells: Number
-    """Occasions, not counted by weight."""
+    """The unweighted number of occasions."""
     sequences: Number
-    """Units, not counted by weight."""
+    """The unweighted number of units."""
     responses: Moments
     terms: Moments
     sample: Sample
 
     def without_sample(self) -> "DataSummary":
-        """For a stack, or a program that must not depend on the data's length."""
+        """Drop the sample, for a stack or a program that must not depend on the data's length."""
         return self._replace(sample=None)  # type: ignore[arg-type]
 
     def scales(self, layout: Layout) -> Scales:
         return layout.scales(self.responses.spread, self.terms.spread, self.terms.mean)
 
     def is_symmetric(self, layout: Layout) -> bool:
-        """Whether the states' numbers mean nothing, so that they may be sorted."""
+        """Return whether the states' labels are arbitrary, so that the states may be sorted."""
         return self.sample.allowed is None and layout.symmetric
 
     def baseline(self, layout: Layout) -> Number:
-        """What the units of the continuous responses add to the log-likelihood."""
+        """Return the log-likelihood of the data less that of the standardised data.
+
+        Only the continuous responses contribute to it.
+        """
         traits, spread = layout.traits, self.responses.spread
         continuous = [
             j not in traits.categories and traits.supports.get(j) != "count"
@@ -142,12 +152,13 @@ class DataSummary(NamedTuple):
         return -(np.array(continuous) * self.responses.total * logs).sum(-1)
 
     def is_usable(self, layout: Layout) -> Bool[Alike, "*stack"]:
-        """Whether `checked` would pass."""
+        """Return whether `checked` would pass, in a form that can be traced."""
         xp, (total, _, _), spread = namespace(self), self.responses, self.responses.spread
         sound = (total > 0) & (abs(xp.log10(spread)) < np.log10(_WIDEST))
         return sound.all(-1) & (layout.count <= xp.maximum(total.sum(-1), _MOST_UNSUPPORTED))
 
     def checked(self, layout: Layout) -> "DataSummary":
+        """Return the summary, or raise ValueError if the model cannot be fitted to these data."""
         if not self.occasions and (lags := max(layout.traits.lags.values(), default=0)):
             raise ValueError(
                 f"no row of {layout.responses[0]!r} follows {lags} that are "
@@ -210,7 +221,10 @@ def summarise(
 
 
 def merged(summaries: Iterable[DataSummary]) -> DataSummary:
-    """In NumPy. Each part enters the sample in proportion to its size, and no blank row does."""
+    """Merge the summaries of several parts of the data, in NumPy.
+
+    Each part enters the sample in proportion to its size, and rows of padding are left out.
+    """
     parts = list(summaries)
     if not parts:
         raise ValueError("the data are empty: the source gave nothing")

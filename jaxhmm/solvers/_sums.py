@@ -1,4 +1,4 @@
-"""Everything that adds up over units, as a function of one point and one block of them."""
+"""The quantities that are sums over units, each as a function of a point and a block of units."""
 
 from collections.abc import Callable
 from functools import partial
@@ -48,11 +48,14 @@ def gradient(layout: Layout, schema: Schema, plan: Plan, point: Point, block: Bl
 
 
 def hessian(layout: Layout, schema: Schema, plan: Plan, point: Point, block: Block) -> Matrix:
+    """Return the Hessian of the log-likelihood, from Hessian-vector products on each tile."""
+
     def of_tile(plan: Plan, tile: Block) -> Matrix:
         slope = jax.grad(lambda x: tile_log_likelihood(layout.model(x), schema, tile, plan))
         along = jax.linearize(slope, point)[1]
         at_once = _directions_at_once(plan, layout.size, tile.y[..., 0].size * layout.moves)
-        padded = -(-layout.size // at_once) * at_once  # A remainder would be compiled apart.
+        # The directions are padded, since `lax.map` would compile a remainder separately.
+        padded = -(-layout.size // at_once) * at_once
         directions = vary_together(jnp.eye(padded, layout.size, dtype=point.dtype), point)
         columns = lax.map(along, directions, batch_size=at_once if at_once > 1 else None)
         return columns[: layout.size]
@@ -61,7 +64,11 @@ def hessian(layout: Layout, schema: Schema, plan: Plan, point: Point, block: Blo
 
 
 def _directions_at_once(plan: Plan, directions: int, entries: int) -> int:
-    """A CPU takes them all if they stay in cache, and an accelerator as many as memory allows."""
+    """Return how many Hessian-vector products to compute at once.
+
+    A CPU takes all of them if they fit in its cache, and otherwise one. An accelerator takes as
+    many as memory allows.
+    """
     if plan.on_cpu:
         return directions if directions * entries <= _CACHED_ENTRIES else 1
     groups = -(-directions // max(plan.memory // (plan.copies * ENTRY_BYTES * entries), 1))
@@ -71,7 +78,7 @@ def _directions_at_once(plan: Plan, directions: int, entries: int) -> int:
 def score_products(
     layout: Layout, schema: Schema, plan: Plan, point: Point, block: Block
 ) -> Matrix:
-    """The sum over units of the outer product of each one's score."""
+    """Return the weighted sum over units of the outer product of each unit's score with itself."""
 
     def score(plan: Plan, unit: Block) -> Point:
         alone = jax.tree.map(lambda x: x[None], unit._replace(weights=jnp.sign(unit.weights)))
