@@ -1,4 +1,4 @@
-"""Running the solvers: compiled programs, and the host's part between their bounded rounds."""
+"""Running the solvers: compiled programs, devices, and the host's work between rounds of passes."""
 
 from jaxhmm.execution._batch import Batch, Fitted, joined
 from jaxhmm.execution._compiling import program

@@ -1,4 +1,7 @@
-"""The host's side of a batch of fits: portions go through the device one after another."""
+"""The host's side of a batch of fits, which sends the data sets to the device in chunks.
+
+`_pool.py` is the device's side.
+"""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -35,21 +38,24 @@ from jaxhmm.solvers import (
     verified,
 )
 
-_BURST = 8
+_BURST_PASSES = 8
+"""The passes in a burst, after which the device packs the unfinished runs into tiles again."""
 _REFRESH = 0.1
+"""The seconds between updates of the progress bar."""
 
 
 class Fitted(NamedTuple):
-    """A row for each member that was reached, in NumPy."""
+    """The results of a batch in NumPy, with a row for each data set whose fit was begun."""
 
     numbers: Int[np.ndarray, " member"]
+    """The position of each data set in the batch."""
     outcome: Outcome
     origins: Int[np.ndarray, "member start"]
     summary: DataSummary
-    """Without its sample."""
+    """The summary of each data set, without its sample."""
     trace_lengths: Int[np.ndarray, " member"]
     traces: Float[np.ndarray, " value"]
-    """Those of the winners, end to end."""
+    """The winning runs' traces of the objective, concatenated."""
 
 
 def joined(parts: Iterable[Fitted]) -> Fitted:
@@ -57,10 +63,10 @@ def joined(parts: Iterable[Fitted]) -> Fitted:
 
 
 class Batch:
-    """Use it inside `placement.active`.
+    """This class fits one form of model to many data sets. Use it inside `placement.active`.
 
-    Each member runs from its `given` points, and from drawn ones up to the number of `starts`.
-    A given point that is NaN counts as none.
+    Each data set is fitted from its `given` points, and from enough drawn ones to make `starts`
+    runs in all. A given point that is NaN counts as absent.
     """
 
     def __init__(
@@ -73,7 +79,8 @@ class Batch:
         given: Float[np.ndarray, "member start entry"],
     ) -> None:
         solver = settings.solver(layout)
-        memory = solver.plan.memory // (2 * placement.threads)  # The rest holds runs and data.
+        # Half of the memory is for the passes. The other half holds the runs and the data.
+        memory = solver.plan.memory // (2 * placement.threads)
         self._solver = solver._replace(plan=solver.plan._replace(memory=memory))
         self._schema, self._settings, self._placement = schema, settings, placement
         self._starts, self._given = starts, given
@@ -82,8 +89,12 @@ class Batch:
         self._stop = self.was_interrupted = False
 
     def fitted(self, portions: list[Portion], progress: Progress, sort: bool) -> list[Fitted]:
-        """After Ctrl-C, the portions that were begun end with what they have."""
-        members, fit = sum(len(p.numbers) for p in portions), with_present_settings(self._fit)
+        """Fit the chunks, sharing them among the threads.
+
+        After Ctrl-C, the chunks that were begun return their results so far, and the others are
+        left out.
+        """
+        data_sets, fit = sum(len(p.numbers) for p in portions), with_present_settings(self._fit)
         with ThreadPoolExecutor(self._placement.threads, "jaxhmm") as executor:
             jobs = [executor.submit(fit, portion, sort) for portion in portions]
             try:
@@ -93,7 +104,7 @@ class Batch:
                     for job in ended:
                         job.result()
                     done = sum(list(self._done.values()))
-                    progress(done, members, f"{done:,} of {members:,}")
+                    progress(done, data_sets, f"{done:,} of {data_sets:,}")
             except KeyboardInterrupt:
                 self.was_interrupted = True
             finally:
@@ -101,7 +112,7 @@ class Batch:
         return [result for job in jobs if (result := job.result()) is not None]
 
     def unfitted(self) -> Fitted:
-        """One row, like that of a member whose every run failed."""
+        """Return a placeholder of one row, as for a data set on which every run failed."""
         layout, shape = self._solver.layout, (1, self._starts)
         lowest, zeros = np.full(shape, -np.inf), np.zeros(shape, np.int8)
         scores = Scores(lowest, lowest, zeros, zeros + FAILED, zeros > 0)
@@ -127,9 +138,9 @@ class Batch:
 
         def step_from(points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
             checker, traces = solver.checker or solver, Traces()
-            runs, _, _ = self._begun(checker, blocks, points[:, None], 1)
+            runs, _, _ = self._init_runs(checker, blocks, points[:, None], 1)
             limits = replace(self._settings, max_iterations=1, tolerance=0).limits()
-            runs = self._advanced(checker, runs, blocks, limits, traces)
+            runs = self._advance(checker, runs, blocks, limits, traces)
             return traces.ends(np.arange(portion.size)), jax.device_get(runs.best.visits)
 
         def sorted_(found: Outcome) -> Outcome:
@@ -140,8 +151,8 @@ class Batch:
             return jax.tree.map(lambda *x: np.stack(x), *(in_order(layout, *row) for row in rows))
 
         traces = Traces()
-        runs, *facts = self._begun(solver, blocks, portion.filled(self._given), self._starts)
-        runs = self._advanced(solver, runs, blocks, self._settings.limits(), traces, report)
+        runs, *facts = self._init_runs(solver, blocks, portion.filled(self._given), self._starts)
+        runs = self._advance(solver, runs, blocks, self._settings.limits(), traces, report)
         found = _pool.winners(solver, self._schema, mesh)(runs, blocks)
         found, (origins, summary) = jax.device_get((found, facts))
         status = found.scores.status
@@ -155,13 +166,16 @@ class Batch:
         found, origins, summary = jax.tree.map(lambda x: x[:count], (found, origins, summary))
         return Fitted(portion.numbers, found, origins, summary, lengths, values)
 
-    def _begun(self, solver: Solver, blocks: _pool.Blocks, given: np.ndarray, starts: int) -> tuple:
+    def _init_runs(
+        self, solver: Solver, blocks: _pool.Blocks, given: np.ndarray, starts: int
+    ) -> tuple:
+        """Return the new runs of a chunk, their origins, and the summary of each data set."""
         draws = starts - (0 if np.isnan(given).any() else given.shape[1])
         begin = _pool.begin(solver, self._schema, self._placement.mesh, starts, draws)
         given = self._placement.put(given.astype(self._settings.dtype))
         return begin(self._form, self._settings.key, blocks, given)
 
-    def _advanced(
+    def _advance(
         self,
         solver: Solver,
         runs: Run,
@@ -170,9 +184,9 @@ class Batch:
         traces: Traces,
         report: Callable[[int], None] = lambda active: None,
     ) -> Run:
-        """Until all have ended, or for one burst if the batch is stopping."""
+        """Advance the runs until all have ended, or for one burst if the batch is stopping."""
         shards = self._placement.shards
-        limits, passes = jax.device_put((limits, np.int32(_BURST)), self._placement.whole)
+        limits, passes = jax.device_put((limits, np.int32(_BURST_PASSES)), self._placement.whole)
         while True:
             burst = _pool.burst(solver, self._schema, self._placement.mesh)
             runs, found = burst(runs, blocks, limits, passes)

@@ -18,8 +18,8 @@ import platformdirs
 
 _MOST_BYTES = 2**29
 _CHECKSUM_BYTES = 32
-_OURS = re.compile(r"[0-9a-f]{64}\.program(\.\w+)?")
-"""The name of an entry, or of the draft of one. No other file is ever removed."""
+_ENTRY_NAME = re.compile(r"[0-9a-f]{64}\.program(\.\w+)?")
+"""Matches the name of an entry or of its temporary file. No other file is ever removed."""
 
 _log = logging.getLogger("jaxhmm")
 
@@ -96,7 +96,7 @@ def _check_private(status: os.stat_result) -> None:
 
 def _remove_least_recent(folder: Path) -> None:
     entries = []
-    for path in (path for path in folder.iterdir() if _OURS.fullmatch(path.name)):
+    for path in (path for path in folder.iterdir() if _ENTRY_NAME.fullmatch(path.name)):
         with contextlib.suppress(FileNotFoundError):  # Another process may be removing it.
             entries.append(((status := path.stat()).st_mtime_ns, status.st_size, path))
     total = 0

@@ -1,4 +1,4 @@
-"""Compiling the programs of a fit, or loading them where an earlier process has."""
+"""Compiling the programs of a fit, or loading those that an earlier process compiled."""
 
 import functools
 import os
@@ -18,8 +18,9 @@ from jaxhmm.execution._devices import cores, on_cpu
 from jaxhmm.execution._executable import Executable, deserialized, serialized
 from jaxhmm.execution._fingerprint import program_key
 
-_KEPT = 256
-_KEEPING = threading.Lock()
+_PROGRAMS_KEPT = 256
+"""How many descriptions of each program are kept in memory."""
+_PROGRAMS_LOCK = threading.Lock()
 
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 _debug_settings = attrgetter(*_DEBUGGING)
@@ -32,11 +33,12 @@ _call_settings = attrgetter(
     "jax_threefry_partitionable",
     *_DEBUGGING,
 )
-"""The settings that a user may change between two calls, and that call for another program."""
+"""The settings that a user may change between two calls, and that need a separate program."""
 
-# For our own programs only. XLA's threads cost more than they give on operations this small, so
-# each program runs on one core and `in_threads` fills the others. The older emitters and the first
-# level of optimization compile faster, and run as fast. None of this changes a result.
+# These options apply only to jaxhmm's own programs. XLA's threads cost more than they gain on
+# operations this small, so each program runs on one core and `in_threads` fills the others. The
+# older emitters and the first level of optimization compile faster, and run as fast. None of this
+# changes a result.
 _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
@@ -48,7 +50,7 @@ _CPU_OPTIONS = {
 
 
 def _refusal(options: dict[str, Any]) -> str | None:
-    """Return XLA's complaint about some options, if it has one."""
+    """Return XLA's error message if it refuses these options, or else None."""
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
     except jax.errors.JaxRuntimeError as error:
@@ -58,9 +60,10 @@ def _refusal(options: dict[str, Any]) -> str | None:
 
 @functools.cache
 def cpu_options() -> dict[str, Any]:
-    """XLA's options change between releases. One that is refused costs speed, and nothing else.
+    """Return the compiler options for a CPU that the installed XLA accepts.
 
-    One that the user sets in XLA_FLAGS is left alone.
+    XLA's options change between releases, and dropping one that it refuses costs only speed. An
+    option that the user sets in XLA_FLAGS is left alone.
     """
     # LLVM pays a fixed cost for each piece of a program, so more pieces than cores is a waste.
     wanted = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": min(cores(), 32)}
@@ -75,15 +78,15 @@ _LAPACK_TURNS = threading.Semaphore(max(cores() - 1, 1))
 
 
 class _Program:
-    """A function that is compiled, or loaded from disk, once for each kind of arguments.
+    """A function that is compiled, or loaded from disk, once for each signature of its arguments.
 
-    It is safe to call from several threads on a CPU. A batched LAPACK call waits inside XLA's pool
-    of threads for others of that pool. As many such programs at once as there are cores would wait
-    for ever, so they take turns.
+    It is safe to call from several threads on a CPU. A batched LAPACK call blocks a thread of XLA's
+    pool while it waits for other threads of that pool. As many such programs at once as there are
+    cores would deadlock, so they take turns.
     """
 
     def __init__(self, jit: Callable[[str], Any], description: tuple) -> None:
-        """`jit` makes the jitted function, with a suffix to its name."""
+        """`jit(suffix)` must return the jitted function, with that suffix added to its name."""
         self._jit, self._description = jit, description
         self._executables: dict[Hashable, Executable] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
@@ -149,7 +152,7 @@ def _array_type(x: Any) -> Hashable:
 
 
 def _only_device(arguments: tuple) -> jax.Device | None:
-    """Return the device that a call will run on, or None if it involves several, or processes."""
+    """Return the device that a call will run on, or None with several devices or processes."""
     arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array) and x.committed]
     devices = {device for x in arrays for device in x.devices()}
     if len(devices) > 1 or jax.process_count() > 1:
@@ -161,15 +164,18 @@ def _only_device(arguments: tuple) -> jax.Device | None:
 def program(
     build: Callable[..., Callable], donate: tuple[int, ...] = (), drives: bool = False
 ) -> Callable[..., Any]:
-    """Decorates a function from hashable descriptions to a function of arrays, to be compiled.
+    """Decorate `build`, which takes a hashable description and returns a function of arrays.
 
-    Each is compiled once, for the device that is the default when it is asked for, and is kept on
-    disk for later processes. So the description must hold all that the function depends on. If it
-    `drives` a solver, XLA must not take that loop for a small one, which it would compile on a
-    single core.
+    The decorated function returns the compiled program for a description. Each program is compiled
+    once, for the device that is the default when it is asked for, and is kept on disk for later
+    processes. So the description must hold all that the function depends on.
+
+    `donate` lists the arguments whose buffers the program may reuse. Set `drives` if the program
+    runs a solver's loop, so that XLA does not treat that loop as a small one, which it would
+    compile on a single core.
 
     A caller passes `brief=True` for a program that will run for only milliseconds in all. On a CPU
-    it is not optimized, so it compiles in about half the time and runs some times slower.
+    it is then not optimized, so it compiles in about half the time and runs several times slower.
     """
 
     def jit(is_cpu: bool, brief: bool, description: tuple, suffix: str) -> Callable:
@@ -182,13 +188,13 @@ def program(
         function.__name__, function.__qualname__ = build.__name__ + suffix, build.__qualname__
         return jax.jit(function, compiler_options=options, donate_argnums=donate)
 
-    @functools.lru_cache(_KEPT)
+    @functools.lru_cache(_PROGRAMS_KEPT)
     def kept(*request: Any) -> Callable:
         return _Program(functools.partial(jit, *request), (named, *request))
 
     @functools.wraps(build)
     def named(*description: object, brief: bool = False) -> Callable:
-        with _KEEPING:  # Two threads must not each make a program of their own.
+        with _PROGRAMS_LOCK:  # Two threads must not each make a program of their own.
             return kept(on_cpu(), brief, description)
 
     register_backend_cache(kept, "jaxhmm's programs")  # So that `jax.clear_caches` frees them.

@@ -20,7 +20,9 @@ from jaxhmm._tracing import numpy_rules
 T = TypeVar("T")
 
 UNITS = "units"
+"""The name of the mesh's only axis."""
 WHOLE, SHARDED = PartitionSpec(), PartitionSpec(UNITS)
+"""The partition specs of a replicated array, and of one that is split along its first axis."""
 
 
 def on_cpu() -> bool:
@@ -35,6 +37,7 @@ def cores() -> int:
 
 
 def workers() -> int:
+    """Return how many threads share the work on one device."""
     return min(cores(), 8) if on_cpu() else 1
 
 
@@ -44,8 +47,8 @@ def compiler_threads() -> int:
 
 
 @contextlib.contextmanager
-def _own_settings(wide: bool, device: Any) -> Iterator[None]:
-    with jax.enable_x64(wide), jax.default_device(device), jax.set_mesh(None), numpy_rules():
+def _own_settings(x64: bool, device: Any) -> Iterator[None]:
+    with jax.enable_x64(x64), jax.default_device(device), jax.set_mesh(None), numpy_rules():
         yield
 
 
@@ -55,7 +58,10 @@ def _executor(threads: int) -> ThreadPoolExecutor:
 
 
 def with_present_settings(function: Callable[..., T]) -> Callable[..., T]:
-    """For another thread, since JAX's settings are local to each."""
+    """Wrap a function so that another thread runs it with this thread's precision and device.
+
+    JAX's settings are local to each thread.
+    """
 
     def run(*arguments: object) -> T:
         with _own_settings(*settings):
@@ -66,7 +72,10 @@ def with_present_settings(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def in_threads(function: Callable[[Any], T], jobs: Iterable, threads: int) -> Iterator[T]:
-    """Results in order. Only a few jobs are drawn ahead, so lazy ones stay bounded in memory."""
+    """Apply `function` to each job in a pool of threads, and yield the results in order.
+
+    Only a few jobs are taken ahead, so a lazy iterable of jobs needs bounded memory.
+    """
     run, jobs = with_present_settings(function), iter(jobs)
     while batch := list(itertools.islice(jobs, 4 * threads if threads > 1 else 1)):
         yield from _executor(threads).map(run, batch) if len(batch) > 1 else [function(batch[0])]
@@ -76,8 +85,9 @@ def in_threads(function: Callable[[Any], T], jobs: Iterable, threads: int) -> It
 def compiling_ahead() -> Iterator[Callable[..., None]]:
     """Yield a function that starts jobs, each of which compiles a program, on the other cores.
 
-    A job only saves time: whoever calls its program waits for it, or does the same work and meets
-    the same errors. So the end of the block drops the jobs that have not begun, and waits for none.
+    A job only saves time. Code that calls its program either waits for the job, or compiles the
+    program itself and meets the same errors. So leaving the `with` block cancels the jobs that have
+    not begun, and waits for none.
     """
 
     def start(*jobs: Callable[[], object]) -> None:
@@ -92,7 +102,7 @@ def compiling_ahead() -> Iterator[Callable[..., None]]:
 
 
 def _from_every_process(tree: PyTree) -> PyTree:
-    """Stack each array over the processes. Only work that spans several needs this part of JAX."""
+    """Stack each array over the processes. Only distributed work needs this experimental API."""
     try:
         from jax.experimental.multihost_utils import process_allgather
     except ImportError as error:
@@ -105,12 +115,16 @@ def _from_every_process(tree: PyTree) -> PyTree:
 
 @dataclass(frozen=True)
 class Placement:
+    """The devices and processes that a computation uses."""
+
     devices: tuple = ()
-    """This process's, if they were chosen. Otherwise JAX's default is used."""
+    """The chosen devices of this process. If there are none, JAX's default device is used."""
     distributed: bool = False
+    """Whether the work is shared with other processes."""
 
     @classmethod
     def of(cls, devices: Any) -> "Placement":
+        """Return the placement that the user's `devices` argument asks for."""
         if devices is None:
             return cls((), jax.process_count() > 1)
         available = jax.devices()
@@ -131,7 +145,7 @@ class Placement:
 
     @property
     def local(self) -> "Placement":
-        """For work that involves no other process."""
+        """The same devices, for work that involves no other process."""
         return Placement(self.devices)
 
     @property
@@ -147,27 +161,31 @@ class Placement:
         return workers() if self.shards == 1 else 1
 
     def active(self, dtype: Any = np.float64) -> contextlib.AbstractContextManager:
-        """All our programs run inside this, whatever mesh and rules the caller has set."""
+        """Return the context that all of jaxhmm's programs run in.
+
+        It sets the precision and the default device, and overrides the caller's mesh and promotion
+        rules.
+        """
         device = self.devices[0] if self.devices else jax.default_device.value
         return _own_settings(np.dtype(dtype) == np.float64, device)
 
     @property
     def whole(self) -> NamedSharding | None:
-        """For `jax.device_put`: a copy on each device."""
+        """The sharding with which `jax.device_put` puts a copy on each device."""
         return NamedSharding(self.mesh, WHOLE) if self.mesh else None
 
     def put(self, tree: T) -> T:
-        """On the devices, sharded along the first axis."""
+        """Put arrays on the devices, sharded along their first axis."""
         return jax.device_put(tree, self.mesh and NamedSharding(self.mesh, SHARDED))
 
     def total(self, tree: PyTree) -> PyTree:
-        """The sum over processes, the same to the bit in each."""
+        """Sum arrays over the processes. Every process gets the same result, bit for bit."""
         if not self.distributed:
             return tree
         return jax.tree.map(lambda x: x.sum(0), _from_every_process(tree))
 
     def collect(self, value: T) -> list[T]:
-        """A Python value from every process of this program."""
+        """Gather a Python value from every process."""
         if not self.distributed:
             return [value]
         data = np.frombuffer(pickle.dumps(value), np.uint8)
@@ -179,7 +197,11 @@ class Placement:
 def sharded(
     function: Callable, mesh: Mesh | None, inputs: PyTree, outputs: PyTree, checked: bool = False
 ) -> Callable:
-    """`checked` is needed only to differentiate through a sum over the devices."""
+    """Apply `jax.shard_map` with these partition specs, unless there is no mesh.
+
+    `checked` sets `check_vma`, which is needed only to differentiate through a sum over the
+    devices.
+    """
     if mesh is None:
         return function
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=checked)

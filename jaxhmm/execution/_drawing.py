@@ -1,7 +1,8 @@
-"""Starts for one data set.
+"""Drawing the starting points for one data set.
 
-Its small sample is shared out in NumPy, for many starts at once: to compile that would take longer
-than most whole fits. A batch of data sets does the same on the device.
+The rows of its small sample are assigned to states in NumPy, for many starts at once, because
+compiling that step would take longer than most whole fits. A batch of data sets does the same on
+the device.
 """
 
 from collections.abc import Callable
@@ -21,29 +22,35 @@ _LEAST_ROWS = 256
 def drawn_starts(
     layout: Layout, summary: DataSummary, source: Source, rng: np.random.Generator, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The points, and each one's place in `ORIGINS`. Any count and similar data share a program."""
+    """Return `count` starting points, and the index in `ORIGINS` of each.
+
+    One compiled program serves every count, and all data of similar size.
+    """
     summary = _padded(summary)
 
-    def part(numbers: np.ndarray) -> tuple[Array, np.ndarray]:
-        arguments, origins = _drawn(layout, summary, source, rng, numbers)
+    def draw_group(numbers: np.ndarray) -> tuple[Array, np.ndarray]:
+        arguments, origins = _draw_arguments(layout, summary, source, rng, numbers)
         return _points(layout)(*arguments), origins
 
-    parts = map(part, np.split(np.arange(count), range(_AT_ONCE, count, _AT_ONCE)))
-    return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
+    groups = map(draw_group, np.split(np.arange(count), range(_AT_ONCE, count, _AT_ONCE)))
+    return jax.tree.map(lambda *x: np.concatenate(x)[:count], *groups)
 
 
 def prepare_starts(layout: Layout, summary: DataSummary, source: Source) -> None:
     """Compile the program of `drawn_starts`, as a job for `compiling_ahead`."""
     rng = np.random.default_rng(0)
-    _points(layout).prepare(*_drawn(layout, _padded(summary), source, rng, np.arange(1))[0])
+    _points(layout).prepare(
+        *_draw_arguments(layout, _padded(summary), source, rng, np.arange(1))[0]
+    )
 
 
 def _padded(summary: DataSummary) -> DataSummary:
+    """Pad the sample to a power of two rows, so that data of similar size share a program."""
     rows = np.arange(max(bucket(len(summary.sample.y), True), _LEAST_ROWS))
     return summary._replace(sample=summary.sample.resized(rows))
 
 
-def _drawn(
+def _draw_arguments(
     layout: Layout,
     summary: DataSummary,
     source: Source,
@@ -63,6 +70,8 @@ def _drawn(
 
 @program
 def _points(layout: Layout) -> Callable:
+    """Build the program that turns the first `count` assignments into starting points."""
+
     def run(summary: DataSummary, form: Array, found: Sharing, count: Array) -> Array:
         def add(i: Array, points: Array) -> Array:
             point = start_for(layout, summary, form, jax.tree.map(lambda x: x[i], found))

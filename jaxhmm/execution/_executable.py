@@ -1,4 +1,4 @@
-"""A program that is ready to run on arguments of one kind, and its form as bytes."""
+"""A compiled program for one signature of arguments, and its serialization."""
 
 import functools
 import logging
@@ -47,6 +47,9 @@ def deserialized(content: bytes, device: jax.Device) -> Executable | None:
 
 @functools.cache
 def _load_linear_algebra(device: jax.Device) -> None:
-    """JAX finds LAPACK when it first lowers a call to it. Before that, such a call would crash."""
+    """Make JAX load LAPACK, without which a stored program that calls it would crash.
+
+    JAX loads LAPACK when it first lowers a call to it.
+    """
     place = jax.sharding.SingleDeviceSharding(device)
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32", sharding=place))

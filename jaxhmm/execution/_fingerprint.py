@@ -28,12 +28,12 @@ _PACKAGE = Path(_imported.__file__).parent
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "ml_dtypes")
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _REPORTING_SETTINGS = re.compile("_log_|_logging_|_cache|_traceback")
-"""JAX's settings that say only what it prints or keeps. Any other might change a program."""
+"""Matches JAX's settings for logging and caching. Any other setting might change a program."""
 _SETTINGS = sorted(name for name in jax.config.values if not _REPORTING_SETTINGS.search(name))
 
 
 class _NoKey(Exception):
-    """Something that decides the program cannot be written down."""
+    """Raised if something that decides the program cannot be put into a key."""
 
 
 def program_key(device: jax.Device, *parts: object) -> str | None:
@@ -46,33 +46,33 @@ def program_key(device: jax.Device, *parts: object) -> str | None:
             (device.id, device.platform, device.device_kind, device.client.platform_version),
             (cores(), os.environ.get("XLA_FLAGS"), os.environ.get("LIBTPU_INIT_ARGS")),
             [(name, settings[name]) for name in _SETTINGS],
-            _written(parts),
+            _as_plain_data(parts),
         )
     except (_NoKey, OSError, PackageNotFoundError):
         return None
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 
-def _written(value: object) -> object:
+def _as_plain_data(value: object) -> object:
     """Write a value as nested lists of plain data, whose `repr` is the same in every process."""
     if type(value) in _PLAIN:
         return value
     if isinstance(value, np.generic):
         return [value.dtype.str, value.tobytes()]
     if type(value) in (tuple, list):
-        return [type(value).__name__, *map(_written, value)]  # type: ignore[call-overload]
+        return [type(value).__name__, *map(_as_plain_data, value)]  # type: ignore[call-overload]
     if type(value) is dict:
-        return ["dict", *map(_written, value.items())]
+        return ["dict", *map(_as_plain_data, value.items())]
     if isinstance(value, type | FunctionType):
         return [_own_name(value)]
     name = _own_name(type(value))
     if isinstance(value, Layout):
-        return [name, _written(value.form)]
+        return [name, _as_plain_data(value.form)]
     if isinstance(value, tuple):
-        return [name, *map(_written, value)]
+        return [name, *map(_as_plain_data, value)]
     if dataclasses.is_dataclass(value):
         fields = (field.name for field in dataclasses.fields(value) if field.compare)
-        return [name, *(_written(getattr(value, field)) for field in fields)]
+        return [name, *(_as_plain_data(getattr(value, field)) for field in fields)]
     raise _NoKey
 
 
@@ -94,7 +94,7 @@ def _source_files() -> list[Path]:
 
 
 def _check_source_is_loaded() -> None:
-    """Refuse if jaxhmm was edited or upgraded after its import: the files are not what runs."""
+    """Raise `_NoKey` if jaxhmm's files changed after import, and so are not the running code."""
     found = [path.stat() for path in _source_files()]
     changes, now = [t for s in found for t in (s.st_mtime, s.st_ctime)], time.time()
     if not found or any(_imported.IMPORTED_AT < change <= now for change in changes):
@@ -103,11 +103,12 @@ def _check_source_is_loaded() -> None:
 
 @functools.cache
 def _installation() -> tuple:
+    """Return a hash of jaxhmm's source, the versions of Python and libraries, and the processor."""
     source = hashlib.sha256()
     for path in _source_files():
         source.update(path.relative_to(_PACKAGE).as_posix().encode() + b"\0" + path.read_bytes())
     versions = [__import__(name).__version__ for name in _LIBRARIES]
-    # Optax is slow to import, and EM does not need it.
+    # Optax's version is read without importing it, which is slow and which EM does not need.
     return source.hexdigest(), sys.version, versions, version("optax"), _processor()
 
 

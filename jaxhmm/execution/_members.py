@@ -1,4 +1,8 @@
-"""A stack of data sets, each with a model of its own: the *members* of a batch."""
+"""Batches of data sets, each with a model of its own, and their division into chunks.
+
+A data set is one unit of a panel in `fit_many`, and a whole replicate in the bootstrap. In shape
+annotations, the axis over data sets is called `member`.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -20,38 +24,39 @@ from jaxhmm.inference import Plan
 from jaxhmm.models import lanes_for
 from jaxhmm.solvers import Layout, Sums
 
-_PORTION_CELLS = 2**18
+_CHUNK_CELLS = 2**18
 
 
 class Portion(NamedTuple):
-    """As many members as go to the devices at a time."""
+    """A chunk of a batch: as many data sets as go to the devices at once."""
 
     numbers: Int[np.ndarray, " member"]
+    """The position of each data set in the batch."""
     size: int
-    """With those that only fill the stack."""
+    """The number of data sets, including padding."""
     load: Callable[[], tuple[Block, ...]]
-    """Puts their blocks on the devices, with a leading axis of members."""
+    """A function that puts the blocks on the devices, with a leading axis of data sets."""
 
     def filled(self, values: np.ndarray) -> np.ndarray:
-        """From a row for every member of the batch, those for this stack."""
+        """Select this chunk's rows from an array over the whole batch, padded with the last one."""
         return values[self.numbers[np.arange(self.size).clip(0, len(self.numbers) - 1)]]
 
 
-def portion_size(members: int, cells: int, copies: int, placement: Placement, memory: int) -> int:
-    """For members of so many cells, each of which is used by `copies` runs."""
+def portion_size(data_sets: int, cells: int, copies: int, placement: Placement, memory: int) -> int:
+    """Return how many data sets go in a chunk, if each has `cells` occasions and `copies` runs."""
     threads, shards = placement.threads, placement.shards
-    most = _PORTION_CELLS * 4 // copies if on_cpu() else memory // (256 * copies)
+    most = _CHUNK_CELLS * 4 // copies if on_cpu() else memory // (256 * copies)
     most = max(most // max(cells, 64), 1) * shards
-    small = members * cells * copies <= SMALL_CELLS
-    pieces = 1 if small else -(-members // (most * threads)) * threads
-    each_shard = -(-members // (pieces * shards))
+    small = data_sets * cells * copies <= SMALL_CELLS
+    pieces = 1 if small else -(-data_sets // (most * threads)) * threads
+    each_shard = -(-data_sets // (pieces * shards))
     return bucket(each_shard, each_shard <= 64 or each_shard * cells <= SMALL_CELLS) * shards
 
 
 def units_in_portions(
     data: Data, copies: int, placement: Placement, dtype: type, memory: int, chosen: np.ndarray
 ) -> Iterator[Portion]:
-    """Each unit of a panel that the mask `chosen` marks is a member."""
+    """Yield chunks in which each unit that the mask `chosen` marks is a data set of its own."""
 
     def load(block: Block, rows: np.ndarray, size: int) -> tuple[Block, ...]:
         padded = block.take(rows).padded(size, bucket_rows(*block.y.shape[:2]))
@@ -65,14 +70,17 @@ def units_in_portions(
 
 
 def members_abreast(layout: Layout, plan: Plan, blocks: Sequence[Block], copies: int = 1) -> int:
-    """How many passes, each over one member, go side by side."""
-    members = len(blocks[0].y) * copies
+    """Return the width of a tile: how many passes, each over one data set, run side by side.
+
+    Each data set has `copies` passes to make.
+    """
+    passes = len(blocks[0].y) * copies
     shapes = [block.y.shape[1:] for block in blocks]
-    return max(min(lanes_for(layout.template, plan, members * n, *s) // n for n, *s in shapes), 1)
+    return max(min(lanes_for(layout.template, plan, passes * n, *s) // n for n, *s in shapes), 1)
 
 
 def in_tiles(function: Callable, width: int, *stacks: PyTree) -> PyTree:
-    """`vmap`, for at most `width` rows at a time."""
+    """Map `function` over the rows of the stacks, like `vmap`, at most `width` rows at a time."""
     rows = len(jax.tree.leaves(stacks)[0])
     width = next(w for w in range(min(width, rows), 0, -1) if rows % w == 0)
     tiles = jax.tree.map(lambda x: x.reshape(rows // width, width, *x.shape[1:]), stacks)
@@ -89,19 +97,19 @@ def for_each_unit(
     recursion: str,
     placement: Placement,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """A function of a model and a block, for each chosen unit under its own model, in float64.
+    """Evaluate `function` on each chosen unit under that unit's own point, in float64.
 
-    Each item holds the numbers of some units, and their results.
+    Return a pair for each chunk: the numbers of its units, and their results.
     """
 
     def run(portion: Portion) -> tuple[np.ndarray, np.ndarray]:
         arguments = portion.filled(points), portion.load()
 
-        def under(plan: Plan) -> np.ndarray:
+        def compute(plan: Plan) -> np.ndarray:
             own = _for_each(function, layout, schema_of(data), plan, placement.mesh)
             return np.asarray(own(*arguments))[: len(portion.numbers)]
 
-        return portion.numbers, guarded_if_needed(function, under, plan)
+        return portion.numbers, guarded_if_needed(function, compute, plan)
 
     with placement.active():
         plan = plan_for(recursion)

@@ -1,7 +1,8 @@
-"""The device's side of a batch of fits: a *pool* of runs, several for each member.
+"""The device's side of a batch of fits: a *pool* of runs, with several for each data set.
 
-The runs that are still active are packed into tiles afresh for each burst of passes, so no lane
-waits long for a slower one. Under a mesh, each device packs its own.
+The runs advance in *bursts* of a few passes. Before each burst, those that are still active are
+packed into tiles again, so that no lane waits long for a slower one. Under a mesh, each device
+packs its own runs.
 """
 
 from collections.abc import Callable
@@ -42,14 +43,18 @@ LONGEST_BURST = 32
 
 
 class Burst(NamedTuple):
-    """What the host learns. The first `filled` of each device's rows are filled."""
+    """What a burst reports to the host."""
 
     filled: Int[Array, " device"]
+    """For each device, how many of its leading rows in `runs` and `values` are in use."""
     runs: Int[Array, " run"]
-    """Counted within the device."""
+    """The runs that took part, numbered within their device."""
     values: Float[Array, "run step"]
+    """The best value of each of those runs after each pass."""
     active: Int[Array, " device"]
+    """For each device, how many runs are still active."""
     unproved: Int[Array, " device"]
+    """For each device, how many runs wait for the log-space fallback."""
 
 
 def _flat(tree: Run) -> Run:
@@ -58,13 +63,14 @@ def _flat(tree: Run) -> Run:
 
 @program
 def begin(solver: Solver, schema: Schema, mesh: Mesh | None, starts: int, draws: int) -> Callable:
-    """Each member's runs: from its given points, and then from starts drawn from its data.
+    """Build the program that makes `starts` runs for each data set.
 
-    `draws` beyond those stand in for given points that are NaN.
+    The runs begin at the given points, and then at points drawn from the data. `draws` points are
+    drawn, and the spare ones replace given points that are NaN.
     """
     layout = solver.layout
 
-    def member(form: Array, key: Array, blocks: Blocks, given: Array) -> tuple:
+    def of_data_set(form: Array, key: Array, blocks: Blocks, given: Array) -> tuple:
         summary = summarise(layout, schema, blocks, form.dtype)
         points, origins = given, jnp.full(len(given), GIVEN)
         if draws:
@@ -80,7 +86,7 @@ def begin(solver: Solver, schema: Schema, mesh: Mesh | None, starts: int, draws:
 
     def run(form: Array, key: Array, blocks: Blocks, given: Array) -> tuple:
         width = members_abreast(layout, solver.plan, blocks)
-        runs, *others = in_tiles(partial(member, form, key), width, blocks, given)
+        runs, *others = in_tiles(partial(of_data_set, form, key), width, blocks, given)
         return _flat(runs), *others
 
     return sharded(run, mesh, (WHOLE, WHOLE, SHARDED, SHARDED), SHARDED)
@@ -88,7 +94,10 @@ def begin(solver: Solver, schema: Schema, mesh: Mesh | None, starts: int, draws:
 
 @partial(program, donate=(0,), drives=True)
 def burst(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
-    """A few passes for every active run; more once they all fit in one tile."""
+    """Build the program that advances every active run by `passes` passes.
+
+    Once the active runs fit in one tile, it makes up to `LONGEST_BURST` passes instead.
+    """
 
     def run(runs: Run, blocks: Blocks, limits: Limits, passes: Array) -> tuple[Run, Burst]:
         size, starts = len(runs.status), len(runs.status) // len(blocks[0].y)
@@ -125,19 +134,21 @@ def burst(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
 
 @program
 def winners(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
+    """Build the program that chooses the winning run of each data set."""
     layout = solver.layout
 
-    def member(runs: Run, blocks: Blocks) -> Outcome:
+    def of_data_set(runs: Run, blocks: Blocks) -> Outcome:
         return outcome(layout, summarise(layout, schema, blocks, runs.recent.dtype), runs)
 
     def run(runs: Run, blocks: Blocks) -> Outcome:
-        members = len(blocks[0].y)
-        runs = jax.tree.map(lambda x: x.reshape(members, len(x) // members, *x.shape[1:]), runs)
-        return in_tiles(member, members_abreast(layout, solver.plan, blocks), runs, blocks)
+        data_sets = len(blocks[0].y)
+        runs = jax.tree.map(lambda x: x.reshape(data_sets, len(x) // data_sets, *x.shape[1:]), runs)
+        return in_tiles(of_data_set, members_abreast(layout, solver.plan, blocks), runs, blocks)
 
     return sharded(run, mesh, SHARDED, SHARDED)
 
 
 @program
 def sorting(layout: Layout) -> Callable:
+    """Build the program that sorts the states of each data set's winner."""
     return jax.vmap(partial(in_order, layout))

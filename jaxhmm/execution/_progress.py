@@ -1,17 +1,22 @@
-"""A progress bar on stderr that appears only once the work has proved long."""
+"""A progress bar on stderr, which by default appears only once the work has taken a while."""
 
 import sys
 import time
 from typing import Any, Self
 
-_PATIENCE = 2.0
+_DELAY = 2.0
 _REFRESH = 0.1
 
 
 class Progress:
+    """A progress bar that is updated by calling it.
+
+    If `wanted` is None, it appears after `_DELAY` seconds, and only in a terminal or a notebook.
+    """
+
     def __init__(self, wanted: bool | None) -> None:
         shown = sys.stderr.isatty() or "ipykernel" in sys.modules if wanted is None else wanted
-        self._due = time.monotonic() + (0 if wanted else _PATIENCE) if shown else float("inf")
+        self._due = time.monotonic() + (0 if wanted else _DELAY) if shown else float("inf")
         self._bar: Any = None
         self.label = "Fitting"
 

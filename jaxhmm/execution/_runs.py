@@ -1,6 +1,7 @@
-"""Runs from many starts on one data set, advanced in bounded rounds.
+"""The runs from many starts on one data set, which advance in *rounds* of a bounded length.
 
-Between rounds the host holds their small states, so it can judge them, report and be interrupted.
+Between rounds the host holds the runs' small states, so it can compare them, show progress and
+respond to Ctrl-C.
 """
 
 from collections.abc import Callable, Iterator
@@ -40,9 +41,9 @@ _CPU_RUNS = 4
 _BEGUN_AT_ONCE = 16
 _LONGEST_ROUND = 128
 _ROUND_WORK = 2**28
-"""About a second on a CPU. Each round pays for touching its memory afresh."""
+"""The work in a round: about a second on a CPU. Each round pays to touch its memory again."""
 _THREAD_WORK = 2**19
-"""From here on, sharing a pass among threads gains more than a call for each pass costs."""
+"""The work in a pass above which sharing it among threads repays a separate call for each pass."""
 
 Numbers = Int[np.ndarray, " run"]
 
@@ -63,16 +64,16 @@ class Runs:
         """A stack of `Run`s in NumPy, once any have been added."""
 
         plan = plan._replace(memory=plan.memory // placement.threads)
-        self.width = _side_by_side(layout, plan, source, summary, expected)
+        self.width = _group_width(layout, plan, source, summary, expected)
         self.solver, is_wide = (
             solver._replace(plan=plan._replace(copies=self.width)),
             self.width > 1,
         )
 
-        at_hand = source.resident and not source.batch_size and not placement.distributed
+        in_memory = source.resident and not source.batch_size and not placement.distributed
         shared = placement.threads > 1 and summary.sequences > 1 and self._work >= _THREAD_WORK
-        self._on_device = at_hand and (solver.method.needs_objective or is_wide or not shared)
-        if solver.method.needs_objective and not at_hand:
+        self._on_device = in_memory and (solver.method.needs_objective or is_wide or not shared)
+        if solver.method.needs_objective and not in_memory:
             raise ValueError(
                 "an Optax optimizer that evaluates the loss itself needs one data set, in "
                 'memory, with no batch_size; optimizer="lbfgs" has no such limit'
@@ -84,7 +85,8 @@ class Runs:
         return 0 if self.state is None else len(self.state.status)
 
     def add(self, points: Float[np.ndarray, "run entry"]) -> Numbers:
-        first, groups = len(self), self._begun(points)
+        """Add a run for each point, and return the numbers of the new runs."""
+        first, groups = len(self), self._init_runs(points)
         parts = groups if self.state is None else [self.state, *groups]
         self.state = jax.tree.map(lambda *x: np.concatenate(x)[: first + len(points)], *parts)
         return np.arange(first, len(self))
@@ -96,17 +98,17 @@ class Runs:
         run, *arguments = self._round()
 
         def prepare() -> None:
-            runs = self._begun(np.zeros((self.width, self.solver.layout.size)))[0]
+            runs = self._init_runs(np.zeros((self.width, self.solver.layout.size)))[0]
             group = jax.tree.map(lambda x: np.resize(x, (self.width, *x.shape[1:])), runs)
             run.prepare(group, limits, *arguments)
 
         return [prepare]
 
     def advance(self, numbers: Numbers, limits: Limits, progress: Progress | None = None) -> None:
-        """Advance these runs until each has ended or reached a limit."""
+        """Advance these runs until each has ended or paused."""
         while len(active := numbers[self.state.is_active(limits)[numbers]]):
-            groups = [self._taken(active, rows) for rows in _groups(len(active), self.width)]
-            results = (self._rounds if self._on_device else self._steps)(groups, limits)
+            groups = [self._take_group(active, rows) for rows in _groups(len(active), self.width)]
+            results = (self._device_round if self._on_device else self._host_pass)(groups, limits)
             moved, values = jax.tree.map(lambda *x: np.concatenate(x)[: len(active)], *results)
             if (unproved := moved.status == UNPROVED).any():
                 self.solver, moved.status[unproved] = self.solver.guarded(), RUNNING
@@ -118,27 +120,29 @@ class Runs:
                 note = f"iteration {state.iterations.max()}, best {state.best.value.max():.3f}"
                 progress((state.status != RUNNING).sum(), len(self), note)
 
-    def _begun(self, points: Float[np.ndarray, "run entry"]) -> list[Run]:
-        """Make stacks of new runs, of which the last may be padded. EM needs no program for it."""
+    def _init_runs(self, points: Float[np.ndarray, "run entry"]) -> list[Run]:
+        """Return stacks of new runs, of which the last may be padded. EM makes them in NumPy."""
         points = points.astype(self._source.dtype)
         if self.solver.is_em:
             return [self.solver.init(points, self._domain)]  # type: ignore[arg-type]
         begin = _begin(self.solver._replace(plan=Plan()))
         return [begin(points[rows], self._domain) for rows in _groups(len(points), _BEGUN_AT_ONCE)]
 
-    def _taken(self, numbers: Numbers, rows: Numbers) -> Run:
+    def _take_group(self, numbers: Numbers, rows: Numbers) -> Run:
+        """Return the runs `numbers[rows]` as a group, with its padding marked as DROPPED."""
         group = jax.tree.map(lambda x: x[numbers[rows]], self.state)
         group.status[1:][np.diff(rows) == 0] = DROPPED
         return group
 
     def _round(self) -> tuple[Any, np.int32, tuple[Block, ...]]:
-        """The program that makes many passes in one call, how many, and its data."""
+        """Return the program for a round, the number of passes in a round, and the data."""
         schemas, blocks = zip(*self._source.chunks(whole=True), strict=True)
         budget = _ROUND_WORK * (1 if self.solver.plan.on_cpu else 8)
         passes = np.int32(np.clip(budget // (self._work * self.width), 1, _LONGEST_ROUND))
         return _round(self.solver, schemas, self._source.placement.mesh), passes, blocks
 
-    def _rounds(self, groups: list[Run], limits: Limits) -> list[tuple[Run, Array]]:
+    def _device_round(self, groups: list[Run], limits: Limits) -> list[tuple[Run, Array]]:
+        """Advance each group by one round, which runs wholly on the device."""
         run, *arguments = self._round()
 
         def finished(group: Run) -> tuple[Run, Array]:
@@ -146,8 +150,11 @@ class Runs:
 
         return list(in_threads(finished, groups, self._source.placement.threads))
 
-    def _steps(self, groups: list[Run], limits: Limits) -> list[tuple[Run, Array]]:
-        """One pass, added up by the host."""
+    def _host_pass(self, groups: list[Run], limits: Limits) -> list[tuple[Run, Array]]:
+        """Advance each group by one pass, whose sums over the chunks are added up by the host.
+
+        With minibatches, an epoch of steps comes before every pass but the first.
+        """
         solver, source = self.solver, self._source
         if self._minibatches:
             groups = [self._epoch(group) if group.iterations[0] >= 0 else group for group in groups]
@@ -159,13 +166,14 @@ class Runs:
         return [_step(solver)(*pair, limits) for pair in zip(groups, sums, strict=True)]
 
     def _epoch(self, group: Run) -> Run:
+        """Take one step for each minibatch of the data, in random order."""
         mesh = self._source.placement.mesh
         for schema, block in self._source.shuffled(self._rng):
             group = _minibatch(self.solver.guarded(), schema, mesh)(group, block)
         return jax.device_get(group)
 
 
-def _side_by_side(
+def _group_width(
     layout: Layout, plan: Plan, source: Source, summary: DataSummary, starts: int
 ) -> int:
     """Choose how many runs share each pass over the data."""
@@ -173,8 +181,8 @@ def _side_by_side(
         return 1
     unit_bytes = bytes_for(layout.template, plan, source.longest, len(layout.responses))
     if not plan.on_cpu:
-        # Starts are added only while all the units still fit in one pass, since a second pass
-        # would cost the launches that they save.
+        # A group grows only while all the units still fit in memory at once, since a second tile
+        # would cost the kernel launches that grouping saves.
         units = -(-int(summary.sequences) // source.placement.shards)
         groups = -(-starts // max(plan.memory // (unit_bytes * units), 1))
         return -(-starts // groups)
@@ -185,7 +193,10 @@ def _side_by_side(
 
 
 def _groups(count: int, width: int) -> Iterator[Numbers]:
-    """Split the runs into groups of one size, which share a program. The last run pads the last."""
+    """Split the runs into groups of `width`.
+
+    The last group is padded with its last run, so that all groups share one compiled program.
+    """
     return (np.arange(i, i + width).clip(0, count - 1) for i in range(0, count, width))
 
 
@@ -196,6 +207,8 @@ def _begin(solver: Solver) -> Callable:
 
 @partial(program, drives=True)
 def _round(solver: Solver, schemas: tuple[Schema, ...], mesh: Mesh | None) -> Callable:
+    """Build the program that advances a group of runs by up to `passes` passes."""
+
     def run(runs: Run, limits: Limits, passes: Array, blocks: tuple[Block, ...]) -> PyTree:
         data = list(zip(schemas, blocks, strict=True))
         iterate = partial(solver.iterate, limits=limits, data=data, axis=UNITS if mesh else None)
@@ -206,6 +219,8 @@ def _round(solver: Solver, schemas: tuple[Schema, ...], mesh: Mesh | None) -> Ca
 
 @program
 def _step(solver: Solver) -> Callable:
+    """Build the program that takes one step, from sums that the host has added up."""
+
     def run(runs: Run, sums: PyTree, limits: Limits) -> PyTree:
         step = each(partial(solver.step, limits=limits, objective=None))
         return drive(lambda runs: step(runs, sums), runs, limits, 1)
@@ -215,6 +230,8 @@ def _step(solver: Solver) -> Callable:
 
 @program
 def _minibatch(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
+    """Build the program that takes one Optax step on a minibatch."""
+
     def step(run: Run, block: Block) -> Run:
         sums = solver.sums(solver.layout, schema, solver.plan, run.request.point, block)
         seen = block.observed() & (block.y == block.y).any(-1)

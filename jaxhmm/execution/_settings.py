@@ -1,4 +1,4 @@
-"""How to climb: the checked options that every fitting function shares."""
+"""The options that every fitting function shares, and their checks."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -43,7 +43,7 @@ class Settings:
 
     @property
     def key(self) -> np.ndarray:
-        """The data of a random key, made without a device."""
+        """The raw data of a random key for `seed`, made without using a device."""
         return np.random.SeedSequence(self.seed).generate_state(2)
 
     def limits(self, pause_at: int = ENDLESS, pause_within: float = 0.0) -> Limits:
@@ -51,11 +51,11 @@ class Settings:
         return Limits(cap, real(self.tolerance), np.int32(pause_at), real(pause_within))
 
     def solver(self, layout: Layout) -> Solver:
-        """For the device that is now the default."""
+        """Return the solver for these settings, planned for the current default device."""
         method = method_for(self.optimizer, self.accelerate, self.batch_size is not None)
         return Solver(layout, method, plan_for(self.recursion, self.memory)._replace(repeated=True))
 
 
 def plan_for(recursion: str, memory: int | None = None) -> Plan:
-    """Make a plan with no guard, so that the fallback is compiled only if it is needed."""
+    """Return an unguarded plan, so that the log-space fallback is compiled only if it is needed."""
     return Plan(recursion, on_cpu(), False, int(memory or DEFAULT_MEMORY))

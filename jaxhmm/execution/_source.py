@@ -1,4 +1,7 @@
-"""The data of a fit, as chunks of a few shapes and bounded size."""
+"""The data of a fit, cut into chunks of bounded size and padded to a few shapes.
+
+A *cell* is one row of one unit. A *part* is one of the `Data` objects that the user supplies.
+"""
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -26,21 +29,27 @@ from jaxhmm.solvers import DataSummary, Layout, merged, summarise
 
 _CHUNK_CELLS = 2**20
 SMALL_CELLS = 2**13
-"""Below this, padding costs less than compiling for another shape."""
+"""Up to this many cells, generous padding costs less than compiling for another shape."""
 
 
 class Chunk(NamedTuple):
+    """As many units as go to the devices at once."""
+
     schema: Schema
     block: Block
 
 
 def bucket(size: int, coarse: bool) -> int:
-    """The next power of two if `coarse`; otherwise a size at most a sixteenth larger."""
+    """Round a size up, so that similar sizes share a compiled program.
+
+    The result is a power of two if `coarse`, and otherwise at most a sixteenth larger than `size`.
+    """
     step = 2 ** max((size - 1).bit_length() - (0 if coarse else 5), 0)
     return -(-size // step) * step
 
 
 def bucket_rows(units: int, rows: int) -> int:
+    """Return the number of rows to which a block of this shape is padded."""
     small = units * rows <= SMALL_CELLS
     return max(bucket(rows, small), 64 // units if small else 1)
 
@@ -51,9 +60,11 @@ def in_precision(block: Block, dtype: Any) -> Block:
 
 
 class Source:
-    """`Data`, an array, or anything that gives `Data` afresh each time it is iterated or called.
+    """This class reads the data of a fit, and hands them out in chunks.
 
-    Unless it is read only `once`, what is in memory is *resident*: it stays on the device.
+    `data` may be `Data`, an array, or anything that gives `Data` afresh each time it is iterated or
+    called. A single data set in memory is *resident*, which means that it stays on the device,
+    unless it is to be read only `once`.
     """
 
     def __init__(
@@ -90,12 +101,12 @@ class Source:
         return Source(self.data or self._parts, self.placement, self.batch_size)
 
     def cast(self, tree: PyTree) -> PyTree:
-        """In NumPy, with numbers in the fit's precision. Masks stay masks."""
+        """Convert a pytree to NumPy, with numbers in the fit's precision. Masks stay boolean."""
         arrays = jax.tree.map(np.asarray, tree)
         return jax.tree.map(lambda x: x if x.dtype == bool else np.asarray(x, self.dtype), arrays)
 
     def parts(self) -> Iterator[Data]:
-        """With survey weights rescaled to average 1."""
+        """Yield each part of the data, with survey weights rescaled to average 1 over all parts."""
         for part in self._given():
             if schema_of(part).survey:
                 blocks = (
@@ -117,11 +128,11 @@ class Source:
 
     @cached_property
     def longest(self) -> int:
-        """The rows of the longest unit in any process."""
+        """The length of the longest unit in any process."""
         return max(self.placement.collect(max(map(longest, self.parts()))))
 
     def summary(self, layout: Layout) -> DataSummary:
-        """Also checks that the model can read every part of the data."""
+        """Summarise the data of all processes, and check that the model can read every part."""
         own = merged(
             summarise(layout, schema_of(part), [block], np.float64)
             for part in self.parts()
@@ -130,7 +141,7 @@ class Source:
         return merged(self.placement.collect(own))
 
     def chunks(self, whole: bool = False) -> Iterable[Chunk]:
-        """Enough to share among the threads, or else the blocks `whole`."""
+        """Return the data in enough chunks to share among the threads, or in `whole` blocks."""
         if not self.resident:
             return self._cut(whole, None)
         if (key := (whole, jax.default_device.value)) not in self._kept:
@@ -138,12 +149,18 @@ class Source:
         return self._kept[key]
 
     def shuffled(self, rng: np.random.Generator) -> Iterator[Chunk]:
-        """Minibatches: random units, or from a memory map random runs of neighbouring units."""
+        """Yield minibatches in random order.
+
+        Each holds random units if the data are resident, and neighbouring units otherwise, as from
+        a memory map.
+        """
         return self._cut(False, rng)
 
     def _cut(self, whole: bool, rng: np.random.Generator | None) -> Iterator[Chunk]:
+        """Yield the padded chunks, in random order if there is an `rng`."""
         shards = self.placement.shards
-        put = self.resident or shards > 1  # Otherwise the call that reads it moves it, faster.
+        # In other cases it is faster to let the call that reads a chunk move it to the device.
+        put = self.resident or shards > 1
         for part in self.parts():
             batches: list[tuple[Block, slice | np.ndarray, int]] = []
             for block in blocks_of(part):
@@ -160,6 +177,7 @@ class Source:
                 yield Chunk(schema_of(part), self.placement.put(padded) if put else padded)
 
     def _chunk_units(self, units: int, rows: int, whole: bool) -> int:
+        """Return how many units go in each chunk of a block with this shape."""
         small = units * rows <= SMALL_CELLS
         if self.batch_size is not None:
             return min(self.batch_size, bucket(units, small))

@@ -1,4 +1,4 @@
-"""Sums over all of a source: over its chunks, threads, devices and processes."""
+"""Sums over all the data of a `Source`, across its chunks, threads, devices and processes."""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -17,11 +17,11 @@ from jaxhmm.inference import Plan
 from jaxhmm.solvers import Layout, Sums, entropy, hessian, log_likelihood
 
 _BRIEF_WORK = 2**20
-"""Up to here, optimizing a Hessian takes far longer than running it without."""
+"""Up to this much work, optimizing a Hessian's program takes far longer than running it as is."""
 
 
 def each(function: Callable) -> Callable:
-    """`vmap`, except that a stack of one takes the path of a single lane, which is faster."""
+    """Return `jax.vmap(function)`, except that a stack of one is run unbatched, which is faster."""
 
     def mapped(*stacks: PyTree) -> PyTree:
         if len(jax.tree.leaves(stacks)[0]) > 1:
@@ -49,7 +49,10 @@ def totals(
     placement: Placement,
     brief: bool = False,
 ) -> list[PyTree]:
-    """For each stack of points, in float64. The chunks are read once."""
+    """Return the sum of `kind` over the chunks for each stack of points, in float64.
+
+    The chunks are read only once.
+    """
 
     def run(job: tuple[int, Chunk]) -> tuple[int, PyTree]:
         i, (schema, block) = job
@@ -66,24 +69,25 @@ def totals(
 
 
 def total(kind: Sums, layout: Layout, source: Source, recursion: str) -> np.ndarray:
-    """One array that adds up over the data, under the layout's template, in float64."""
+    """Return the sum of `kind` over all the data, at the layout's template, in float64."""
     for part in source.parts():
         layout.checked(part)
     source, points = source.in_float64(), layout.own_point[None]
     cells = source.data.lengths.sum() if kind is hessian and source.data is not None else np.inf
     brief = bool(cells * layout.moves * layout.size <= _BRIEF_WORK)
 
-    def under(plan: Plan) -> np.ndarray:
+    def compute(plan: Plan) -> np.ndarray:
         return totals(kind, layout, plan, [points], source.chunks(), source.placement, brief)[0][0]
 
     with source.placement.active():
-        return guarded_if_needed(kind, under, plan_for(recursion))
+        return guarded_if_needed(kind, compute, plan_for(recursion))
 
 
 def guarded_if_needed(kind: Sums, compute: Callable[[Plan], np.ndarray], plan: Plan) -> np.ndarray:
-    """Compute `kind` without compiling the log-space fallback, unless the result shows a need.
+    """Compute `kind` without the log-space fallback, and again with it if the result has a NaN.
 
-    That is safe only for a kind whose result is NaN wherever the fast path is not proved.
+    That is safe only for a kind whose result is NaN wherever the fast recursion cannot rule out
+    underflow. Any other kind is computed with the fallback from the start.
     """
     shows_need = kind in (log_likelihood, entropy) or getattr(kind, "marks_unproved", False)
     if shows_need and not plan.guarded and not np.isnan(values := compute(plan)).any():
