@@ -24,12 +24,15 @@ LIMITS = {
     "steps": 100_000_000,
     "units": 100_000_000,
 }
-"""The most that each size argument may be."""
+"""The largest value allowed for each size argument."""
 MOST_ROWS = 200_000_000
 
 
 def as_floats(values: Any, what: str) -> Values:
-    """A floating-point array, with no copy of a memory map and no change of precision."""
+    """Convert `values` to a floating-point array. `what` names them in the error message.
+
+    A memory map is returned as it is, with no copy, and a float32 array stays float32.
+    """
     if is_traced(values):
         traced = jax.numpy.asarray(values)
         return traced if traced.dtype.kind == "f" else traced.astype(float)
@@ -51,6 +54,10 @@ def as_floats(values: Any, what: str) -> Values:
 
 
 def check_whole(name: str, value: object, least: int, most: int | None = None) -> None:
+    """Refuse a value that is not a whole number from `least` to `most`.
+
+    `most` defaults to the entry for `name` in `LIMITS`, if there is one.
+    """
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number from {least}, not {value!r}")
     if int(value) > (most := most or LIMITS.get(name.lstrip("-"), int(value))):
@@ -58,7 +65,10 @@ def check_whole(name: str, value: object, least: int, most: int | None = None) -
 
 
 def check_rows(**sizes: Any) -> None:
-    """For sizes whose product is the rows of a result. A symbol of `jax.export` has no size."""
+    """Check each size, and limit their product, which is the number of rows in a result.
+
+    Sizes that are not integers, such as None or a symbolic dimension of `jax.export`, are skipped.
+    """
     known = {name: int(size) for name, size in sizes.items() if isinstance(size, Integral)}
     for name, size in known.items():
         check_whole(name, size, 0)
@@ -72,6 +82,7 @@ def check_tolerance(value: Any) -> None:
 
 
 def as_names(names: Any) -> list[Any]:
+    """Return a list of names, given None, one name or several."""
     if names is None:
         return []
     return [names] if isinstance(names, str | int) else list(names)

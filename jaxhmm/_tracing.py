@@ -1,4 +1,4 @@
-"""What lets the same code run under any of JAX's transformations and settings."""
+"""Helpers that let the same code run under any of JAX's transformations and settings."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -21,9 +21,12 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable)
 
 Values = np.ndarray | Array
-"""An array of NumPy or of JAX. Code that takes one serves both."""
+"""An array of NumPy or of JAX. Code that takes `Values` works with both."""
 Alike: TypeAlias = Any
-"""One of `Values`, of the same library as what it was made from, which no type checker follows."""
+"""A NumPy or JAX array, whichever it was computed from.
+
+It is `Any`, because a type checker cannot follow that.
+"""
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -31,12 +34,12 @@ def is_traced(*trees: PyTree) -> bool:
 
 
 def namespace(*arrays: PyTree) -> ModuleType:
-    """NumPy, or `jax.numpy` once any array is JAX's."""
+    """Return `jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
     return jnp if any(isinstance(a, jax.Array) for a in jax.tree.leaves(arrays)) else np
 
 
 def is_staging() -> bool:
-    """Whether a program is being recorded, so that the platform that runs it is not yet known."""
+    """Say whether JAX is tracing, in which case the platform that will run the code is unknown."""
     with jax.core.eval_context():
         immediate = get_opaque_trace_state()
     return get_opaque_trace_state() != immediate
@@ -44,18 +47,20 @@ def is_staging() -> bool:
 
 @contextlib.contextmanager
 def numpy_rules() -> Iterator[None]:
-    """Our code broadcasts and promotes as NumPy does, whatever the caller demands of its own.
+    """Broadcast and promote dtypes as NumPy does, even if the caller has made JAX strict.
 
-    Also a decorator. A custom rule needs it too, since JAX calls the rule later.
+    This is a context manager and a decorator. A custom derivative rule needs it too, because JAX
+    calls the rule later, outside the original context.
     """
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 def transformable(function: F) -> F:
-    """For a way into the traced code: NumPy's rules, and the compiler's own choice of sharding.
+    """Decorate an entry point to traced code, so that it works under the caller's JAX settings.
 
-    Under explicit sharding the results are replicated, but for the axis of an enclosing `vmap`.
+    The function runs under `numpy_rules`, and the compiler chooses the sharding inside it. Under
+    explicit sharding the results are replicated, except along the axis of an enclosing `vmap`.
     """
 
     @wraps(function)
@@ -79,10 +84,11 @@ def transformable(function: F) -> F:
 
 
 def vary_together(tree: T, *others: PyTree) -> T:
-    """Inside `shard_map`, mark a tree's arrays as varying over the axes that any array here does.
+    """Inside `shard_map`, mark the arrays of `tree` as varying over the same mesh axes.
 
-    A loop's carry must vary as its result does. And the gradient in a value that does not vary is
-    summed over the devices, which must happen once, outside our own rules.
+    Those are all the axes over which any array in `tree` or `others` varies. There are two reasons.
+    A loop's initial carry must vary as its result does. And JAX sums the gradient of a value that
+    does not vary over the devices, which must happen once, outside jaxhmm's own derivative rules.
     """
 
     def axes(x: Array) -> frozenset:
@@ -97,13 +103,19 @@ def vary_together(tree: T, *others: PyTree) -> T:
 
 
 def choose(condition: Bool[ArrayLike, ""], chosen: T, otherwise: T) -> T:
-    """One of two trees. Both are computed, as they would be under `vmap` anyway."""
+    """Select one of two pytrees by a scalar condition.
+
+    Unlike with `lax.cond`, both are computed, as they would be under `vmap` anyway.
+    """
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 @custom_vmap
 def everywhere(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """`all`, also over the axes of any `vmap`. So a `cond` on it runs one branch, and not both."""
+    """Return `condition.all()`, reduced over the axes of any enclosing `vmap` too.
+
+    The result is never batched, so a `lax.cond` on it runs one branch rather than both.
+    """
     return condition.all()
 
 
@@ -111,5 +123,5 @@ everywhere.def_vmap(lambda size, mapped, condition: (everywhere(condition), Fals
 
 
 def constant(tree: T) -> T:
-    """With no derivative. Leaves that are not arrays pass through."""
+    """Stop the gradient of every traced leaf of a pytree. Other leaves pass through."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)

@@ -1,4 +1,4 @@
-"""How the library says that it went on, but that the user should look."""
+"""Warnings for when the library carried on, but the user should check the result."""
 
 import inspect
 import warnings
@@ -10,16 +10,17 @@ from pathlib import Path
 _PACKAGE = str(Path(__file__).parent)
 
 
-_said: ContextVar[set[str] | None] = ContextVar("said", default=None)
+_issued: ContextVar[set[str] | None] = ContextVar("said", default=None)
+"""The messages already issued inside `once_each`, or None outside it."""
 
 
 class FitWarning(UserWarning):
-    """The data were ambiguous, or a fit ended but not as one would wish."""
+    """The data were ambiguous, or a fit finished with a result that needs checking."""
 
 
 def warn(message: str) -> None:
-    """From the user's own line, however deep the call."""
-    if (said := _said.get()) is not None:
+    """Issue a `FitWarning` that points at the user's own line, however deep the call."""
+    if (said := _issued.get()) is not None:
         if message in said:
             return
         said.add(message)
@@ -31,9 +32,9 @@ def warn(message: str) -> None:
 
 @contextmanager
 def once_each() -> Iterator[None]:
-    """Inside this, no warning is repeated."""
-    token = _said.set(set() if (outer := _said.get()) is None else outer)
+    """Issue each distinct warning at most once inside this context."""
+    token = _issued.set(set() if (outer := _issued.get()) is None else outer)
     try:
         yield
     finally:
-        _said.reset(token)
+        _issued.reset(token)

@@ -55,8 +55,8 @@ class HMMDistribution(Distribution):
             raise ValueError("covariates must be {name: values} or a frame")
         given = () if covariates is None else covariates.items()
         self.model = model
-        self.covariates = {str(name): _over_steps(name, x, steps) for name, x in given}
-        width = _responses(model)
+        self.covariates = {str(name): _checked_covariate(name, x, steps) for name, x in given}
+        width = _count_responses(model)
         event = (int(steps),) if width == 1 else (int(steps), width)
         super().__init__(self._batch(), event, validate_args=validate_args)
 
@@ -66,7 +66,7 @@ class HMMDistribution(Distribution):
 
     @property
     def has_rsample(self) -> bool:
-        """A draw goes through discrete states, so it has no useful derivative."""
+        """False, because a draw depends on discrete states and so has no useful derivative."""
         return False
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
@@ -90,23 +90,29 @@ class HMMDistribution(Distribution):
         return self._over_batch(score, value, value.shape[: -self.event_dim])
 
     def _batch(self) -> Shape:
-        """From the leaves, since `vmap` adds axes to them that `batch_shape` does not record."""
+        """Compute the batch shape from the leaves: `batch_shape` misses axes that `vmap` adds."""
         shapes = [x.shape[:-1] for x in self.covariates.values()]
         return np.broadcast_shapes(_stack_shape(self.model), *shapes)
 
     def _over_batch(self, function: Callable, argument: Values, leading: Shape) -> Array:
-        """One flat `vmap`, in which a single model is shared rather than copied."""
+        """Map `function(model, covariates, argument)` over the batch, with one flat `vmap`.
+
+        `leading` is the batch shape of `argument`. A single model is shared rather than copied.
+        """
         shape, stack = np.broadcast_shapes(self._batch(), leading), _stack_shape(self.model)
         results = eqx.filter_vmap(function, in_axes=(eqx.if_array(0) if stack else None, 0, 0))(
-            _flattened(self.model, stack, shape) if stack else self.model,
-            {name: _flattened(x, x.shape[:-1], shape) for name, x in self.covariates.items()},
-            _flattened(argument, leading, shape),
+            _flatten_batch(self.model, stack, shape) if stack else self.model,
+            {name: _flatten_batch(x, x.shape[:-1], shape) for name, x in self.covariates.items()},
+            _flatten_batch(argument, leading, shape),
         )
         return results.reshape(shape + results.shape[1:])
 
 
 class _FiniteOrMissing(constraints.ParameterFreeConstraint):
-    """A value outside a family's own support needs no mask: its density is 0."""
+    """The constraint that allows any finite value, and NaN.
+
+    A value outside the family's own support needs no mask, because its density is 0.
+    """
 
     def __call__(self, x: Any) -> Values:
         x = as_floats(x, "value")
@@ -116,7 +122,8 @@ class _FiniteOrMissing(constraints.ParameterFreeConstraint):
         return jnp.full_like(prototype, jnp.nan, float)
 
 
-def _over_steps(name: str, values: Any, steps: int) -> Values:
+def _checked_covariate(name: str, values: Any, steps: int) -> Values:
+    """Check a covariate, and broadcast its last axis to `steps`."""
     x = as_floats(values, f"covariate {name!r}")
     if x.shape[-1:] not in ((), (1,), (steps,)):
         raise ValueError(
@@ -129,12 +136,17 @@ def _over_steps(name: str, values: Any, steps: int) -> Values:
 
 
 def _stack_shape(model: HMM) -> Shape:
+    """Return the leading axes of a stack of models, or `()` for a single model."""
     first = parameters(model)[0]
     return first.raw.shape[: first.raw.ndim - len(first.shape)]
 
 
-def _responses(model: HMM) -> int:
-    """A user's family may leave that to its `sample` method, or not say."""
+def _count_responses(model: HMM) -> int:
+    """Return the number of responses in an observation.
+
+    If a user's family does not declare it, it is read from the shape that its `sample` method
+    returns. With no such method either, it is 1.
+    """
     place = (0,) * len(_stack_shape(model))
     emission = jax.tree.map(lambda x: x[place] if place and eqx.is_array(x) else x, model.emission)
     traits = emission.describe()
@@ -144,8 +156,8 @@ def _responses(model: HMM) -> int:
     return jax.eval_shape(lambda: emission.sample(jax.random.key(0), terms)).shape[1]
 
 
-def _flattened(tree: PyTree, leading: Shape, shape: Shape) -> PyTree:
-    """With each array's `leading` axes broadcast to `shape`, and then made one."""
+def _flatten_batch(tree: PyTree, leading: Shape, shape: Shape) -> PyTree:
+    """Broadcast the `leading` axes of each array to `shape`, and merge them into one axis."""
 
     def flat(x: Values) -> Array:
         rest = x.shape[len(leading) :]

@@ -41,11 +41,12 @@ class HMMEstimator(DensityMixin, BaseEstimator):
             max_iterations, tolerance: As in `jaxhmm.fit`.
         covariates: The columns that are covariates rather than responses. `options` says where
             they act, as in `{"emission_covariates": ["x"]}`.
-        unit: The column that names each row's sequence. Unlike `lengths`, it survives a split.
-        begin: How the chain enters data that are scored or decoded: by the model's "initial" law
-            or its "stationary" one. One series says only which state it began in, so after a fit
-            to one, "auto" is "stationary" for data that do not begin with the same rows.
-            Otherwise it is "initial".
+        unit: The column that names each row's sequence. Unlike `lengths`, it stays valid when
+            cross-validation splits the rows.
+        begin: The law of the first state of data that are scored or decoded: the model's "initial"
+            law or its "stationary" one. A fit to one series learns only which state that series
+            began in. So after such a fit, "auto" means "stationary" for data that do not begin
+            with the same rows. Otherwise it means "initial".
         random_state: The seed of the search, and of `sample`.
         options: Any other keywords of `jaxhmm.fit`.
 
@@ -81,7 +82,10 @@ class HMMEstimator(DensityMixin, BaseEstimator):
         self.random_state, self.options = random_state, options
 
     def fit(self, X: Any, y: Any = None, lengths: Any = None) -> Self:
-        """A `y` with an entry for each row is ignored. A shorter one is taken as `lengths`."""
+        """Fit the model to `X`, and return the estimator.
+
+        A `y` with an entry for each row is ignored. Any other `y` is taken as `lengths`.
+        """
         require(self.begin, _BEGINNINGS, "begin")
         named = {k: v for k, v in self.get_params(deep=False).items() if k not in _NOT_FOR_FIT}
         for name in self.options or {}:
@@ -99,30 +103,33 @@ class HMMEstimator(DensityMixin, BaseEstimator):
         return self.fit_.model
 
     def predict(self, X: Any, lengths: Any = None) -> np.ndarray:
-        """The likeliest path: a state for each row."""
+        """Return the likeliest (Viterbi) path, with a state for each row."""
         data, rows = self._read(X, None, lengths)
         with jax.enable_x64(True):
-            return _in_order(self._entering(data).decode(data), data, rows)
+            return _in_row_order(self._model_for(data).decode(data), data, rows)
 
     def predict_proba(self, X: Any, lengths: Any = None) -> np.ndarray:
-        """P(state | the row's whole sequence, later rows too), with a column for each state."""
+        """Return P(state | the row's whole sequence, later rows too), with a column per state."""
         data, rows = self._read(X, None, lengths)
         with jax.enable_x64(True):
-            return _in_order(self._entering(data).smooth(data).marginals, data, rows)
+            return _in_row_order(self._model_for(data).smooth(data).marginals, data, rows)
 
     def score(self, X: Any, y: Any = None, lengths: Any = None) -> float:
-        """The total log-likelihood. `y` is as in `fit`."""
+        """Return the total log-likelihood of `X`. `y` is treated as in `fit`."""
         return self._score(self._read(X, y, lengths)[0])
 
     def aic(self, X: Any = None, lengths: Any = None) -> float:
-        """Of `X`, or of the fitted data."""
+        """Return the AIC of `X`, or by default of the fitted data."""
         check_is_fitted(self)
         if X is None:
             return self.fit_.aic
         return 2 * self.fit_.n_parameters - 2 * self.score(X, lengths=lengths)
 
     def bic(self, X: Any = None, lengths: Any = None) -> float:
-        """Of `X`, or of the fitted data. It counts the rows with anything observed."""
+        """Return the BIC of `X`, or by default of the fitted data.
+
+        The sample size is the number of rows with any response observed.
+        """
         check_is_fitted(self)
         if X is None:
             return self.fit_.bic
@@ -135,9 +142,10 @@ class HMMEstimator(DensityMixin, BaseEstimator):
     def sample(
         self, n_samples: int = 1, random_state: Any = None, covariates: Any = None
     ) -> tuple[np.ndarray | pd.DataFrame, np.ndarray]:
-        """One sequence's responses, as a frame if the fit was to one, and its states.
+        """Simulate one sequence, and return its responses and its states.
 
-        `covariates` is as in `HMM.simulate`.
+        The responses are a frame if the estimator was fitted to a frame. `covariates` is as in
+        `HMM.simulate`.
         """
         check_whole("n_samples", n_samples, 1)
         seed = _seed(self.random_state if random_state is None else random_state)
@@ -161,11 +169,11 @@ class HMMEstimator(DensityMixin, BaseEstimator):
         return hasattr(self, "fit_")
 
     def _responses(self) -> list[str]:
-        """In the model's order."""
+        """Return the names of the responses, in the order that the model has them."""
         return list(getattr(self.model_.emission, "columns", self.fit_.data.responses))
 
     def _read(self, X: Any, y: Any, lengths: Any, reset: bool = False) -> tuple[Data, pd.Index]:
-        """The data, and the label that each row of `X` has in them."""
+        """Convert `X` to `Data`. Also return the label of each row of `X` in `data.index`."""
         if not reset:
             check_is_fitted(self)
         X = X.to_frame() if isinstance(X, pd.Series) else X
@@ -177,11 +185,11 @@ class HMMEstimator(DensityMixin, BaseEstimator):
         frame, covariates = pd.DataFrame(X).set_axis(names, axis=1), as_names(self.covariates)
         responses = [name for name in names if name not in (*covariates, self.unit)]
 
-        unit, time = self.unit, _unused("row", names)
+        unit, time = self.unit, _unused_name("row", names)
         if (lengths := _lengths(y, lengths, len(frame))) is not None:
             if unit is not None:
                 raise ValueError(f"column {unit!r} already tells the sequences apart: drop lengths")
-            unit = _unused("sequence", names)
+            unit = _unused_name("sequence", names)
             frame = frame.assign(**{unit: np.arange(len(lengths)).repeat(lengths)})
         if unit is None:
             frame = frame.assign(**{time: np.arange(len(frame))})
@@ -194,10 +202,10 @@ class HMMEstimator(DensityMixin, BaseEstimator):
 
     def _score(self, data: Data) -> float:
         with jax.enable_x64(True):
-            return float(self._entering(data).log_likelihood(data))
+            return float(self._model_for(data).log_likelihood(data))
 
-    def _entering(self, data: Data) -> HMM:
-        """The model, with the initial law that `begin` chooses for these data."""
+    def _model_for(self, data: Data) -> HMM:
+        """Return the model with the initial law that `begin` chooses for these data."""
         require(self.begin, _BEGINNINGS, "begin")
         fitted = self.fit_.data
         knows_the_start = fitted.n_units > 1 or _begin_alike(fitted, data)
@@ -206,8 +214,8 @@ class HMMEstimator(DensityMixin, BaseEstimator):
         return entering(self.model_, "stationary")
 
 
-def _in_order(padded: jax.Array, data: Data, rows: pd.Index) -> np.ndarray:
-    """A model's results by unit and time, as the rows of `X`."""
+def _in_row_order(padded: jax.Array, data: Data, rows: pd.Index) -> np.ndarray:
+    """Rearrange a model's padded results by unit and time into the order of the rows of `X`."""
     values = np.asarray(padded)
     if rows.nlevels > 1:
         values = values[np.arange(values.shape[1]) < data.lengths[:, None]]
@@ -215,7 +223,7 @@ def _in_order(padded: jax.Array, data: Data, rows: pd.Index) -> np.ndarray:
 
 
 def _begin_alike(fitted: Data, data: Data) -> bool:
-    """Whether one series is the beginning of the other, wherever both are observed."""
+    """Say whether one series is the beginning of the other, wherever both are observed."""
     if data.n_units > 1:
         return False
     rows = min(fitted.lengths[0], data.lengths[0])
@@ -225,7 +233,11 @@ def _begin_alike(fitted: Data, data: Data) -> bool:
 
 
 def _lengths(y: Any, lengths: Any, rows: int) -> np.ndarray | None:
-    """A Pipeline passes a target second, and hmmlearn's users pass lengths there."""
+    """Return the checked lengths of the sequences, or None if none were given.
+
+    They may arrive as `y`: a Pipeline passes a target as the second argument, but hmmlearn's users
+    pass lengths there.
+    """
     what = "lengths"
     if y is not None and np.shape(y := np.asarray(y))[:1] != (rows,):
         if lengths is not None:
@@ -246,8 +258,9 @@ def _lengths(y: Any, lengths: Any, rows: int) -> np.ndarray | None:
     return lengths.astype(int)
 
 
-def _unused(name: str, names: list[str]) -> str:
-    return _unused(f"{name}_", names) if name in names else name
+def _unused_name(name: str, names: list[str]) -> str:
+    """Append underscores to `name` until it is not among `names`."""
+    return _unused_name(f"{name}_", names) if name in names else name
 
 
 def _seed(random_state: Any) -> int:

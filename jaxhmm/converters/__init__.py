@@ -1,4 +1,4 @@
-"""Models from other libraries' parameters. Neither library is imported."""
+"""Builds models from the parameters of dynamax and hmmlearn, without importing either library."""
 
 from jaxhmm.converters._dynamax import from_dynamax
 from jaxhmm.converters._hmmlearn import from_hmmlearn

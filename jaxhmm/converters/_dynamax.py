@@ -1,4 +1,4 @@
-"""From the parameters of a dynamax HMM."""
+"""Converts the parameters of a dynamax HMM."""
 
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from jaxhmm.models import HMM
 
 
 def from_dynamax(params: Any, *, structural_zeros: bool = False) -> HMM:
-    """The `HMM` with the same likelihood, and with its states in the same order.
+    """Convert dynamax's parameters to an `HMM` with the same likelihood and order of states.
 
     The inputs of a regression become covariates x0, x1, ..., as `Data.series(y, inputs)` names
     them. Several categorical or Bernoulli responses are called y0, y1, ...
@@ -85,14 +85,14 @@ def _regression(biases: np.ndarray, weights: np.ndarray, covariance: np.ndarray)
         )
     values = biases, np.sqrt(covariance.diagonal(0, 1, 2)), weights
     mean, scale, coefficients = map(by_column, values)
-    return Normal(mean, scale, coefficients, _inputs(weights.shape[-1]))
+    return Normal(mean, scale, coefficients, _input_names(weights.shape[-1]))
 
 
 def _logit(logits: Float[np.ndarray, "state category term"]) -> Categorical:
-    """Against the first category. The first term is the intercept."""
-    names = _inputs(logits.shape[-1] - 1)
+    """Build a multinomial logit whose reference is the first category. Term 0 is the intercept."""
+    names = _input_names(logits.shape[-1] - 1)
     return Categorical(coefficients=logits - logits[:, :1], covariates=names)
 
 
-def _inputs(count: int) -> list[str]:
+def _input_names(count: int) -> list[str]:
     return [f"x{j}" for j in range(count)]

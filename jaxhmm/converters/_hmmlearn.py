@@ -1,4 +1,4 @@
-"""From a model of hmmlearn."""
+"""Converts a fitted model of hmmlearn."""
 
 import copy
 from functools import partial
@@ -13,11 +13,11 @@ from jaxhmm.models import HMM
 
 
 def from_hmmlearn(fitted: Any, *, structural_zeros: bool = False) -> HMM:
-    """The `HMM` with the same likelihood, and with its states in the same order.
+    """Convert an hmmlearn model to an `HMM` with the same likelihood and order of states.
 
     It takes a `GaussianHMM`, `CategoricalHMM` or `PoissonHMM`, their variational forms, or a
-    `GMMHMM` of one response or one component. A probability of exactly 0 stays 0, but counts as an
-    estimate that a later fit may move, unless `structural_zeros` holds it.
+    `GMMHMM` of one response or one component. A probability of exactly 0 stays 0. By default it
+    counts as an estimate that a later fit may move. With `structural_zeros=True` it is held at 0.
     """
     if not hasattr(fitted, "startprob_") or not hasattr(fitted, "transmat_"):
         raise ValueError(

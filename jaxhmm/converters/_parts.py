@@ -1,4 +1,4 @@
-"""The models and families that both libraries' parameters turn into."""
+"""Builds the models and emission families that both converters need."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,12 +12,17 @@ from jaxhmm.emissions import Emission, MultivariateNormal, Normal, NormalMixture
 from jaxhmm.models import HMM
 
 Table = Callable[[Any], np.ndarray]
-"""What every table of probabilities passes through on its way into a model."""
+"""A function that is applied to every table of probabilities before it goes into a model."""
 
 
 def converted(
     initial: Any, transition: Any, emission: Callable[[Table], Emission], structural_zeros: bool
 ) -> HMM:
+    """Build an `HMM` from an initial law, a transition matrix and a builder of its emission.
+
+    Probabilities of exactly 0 are held fixed if `structural_zeros`, and are otherwise free.
+    """
+
     def build(table: Table) -> HMM:
         return HMM(Chain(table(initial), table(transition)), emission(table))
 
@@ -29,7 +34,8 @@ def converted(
     exact = build(floats)
     if structural_zeros:
         return exact
-    # A constructor holds each 0. So take the form of a model that has none, with the exact values.
+    # The constructors hold every 0 fixed. To leave the zeros free, take the pytree structure of a
+    # model that has none, and fill it with the exact values.
     free = build(lambda table: np.maximum(floats(table), 1e-100))
     return jax.tree.unflatten(jax.tree.structure(free), jax.tree.leaves(exact))
 
@@ -39,18 +45,18 @@ def floats(values: Any) -> np.ndarray:
 
 
 def by_column(values: Float[np.ndarray, "state response *rest"]) -> np.ndarray:
-    """A single response has no axis of its own."""
+    """Drop the axis of responses if there is only one response, as the families expect."""
     return values[:, 0] if values.shape[1] == 1 else values
 
 
 def diagonal_normal(mean: Float[np.ndarray, "state response"], scale: np.ndarray) -> Normal:
-    """`scale` has a value for each state, or for each state and response."""
+    """Build a `Normal`. `scale` has a value for each state, or for each state and response."""
     scale = np.broadcast_to(scale.reshape(len(mean), -1), mean.shape)
     return Normal(by_column(mean), by_column(scale))
 
 
 def full_normal(mean: Float[np.ndarray, "state response"], covariance: np.ndarray) -> Emission:
-    """`covariance` is `(k, d, d)`, or `(d, d)` if tied."""
+    """Build a normal emission from a `covariance` of shape `(k, d, d)`, or `(d, d)` if tied."""
     if covariance.ndim == 3 and mean.shape[1] == 1:
         return diagonal_normal(mean, np.sqrt(covariance))
     symmetric = (covariance + covariance.swapaxes(-1, -2)) / 2
@@ -63,7 +69,11 @@ def normal_mixture(
     variance: np.ndarray,
     full: bool,
 ) -> Emission:
-    """`variance` has states first. It ends in a matrix if `full`, and may be shared in a state."""
+    """Build a mixture of normals, or a plain normal emission if there is one component.
+
+    The first axis of `variance` is the state, and a state's components may share one value. If
+    `full`, its last two axes are a covariance matrix.
+    """
     states, components, width = mean.shape
     if components == 1 and full:
         return full_normal(mean[:, 0], variance.reshape(states, width, width))

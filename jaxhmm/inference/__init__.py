@@ -12,7 +12,7 @@ Every function is pure, follows the dtype of its inputs, and works under `jit`, 
   state before the start is read at 0.
 - `length`: rows from here on are padding, whatever they hold.
 - `recursion`: `"auto"`, `"bartolucci"`, `"factored"` or `"parallel"`. The answers are the same.
-  `"parallel"` cuts time into spans on any platform; the others do so where it pays.
+  `"parallel"` cuts time into spans on any platform; the others do so where that is faster.
 """
 
 from jaxhmm.inference._api import (
@@ -29,7 +29,7 @@ from jaxhmm.inference._filter import Filtered
 from jaxhmm.inference._problem import Posterior
 
 # isort: split
-# For the other folders. Users have only what `__all__` lists.
+# These names are for jaxhmm's other folders. Only those in `__all__` are public.
 from jaxhmm.inference._api import expectations as expectations
 from jaxhmm.inference._api import filter_windows as filter_windows
 from jaxhmm.inference._api import predict_windows as predict_windows

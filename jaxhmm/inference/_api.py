@@ -25,27 +25,36 @@ _log_likelihood = jax.jit(_recursions.log_likelihood, static_argnums=0)
 _expectations = jax.jit(_recursions.expectations, static_argnums=0)
 _conditionals = jax.jit(_recursions.conditionals, static_argnums=0)
 filter_windows = jax.jit(_recursions.filtered, static_argnums=0, static_argnames="rank")
-"""Gives the laws of the last `rank` states at each time, and the log law of the very last h."""
+"""Returns the filtered and predicted joint laws of the last `rank` states at each time.
+
+The second result is the log of the filtered law of the last h states at the end of the sequence.
+"""
 _folded = jax.jit(folded)
 
 
 def _prepared(*arguments: Any) -> Problem:
+    """Check the arguments, and fold emissions that depend on earlier states into the chain."""
     problem = prepare(*arguments)
     return problem if problem.log_emissions.ndim == 2 else _folded(problem)
 
 
 def _table_and_densities(log_emissions: ArrayLike | Densities) -> tuple[Array, Densities | None]:
-    """A model may pass `Densities` for at least h rows. Their table is computed only if read."""
+    """Return the table of log emissions, and the `Densities` behind it if there are any.
+
+    A model may pass `Densities` in place of a table, if they have at least h rows. The compiled
+    program then computes the table only if something reads it.
+    """
     if isinstance(log_emissions, Densities):
         return log_emissions.of_sequence(), log_emissions
     return jnp.asarray(log_emissions), None
 
 
 def guard_if_needed(plan: Plan, run: Callable[[Plan], T]) -> T:
-    """Call a function whose first result is a log-likelihood, with the fallback only if needed.
+    """Call `run` without the log-space fallback, and again with it if the result is NaN.
 
-    That spares compiling the fallback. It is done only where the result can be read at no cost:
-    on a CPU, outside any transformation.
+    The first result of `run` must be a log-likelihood. Most calls thus never compile the fallback.
+    The first attempt is made only where its result can be read at no cost: on a CPU, outside any
+    transformation.
     """
     if plan.guarded and plan.on_cpu and not is_staging():
         result = run(plan._replace(guarded=False))
@@ -68,7 +77,7 @@ def log_likelihood(
     length: ArrayLike | None = None,
     recursion: str | Plan = "auto",
 ) -> Array:
-    """The log-likelihood of one sequence: -inf, with a zero gradient, for impossible data."""
+    """Return the log-likelihood of one sequence. Impossible data give -inf and a zero gradient."""
     plan, (table, densities) = Plan.of(recursion), _table_and_densities(log_emissions)
     problem = _prepared(log_initial, log_transition, table, length, plan)
     return guard_if_needed(plan, lambda plan: _log_likelihood(plan, problem, densities))
@@ -83,7 +92,10 @@ def smooth(
     length: ArrayLike | None = None,
     recursion: str | Plan = "auto",
 ) -> Posterior:
-    """The posterior given all the data. Local decoding is `marginals.argmax(-1)`."""
+    """Return the posterior of the states given all the data, as forward-backward does.
+
+    Local decoding is `marginals.argmax(-1)`.
+    """
     plan, (table, densities) = Plan.of(recursion), _table_and_densities(log_emissions)
     problem, rows = _prepared(log_initial, log_transition, table, length, plan), len(table)
     found = guard_if_needed(plan, lambda plan: _expectations(plan, problem, densities, None))
@@ -102,7 +114,11 @@ def expectations(
     summand: Summand | None,
     plan: Plan,
 ) -> Expectations:
-    """Do `smooth` for at least h rows, with the summand's totals in place of the marginals."""
+    """Run the E-step for one sequence, which must have at least h rows.
+
+    The result is that of `smooth`, except that with a `summand` the emission's sufficient
+    statistics take the place of the marginals.
+    """
     table, densities = _table_and_densities(log_emissions)
     problem = prepare(log_initial, log_transition, table, length, plan)
     return _expectations(plan, problem, densities, summand)
@@ -117,10 +133,10 @@ def posterior_transitions(
     length: ArrayLike | None = None,
     recursion: str | Plan = "auto",
 ) -> Array:
-    """The paper's q(u_t | previous h states, y), with shape `(T,) + (k,)*(h+1)`.
+    """Return the paper's q(u_t | previous h states, y), with shape `(T,) + (k,)*(h+1)`.
 
-    Before time h the table is constant along the axes of states that do not exist. Padding is
-    zero, and so is the row of a history from which the remaining data are impossible.
+    Before time h the table is constant along the axes of states that do not exist. Padding is zero,
+    and so is the row of a history from which the remaining data are impossible.
     """
     plan = Plan.of(recursion)
     problem = _prepared(log_initial, log_transition, log_emissions, length, plan)
@@ -138,7 +154,7 @@ def filter(
     length: ArrayLike | None = None,
     recursion: str | Plan = "auto",
 ) -> Filtered:
-    """The law of each state given no later data."""
+    """Return the law of each state given the data up to its time, and given those before it."""
     plan = Plan.of(recursion)
     problem = prepare(log_initial, log_transition, log_emissions, length, plan)
     result, _ = filter_windows(plan, problem, rank=1)
@@ -155,7 +171,7 @@ def viterbi(
     length: ArrayLike | None = None,
     recursion: str | Plan = "auto",
 ) -> Array:
-    """The likeliest path, `(T,)`: -1 on padding, and throughout for impossible data."""
+    """Return the likeliest path, `(T,)`: -1 on padding, and throughout for impossible data."""
     plan, (table, densities) = Plan.of(recursion), _table_and_densities(log_emissions)
     problem = _prepared(log_initial, log_transition, table, length, plan)
     return _viterbi(plan, problem, densities)[: len(table)]
@@ -172,7 +188,10 @@ def sample_paths(
     length: ArrayLike | None = None,
     recursion: str | Plan = "auto",
 ) -> Array:
-    """A path from the posterior, `(T,)`, or `(draws, T)` of them. -1 is as in `viterbi`."""
+    """Draw one path from the posterior, with shape `(T,)`, or several, with shape `(draws, T)`.
+
+    A path is -1 on padding, and throughout for impossible data.
+    """
     plan = Plan.of(recursion)
     problem = _prepared(log_initial, log_transition, log_emissions, length, plan)
     check_rows(draws=draws, steps=len(problem.log_emissions))
@@ -193,7 +212,10 @@ def _sample_paths(plan: Plan, draws: int | None, key: Array, problem: Problem) -
 def simulate(
     key: Array, log_initial: ArrayLike, log_transition: ArrayLike, steps: int | None = None
 ) -> Array:
-    """A path of `steps` states from the chain alone. Time-varying transitions give the default."""
+    """Draw a path of `steps` states from the chain alone, with no data.
+
+    If the transitions vary with time, `steps` defaults to their number of rows.
+    """
     transition = jnp.asarray(log_transition)
     if steps is None and transition.ndim != jnp.asarray(log_initial).ndim + 2:
         raise ValueError("steps is needed unless log_transition has a row for each time")
@@ -220,11 +242,12 @@ def predict(
     length: ArrayLike | None = None,
     recursion: str | Plan = "auto",
 ) -> Array:
-    """The law of each of the next states, `(steps, k)`: the weights of the observation's mixture.
+    """Return the law of each of the next `steps` states, with shape `(steps, k)`.
 
-    By default this averages over the posterior of the last h states. `plug_in=True` takes their
-    local decoding as known, as the paper does, or their Viterbi decoding if that combination is
-    impossible. Time-varying transitions need `T + steps` rows.
+    These are the mixture weights of the future observations. By default the forecast averages over
+    the posterior of the last h states. `plug_in=True` takes their local decoding as known, as the
+    paper does, or their Viterbi decoding if that combination is impossible. Time-varying
+    transitions need `T + steps` rows.
     """
     if steps < 1:
         raise ValueError(f"steps must be at least 1, not {steps}")
@@ -240,23 +263,25 @@ def predict(
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def predict_windows(plan: Plan, steps: int, plug_in: bool, rank: int, problem: Problem) -> Array:
-    """The law of the last `rank` states, at each of the steps after `length`."""
+    """Return the joint law of the last `rank` states at each of `steps` times after `length`."""
     (rows, *_, states), length = problem.log_emissions.shape, problem.length
     times = jnp.expand_dims(jnp.arange(rows), range(1, problem.log_emissions.ndim))
 
-    def ahead(log_emissions: Array) -> Array:
+    def forecast(log_emissions: Array) -> Array:
         seen = jnp.where(times < length, log_emissions, 0)
         longer = problem._replace(log_emissions=seen, length=length + steps)
         result, _ = filter_windows(plan, longer, rank=rank)
         return jax.lax.dynamic_slice_in_dim(result.marginals, length, steps)
 
-    def given(path: Array) -> Array:
+    def forecast_given_path(path: Array) -> Array:
         ruled_out = (times >= length - problem.order) & (
             jnp.arange(states) != path.reshape(times.shape)
         )
-        return ahead(jnp.where(ruled_out, -jnp.inf, problem.log_emissions))
+        return forecast(jnp.where(ruled_out, -jnp.inf, problem.log_emissions))
 
     if not plug_in:
-        return ahead(problem.log_emissions)
-    local = given(_expectations(plan, folded(problem), None, None).emissions.argmax(-1))
-    return jnp.where(local.any(), local, given(_viterbi(plan, folded(problem))))
+        return forecast(problem.log_emissions)
+    local = forecast_given_path(
+        _expectations(plan, folded(problem), None, None).emissions.argmax(-1)
+    )
+    return jnp.where(local.any(), local, forecast_given_path(_viterbi(plan, folded(problem))))

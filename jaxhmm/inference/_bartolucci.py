@@ -19,20 +19,24 @@ from jaxhmm.inference._spans import Row, Semiring, TransferRule, cut_rows, uncut
 from jaxhmm.inference._steps import Steps, clipped_row
 
 _ZERO_POWER = 64
-"""A true zero is this power of epsilon. A mask such as -1e30, which would swallow the digits of
-whatever is added to it, is the first power."""
+"""The power of epsilon that stands for a true zero.
+
+A mask such as -1e30 stands for the first power. As a plain logarithm it would swallow the digits of
+whatever is added to it.
+"""
 _ABSENT_POWER = 2**28
 """The power of a term that is not there at all, as off the diagonal of an identity matrix."""
 
 
 class Term(NamedTuple):
-    """exp(log) x epsilon^power, elementwise."""
+    """An array of leading terms, each of which stands for exp(log) x epsilon^power."""
 
     power: Array
     log: Array
 
     @classmethod
     def weight(cls, steps: Steps, t: Array) -> "Term":
+        """Return the weights at time t, with zeros and masks read as powers of epsilon."""
         log_x = steps.log_weight(t)
         # A density far out in its tail is no mask, so emissions must be far lower to count as one.
         masked = (steps.log_prior(t) < -1 / (64 * jnp.finfo(log_x.dtype).eps)) | (log_x < -1e20)
@@ -55,16 +59,17 @@ class Term(NamedTuple):
         return Term(self.power.reshape(shape), self.log.reshape(shape))
 
     def placed(self, lag: int, order: int) -> "Term":
-        """A table for time t + lag, among the axes u_{t-h} .. u_{t+h}."""
+        """Align a table for time t + lag so that it broadcasts over the axes u_{t-h} .. u_{t+h}."""
         return self.reshape(*(1,) * lag, *self.log.shape, *(1,) * (order - lag))
 
 
 def conditionals(steps: Steps, span: int) -> tuple[Array, Array]:
-    """Give the log-likelihood, and q(u_t | previous h states, y) for every t."""
+    """Return the log-likelihood, and q(u_t | previous h states, y) for every t."""
     order = steps.order
 
     def step(carry: tuple, t: Array) -> tuple[tuple, Array]:
-        later, viable = carry  # q_{t+1} .. q_{t+h}; the histories from which y can be explained
+        # `later` is q_{t+1} .. q_{t+h}. `viable` marks histories that can explain the later data.
+        later, viable = carry
         log_weight = steps.log_weight(t)
 
         # The full conditional of u_t, given the h states on each side of it. The later emissions
@@ -93,8 +98,10 @@ def conditionals(steps: Steps, span: int) -> tuple[Array, Array]:
         log_q = backward(((uniform,) * order, steps.zeros(order) == 0), steps.times)
     else:
         times, _ = cut_rows((steps.times, None), span)
-        log_q = uncut(jax.vmap(backward)(_after_each_span(steps, times), times), len(steps.times))
-    return _path_identity(steps, span, log_q), jnp.exp(log_q)
+        log_q = uncut(
+            jax.vmap(backward)(_carry_at_span_ends(steps, times), times), len(steps.times)
+        )
+    return _log_likelihood_along_path(steps, span, log_q), jnp.exp(log_q)
 
 
 def posterior(steps: Steps, span: int) -> Posterior:
@@ -114,10 +121,11 @@ _LEADING_TERMS = Semiring(
 )
 
 
-def _after_each_span(steps: Steps, times: Array) -> tuple[tuple[Term, ...], Array]:
-    """Give what the theorem needs at the end of each span: the next h q's, and what is viable.
+def _carry_at_span_ends(steps: Steps, times: Array) -> tuple[tuple[Term, ...], Array]:
+    """Return the backward scan's carry at the end of each span: h later q's, and viable histories.
 
-    They come from the factored form, whose message c is joined across spans that lie h rows later.
+    Both come from the backward message c of the factored form. That message is joined across spans
+    that are shifted h rows later, and then taken back through those h rows.
     """
     window = steps.zeros(steps.order)
 
@@ -141,10 +149,11 @@ def _after_each_span(steps: Steps, times: Array) -> tuple[tuple[Term, ...], Arra
     return jax.vmap(next_conditionals)(messages, times[:, -1])
 
 
-def _path_identity(steps: Steps, span: int, log_q: Array) -> Array:
-    """Give log f(u, y) - log q(u | y), along the path that always takes the likeliest next state.
+def _log_likelihood_along_path(steps: Steps, span: int, log_q: Array) -> Array:
+    """Return the log-likelihood as log f(u, y) - log q(u | y), which holds for any possible u.
 
-    Each factor of q is then at least 1/k, where a path fixed beforehand may be impossible.
+    The path used always takes the likeliest next state, so each factor of q is at least 1/k. A path
+    fixed beforehand might be impossible.
     """
 
     def term(t: Array, table: Array, move: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The factored form of Theorem 1 in log space: exact for any input, at k^(h+1) a step.
+"""The factored form of Theorem 1 in log space: exact for any input, at O(k^(h+1)) a step.
 
 q_t(u_t | history) is proportional to p(u_t | history) f(y_t | u_t) c_{t+1}(new history), where
 c_{t+1} is the normalising constant of the next step.
@@ -16,20 +16,20 @@ from jaxhmm.inference._steps import Steps
 
 
 def _backward(steps: Steps, span: int) -> tuple[Array, Array]:
-    """Give the log-likelihood, and for each time log c_{t+1}, less a constant."""
+    """Run the backward pass. Return the log-likelihood, and each log c_{t+1} up to a constant."""
 
-    def retreat(later: Array, row: Row) -> Array:
+    def step_back(later: Array, row: Row) -> Array:
         log_c = logsumexp(steps.log_weight(row[0]) + later[None], -1)
         return jnp.where(steps.is_live(row[0]), log_c, later)
 
     def step(later: Array, row: Row) -> tuple[Array, tuple[Array, Array]]:
-        log_c = retreat(later, row)
+        log_c = step_back(later, row)
         shift = peak(log_c).squeeze()
         return log_c - shift, (shift, later)
 
     end = steps.zeros(steps.order)
     first, (shifts, messages) = scan_in_spans(
-        step, end, (steps.times, None), span, lambda: TransferRule.linear(LOG, retreat, end), True
+        step, end, (steps.times, None), span, lambda: TransferRule.linear(LOG, step_back, end), True
     )
     return first.ravel()[0] + sum_rows(shifts) + steps.offset, messages
 
@@ -39,12 +39,12 @@ def _conditional(steps: Steps, t: Array, later: Array) -> Array:
 
 
 def conditionals(steps: Steps, span: int) -> tuple[Array, Array]:
-    """Give the log-likelihood, and q(u_t | previous h states, y) for every t."""
+    """Return the log-likelihood, and q(u_t | previous h states, y) for every t."""
     log_likelihood, messages = _backward(steps, span)
     return log_likelihood, jax.vmap(_conditional, (None, 0, 0))(steps, steps.times, messages)
 
 
 def posterior(steps: Steps, span: int) -> Posterior:
-    """Smooth without holding every q_t at once."""
+    """Return the posterior. Each q_t is made from its backward message when needed, not stored."""
     log_likelihood, messages = _backward(steps, span)
     return forward_pass(steps, span, log_likelihood, messages, lambda r: _conditional(steps, *r))

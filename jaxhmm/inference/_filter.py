@@ -1,4 +1,4 @@
-"""Filtering: what the data up to each time say about the state then. In log space."""
+"""The filter (forward algorithm) in log space: each state's law given the data up to its time."""
 
 from functools import partial
 from typing import NamedTuple
@@ -22,16 +22,21 @@ class Filtered(NamedTuple):
 
 
 def filter_step(log_window: Array, log_move: Array, log_emission: Array) -> tuple[Array, Filtered]:
-    """Take in one observation. `log_window` is the filtered law of the last h states."""
+    """Update the filter with one observation.
+
+    `log_window` is the log of the filtered law of the last h states. The results are its next
+    value, and a `Filtered` for this one time.
+    """
     prior, joint = _prior_and_joint(log_window, log_move, log_emission)
     log_density = logsumexp(joint)
-    now = Filtered(log_density, *_laws(joint, prior, 1))
+    now = Filtered(log_density, *_filtered_and_predicted(joint, prior, 1))
     return _without_oldest(joint) - or_zero(log_density), now
 
 
 def _prior_and_joint(
     log_window: Array, log_move: Array, log_emission: Array, rank: int = 1
 ) -> tuple[Array, Array]:
+    """Return the log weights of the recent and new states, without and with the emission."""
     prior = log_window[..., None] + log_move
     if max(rank, log_emission.ndim) < prior.ndim:  # Nothing reads the oldest state.
         prior = logsumexp(prior, 0)[None]
@@ -39,17 +44,25 @@ def _prior_and_joint(
 
 
 def _without_oldest(log_weights: Array) -> Array:
+    """Sum out the oldest state. An axis that is already summed to size 1 is just dropped."""
     return log_weights[0] if len(log_weights) == 1 else logsumexp(log_weights, 0)
 
 
-def _laws(joint: Array, prior: Array, rank: int) -> Array:
-    """Give both laws of the last `rank` states, in one array so that fewer kernels compile."""
+def _filtered_and_predicted(joint: Array, prior: Array, rank: int) -> Array:
+    """Return the filtered and the predicted law of the last `rank` states.
+
+    They are stacked in one array, so that fewer kernels are compiled.
+    """
     axes = tuple(range(1, joint.ndim + 1))
     return softmax(jnp.stack([joint, prior]), axes).sum(axes[:-rank])
 
 
 def run(steps: Steps, span: int, rank: int = 1) -> tuple[Filtered, Array]:
-    """Filter the last `rank` states. The second result is the log law of the last h at the end."""
+    """Return the filtered and predicted joint laws of the last `rank` states at each time.
+
+    The second result is the log of the filtered law of the last h states at the end of the
+    sequence.
+    """
 
     def weigh(log_window: Array, t: Array) -> tuple[Array, Array]:
         log_emission = clipped_row(steps.log_emissions, t)
@@ -64,7 +77,7 @@ def run(steps: Steps, span: int, rank: int = 1) -> tuple[Filtered, Array]:
         shift = peak(after).squeeze()
         return after - shift, (
             shift,
-            jnp.where(row[0] < steps.length, _laws(joint, prior, rank), 0),
+            jnp.where(row[0] < steps.length, _filtered_and_predicted(joint, prior, rank), 0),
         )
 
     start = log(steps.start())

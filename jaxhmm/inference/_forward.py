@@ -21,7 +21,10 @@ def forward_pass(
     by_time: Array,
     conditional: Callable[[Row], Array] = itemgetter(1),
 ) -> Posterior:
-    """`by_time` holds each q_t, or something from which `conditional` makes it."""
+    """Return the posterior, from the conditionals q_t = q(u_t | previous h states, y).
+
+    `by_time` holds each q_t, or something from which `conditional` computes it.
+    """
     rows, length = (steps.times, by_time), len(by_time)
     propagate = partial(_propagate, steps, conditional)
 
@@ -45,7 +48,7 @@ def _propagate(
 ) -> tuple[Array, Array, Array]:
     """Move `window`, the posterior of the h states before the rows, through them.
 
-    The results are the marginals, the law of the first h states and the counts of moves.
+    The results are the marginals, the law of the first h states and the expected transition counts.
     """
     order = steps.order
 
@@ -60,7 +63,7 @@ def _propagate(
         moves = jnp.where(t >= order, joint, 0)
         if steps.time_varying:
             return (window, initial, counts, lost), (marginal, moves)
-        total = counts + (moves + lost)  # Kahan's sum, for the same reason
+        total = counts + (moves + lost)  # Kahan summation, also against rounding drift.
         return (window, initial, total, (moves + lost) - (total - counts)), (marginal, None)
 
     table = steps.zeros(order + 1)

@@ -6,8 +6,8 @@ from jax import Array, lax
 Axis = int | tuple[int, ...] | None
 
 FLOAT32_RUN = 1024
-"""The most terms that float32 adds up one after another."""
-_SHORT_RUN = 32
+"""The most float32 terms that may be added one after another, before rounding errors matter."""
+_TERMS_PER_PARTIAL_SUM = 32
 
 
 def log(x: Array) -> Array:
@@ -15,17 +15,20 @@ def log(x: Array) -> Array:
 
 
 def hold_zeros(log_x: Array) -> Array:
-    """The same values, less the infinite tangent that log(0) brings with it."""
+    """Return the same values, but with a zero tangent at -inf, where log(0) has an infinite one."""
     return jnp.where(log_x == -jnp.inf, -jnp.inf, log_x)
 
 
 def or_zero(log_x: Array) -> Array:
-    """A value that is safe to subtract: 0 in place of -inf."""
+    """Replace -inf by 0, so that the result is safe to subtract."""
     return jnp.where(log_x == -jnp.inf, 0, log_x)
 
 
 def peak(log_x: Array, axis: Axis = None) -> Array:
-    """The largest entry, as a constant to shift by. Keeps the reduced axes."""
+    """Return the largest entry as a shift: it has no derivative, and is 0 in place of -inf.
+
+    The reduced axes are kept.
+    """
     return or_zero(lax.stop_gradient(log_x).max(axis, keepdims=True))
 
 
@@ -45,8 +48,11 @@ def softmax(log_x: Array, axis: Axis = None) -> Array:
 
 
 def sum_rows(x: Array) -> Array:
-    """The sum over the first axis. XLA may add in sequence, so float32 goes in short runs."""
+    """Sum over the first axis, accurately in float32 too.
+
+    XLA may add the terms one after another, so a long float32 sum is built from short partial sums.
+    """
     while x.dtype != jnp.float64 and len(x) > FLOAT32_RUN:
-        x = jnp.pad(x, [(0, -len(x) % _SHORT_RUN)] + [(0, 0)] * (x.ndim - 1))
-        x = lax.optimization_barrier(x.reshape(_SHORT_RUN, -1, *x.shape[1:]).sum(0))
+        x = jnp.pad(x, [(0, -len(x) % _TERMS_PER_PARTIAL_SUM)] + [(0, 0)] * (x.ndim - 1))
+        x = lax.optimization_barrier(x.reshape(_TERMS_PER_PARTIAL_SUM, -1, *x.shape[1:]).sum(0))
     return x.sum(0)

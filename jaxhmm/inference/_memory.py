@@ -1,4 +1,4 @@
-"""Emissions that depend on earlier states, and chains raised to the order that they need."""
+"""Rewrites a problem whose emissions depend on earlier states, or a chain at a higher order."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,9 +10,11 @@ from jaxhmm.inference._problem import Problem, prepare
 
 
 def folded(problem: Problem) -> Problem:
-    """The same likelihood of every path, with the emissions moved into the chain's tables.
+    """Move emissions that depend on earlier states into the initial law and the transitions.
 
-    What stays behind is each row's largest entry, so that it costs the transitions no digits.
+    Every path keeps its likelihood. Each row's largest entry stays behind as the emission of every
+    state, so that a huge density does not round away the digits of the transitions. A problem whose
+    emissions are already `(T, k)` is returned unchanged.
     """
     initial, moves, emissions, length = problem
     if emissions.ndim == 2:
@@ -34,7 +36,10 @@ def folded(problem: Problem) -> Problem:
 def raised(
     initial: Float[Array, "*history #lanes"], moves: Float[Array, "..."], order: int
 ) -> tuple[Array, Array]:
-    """The same chain, written at a higher order. Both end in an axis of lanes."""
+    """Rewrite a chain's log initial law and log transitions as the same chain of higher `order`.
+
+    Both arrays end in an axis of lanes. A chain that already has at least that order is unchanged.
+    """
     own, states = initial.ndim - 1, moves.shape[-2]
     if order <= own:
         return initial, moves
@@ -49,6 +54,6 @@ def raised(
 
 
 def fold(initial: Array, moves: Array, emissions: Array, length: Array) -> tuple[Array, ...]:
-    """`folded`, from arrays to arrays with as many rows."""
+    """Apply `folded` to plain arrays, and return three arrays with the original number of rows."""
     problem, rows = folded(prepare(initial, moves, emissions, length, Plan())), len(emissions)
     return problem.log_initial, problem.log_transition[:rows], problem.log_emissions[:rows]

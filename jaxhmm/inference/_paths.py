@@ -1,4 +1,4 @@
-"""Walks through time that choose each state given the h before it."""
+"""Builds a path forward in time, choosing each state given the h before it."""
 
 from collections.abc import Callable
 
@@ -15,9 +15,10 @@ from jaxhmm.inference._steps import Steps, clipped_row
 
 
 def walk(steps: Steps, span: int, scores: Callable[[Array, Array], Array]) -> Array:
-    """Take the state with the highest of `scores(t, history)` at each time.
+    """Build the path that takes, at each time, the state with the highest `scores(t, history)`.
 
-    A history is given by its number. Each result is a move's: history x k + state.
+    A history is passed as its flat index among the k^h histories. The result holds the flat index
+    of each transition, which is history x k + state.
     """
     states = steps.log_emissions.shape[1]
     histories = states**steps.order
@@ -35,7 +36,10 @@ def walk(steps: Steps, span: int, scores: Callable[[Array, Array], Array]) -> Ar
 
 
 def sample(plan: Plan, problem: Problem, conditionals: Array | None, gumbel: Array) -> Array:
-    """Draw a path from the posterior's `conditionals`, or with None from the chain alone."""
+    """Draw a path from the posterior's `conditionals`, or from the chain alone if they are None.
+
+    Each state is drawn by the Gumbel-max trick, with the `(T, k)` noise in `gumbel`.
+    """
     steps, (rows, states) = Steps.of(problem), gumbel.shape
 
     def scores(t: Array, history: Array) -> Array:

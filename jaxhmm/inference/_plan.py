@@ -15,19 +15,24 @@ DEFAULT_MEMORY = 2**31
 
 
 class Plan(NamedTuple):
-    """Static. No field but `guarded` changes a result beyond rounding."""
+    """The static settings of a recursion. Only `guarded` changes a result beyond rounding."""
 
     recursion: str = "auto"
     on_cpu: bool | None = None
-    """None until the platform is known."""
+    """Whether the program runs on a CPU, or None until the platform is known."""
     guarded: bool = True
-    """If not, the log-likelihood is NaN where the fast path cannot prove itself right. A fit can
-    then compile the log-space fallback only if it is ever needed."""
+    """Whether a lane that fails the fast form's underflow check is redone in log space.
+
+    If not, that lane's log-likelihood is NaN. A fit uses this to compile the log-space fallback
+    only if it is ever needed.
+    """
     memory: int = DEFAULT_MEMORY
-    """The bytes that a pass over the data may work in."""
+    """The most bytes of working memory that a pass over the data may use."""
     copies: int = 1
-    """How many passes run side by side, and so share that memory. Inside a recursion each sequence
-    is a pass, so there it is the number of sequences."""
+    """How many passes run side by side, and so share that memory.
+
+    Inside a recursion each sequence is a pass, so there it is the number of sequences.
+    """
     repeated: bool = False
     """Whether the pass is made many times, as in a fit, so that it repays a longer compilation."""
 
@@ -46,12 +51,16 @@ class Plan(NamedTuple):
         return bool(self.on_cpu) and self.recursion != "parallel"
 
     def message_rank(self, order: int) -> int:
-        """Over how many states the backward pass keeps a table for each step."""
+        """Return the number of state axes in the table that each backward step stores."""
         return max(order + (self.recursion == "bartolucci"), 1)
 
 
 def for_platform(plan: Plan, function: Callable[[Plan], T]) -> T:
-    """`function` of a plan that knows its platform. Only that platform's form is lowered."""
+    """Call `function` with a plan whose `on_cpu` is set.
+
+    If the platform is not yet known, both cases are traced, and only the one that applies is
+    lowered.
+    """
     if plan.on_cpu is not None:
         return function(plan)
     return lax.platform_dependent(

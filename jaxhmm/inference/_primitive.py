@@ -25,17 +25,27 @@ from jaxhmm.inference._plan import Plan
 
 @dataclasses.dataclass(frozen=True)
 class Recursion:
-    """A function of a plan and of the arrays of one sequence. Its keywords are static."""
+    """A recursion, called as a function of a plan and of the arrays of one sequence.
+
+    A call binds the primitive. Its keyword arguments are static.
+    """
 
     run: Callable[..., PyTree]
     """Computes the result, from a plan that knows its platform and how many `copies` run."""
     result_like: Callable[..., PyTree]
-    """From the same arrays and keywords, gives the shape and dtype of each part of the result."""
+    """Takes the same arrays and keywords, and returns the shapes and dtypes of the result."""
     jvp: Callable[..., tuple[PyTree, PyTree]] | None = None
-    """Gives the result and its tangent from a plan, the number of sequences that run side by side,
-    the arguments and their tangents."""
+    """Returns the result and its tangent. None means that the recursion has no derivative.
+
+    It takes a plan, the number of sequences that run side by side, the arguments and their
+    tangents.
+    """
     takes_lanes: bool = False
-    """Whether `run` takes all the sequences at once, on a last axis. A shared array has size 1."""
+    """Whether `run` takes all the sequences at once, on a last axis of lanes.
+
+    That axis has size 1 in an array that the sequences share. If this is false, `run` takes one
+    sequence and is mapped with `vmap`.
+    """
 
     def __call__(self, plan: Plan, *arguments: PyTree, **keywords: Hashable) -> PyTree:
         leaves, tree = jax.tree.flatten(vary_together(arguments))
@@ -49,6 +59,8 @@ class Recursion:
 
 
 class _Call(NamedTuple):
+    """The static parameter of the primitive: all that describes a call, other than its arrays."""
+
     recursion: Recursion
     plan: Plan
     keywords: tuple[tuple[str, Hashable], ...]
@@ -67,9 +79,9 @@ def _batch_shape(operands: Sequence[Any], batch_rank: int) -> tuple[int, ...]:
 
 def _abstract_eval(*operands: Any, call: _Call, batch_rank: int) -> list[Any]:
     batch, first = _batch_shape(operands, batch_rank), operands[0]
-    whole = first.sharding.update(spec=PartitionSpec())
+    replicated = first.sharding.update(spec=PartitionSpec())
     return [
-        first.update(shape=batch + shape, dtype=dtype, weak_type=False, sharding=whole)
+        first.update(shape=batch + shape, dtype=dtype, weak_type=False, sharding=replicated)
         for shape, dtype in call.result_types
     ]
 

@@ -16,7 +16,11 @@ MAX_ORDER = 24
 
 
 class Problem(NamedTuple):
-    """One sequence, checked, in one dtype and with at least max(h, 1) rows."""
+    """The checked inputs for one sequence, in one dtype and with at least max(h, 1) rows.
+
+    A `Recursion` with `takes_lanes` receives a `Problem` whose arrays end in an extra axis of
+    lanes. `order` counts that axis too, so there it is h + 1. `Sequences.order` is h.
+    """
 
     log_initial: Float[Array, "*history"]
     log_transition: Float[Array, "*moves"]
@@ -33,7 +37,7 @@ class Problem(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """The result of smoothing. Each array is the likelihood's gradient for one input.
+    """The result of smoothing. Each array is the log-likelihood's gradient for one input.
 
     Padding rows are zero. Impossible data give a log-likelihood of -inf and all zeros.
     """
@@ -44,11 +48,11 @@ class Posterior(NamedTuple):
     initial: Array
     """(k,)*h: the joint law of the first h states given all the data."""
     transition_counts: Array
-    """Expected number of each move, in the shape of `log_transition`."""
+    """The expected number of each transition, in the shape of `log_transition`."""
 
 
 def check_size(states: int, order: int, recursion: str = "auto") -> None:
-    """Refuse a model whose tables cannot be held, before anything is allocated."""
+    """Refuse a model whose tables would be too large, before anything is allocated."""
     if order > MAX_ORDER:
         raise ValueError(f"order {order} is infeasible: the limit is {MAX_ORDER}")
     power = 2 * order + 1 if recursion in ("bartolucci", "parallel") else order + 1
@@ -69,6 +73,7 @@ def prepare(
     length: ArrayLike | None,
     plan: Plan,
 ) -> Problem:
+    """Check the arrays of one sequence, cast them to one dtype, and pad them to max(h, 1) rows."""
     initial, transition, emissions = map(jnp.asarray, (log_initial, log_transition, log_emissions))
     _check_shapes(initial.shape, transition.shape, emissions.shape)
     rows, states = emissions.shape[:2]
@@ -80,7 +85,7 @@ def prepare(
         emissions = jnp.pad(emissions, [(0, extra)] + [(0, 0)] * (emissions.ndim - 1))
         if transition.ndim == initial.ndim + 2:
             transition = jnp.pad(transition, [(0, extra)] + [(0, 0)] * (transition.ndim - 1))
-    for t in range(emissions.ndim - 2):  # States before the first do not exist.
+    for t in range(emissions.ndim - 2):  # An axis for a state before the start is read at 0.
         emissions = emissions.at[t].set(emissions[t][(0,) * (emissions.ndim - 2 - t)])
     arrays = [x.astype(dtype) for x in (initial, transition, emissions)]
     return vary_together(Problem(*arrays, _checked_length(length, rows)))  # type: ignore[call-arg,arg-type]

@@ -1,8 +1,9 @@
 """The recursions as primitives, with derivatives that come from the posterior.
 
 The gradient of the log-likelihood is the posterior itself. The posterior's own derivative needs
-only the conditionals q_t. So no smoothing recursion is ever taped, and all of them share these
-rules, which are linear in the tangents and so serve forward and reverse mode alike.
+only the conditionals q_t. So JAX never differentiates through a smoothing recursion, and all of
+them share these rules, which are linear in the tangents and so serve forward and reverse mode
+alike.
 """
 
 from collections.abc import Callable
@@ -44,8 +45,8 @@ def _with_span(plan: Plan, problem: Problem, function: Callable[[Steps, int], T]
     return for_platform(plan, lambda plan: function(steps, span(plan)))
 
 
-def _like(problem: Problem, rank: int, timed: bool = False) -> Any:
-    """Describe a result over `rank` states, with a row for each time if it is `timed`."""
+def _result_like(problem: Problem, rank: int, timed: bool = False) -> Any:
+    """Return the shape and dtype of a result with `rank` axes of states, after time if `timed`."""
     rows, states, *_ = problem.log_emissions.shape
     return ShapeDtypeStruct((rows,) * timed + (states,) * rank, problem.log_emissions.dtype)
 
@@ -70,14 +71,22 @@ def _conditionals_jvp(
     _, (changes, offset) = jax.jvp(log_weights, primals, tangents)
     changes = jnp.where(q == 0, 0, changes)
     first, dq = _with_span(
-        plan._replace(copies=copies), *primals, lambda s, span: _change_in_q(s, span, q, changes)
+        plan._replace(copies=copies),
+        *primals,
+        lambda s, span: _tangent_of_conditionals(s, span, q, changes),
     )
     change = jnp.where(log_likelihood == -jnp.inf, 0, first.ravel()[0] + offset)
     return (log_likelihood, q), (change, dq)
 
 
-def _change_in_q(steps: Steps, span: int, q: Array, changes: Array) -> tuple[Array, Array]:
-    """From a change in the log weights, give its expected total and the change in each q_t."""
+def _tangent_of_conditionals(
+    steps: Steps, span: int, q: Array, changes: Array
+) -> tuple[Array, Array]:
+    """Return the tangents of the log-likelihood and of each q_t, given those of the log weights.
+
+    The first is the posterior expectation of the sum of `changes`, with an entry for each history
+    before the first row.
+    """
     end = jnp.zeros_like(q[0, 0])
 
     def step(later: Array, row: Row) -> tuple[Array, Array]:
@@ -109,12 +118,12 @@ def _change_in_q(steps: Steps, span: int, q: Array, changes: Array) -> tuple[Arr
 
 
 def _expectations_like(problem: Problem, _: object, summand: Summand | None) -> Expectations:
-    marginals = _like(problem, 1, timed=True)
+    marginals = _result_like(problem, 1, timed=True)
     return Expectations(
-        _like(problem, 0),
+        _result_like(problem, 0),
         marginals if summand is None else jax.eval_shape(Summand.of_sequence, summand, marginals),
-        _like(problem, problem.order),
-        _like(problem, problem.order + 1, problem.time_varying),
+        _result_like(problem, problem.order),
+        _result_like(problem, problem.order + 1, problem.time_varying),
     )
 
 
@@ -132,7 +141,10 @@ def _log_likelihood(plan: Plan, problem: Problem, densities: Densities | None) -
 
 
 def _log_likelihood_jvp(plan: Plan, _: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """With `densities`, only their constants may have a tangent, and not their rows."""
+    """Differentiate the log-likelihood, whose gradient is the posterior.
+
+    With `densities`, only their constants may have a tangent, and not their rows.
+    """
     (problem, densities), (change, change_in_densities) = primals, tangents
     result = expectations(plan, problem, densities, densities and densities.score)
     emissions = change_in_densities.constants if densities else change.log_emissions
@@ -144,6 +156,7 @@ def _log_likelihood_jvp(plan: Plan, _: int, primals: tuple, tangents: tuple) -> 
 
 
 def _filtered(plan: Plan, lanes: Problem, rank: int) -> tuple[Filtered, Array]:
+    """Filter every lane: by the fast form for much data on a CPU, and otherwise in log space."""
     (rows, states, *_), order = lanes.log_emissions.shape, lanes.log_initial.ndim - 1
     is_plain = 0 < order < rows and rank == 1 and lanes.log_emissions.ndim == 3
     if is_plain and plan.suits_cpu and is_worth_compiling(plan, rows, states**order):
@@ -156,8 +169,8 @@ def _filtered_in_log_space(plan: Plan, problem: Problem, rank: int) -> tuple[Fil
 
 
 def _filtered_like(problem: Problem, rank: int) -> tuple[Filtered, ShapeDtypeStruct]:
-    laws = _like(problem, rank, timed=True)
-    return Filtered(_like(problem, 0), laws, laws), _like(problem, problem.order)
+    laws = _result_like(problem, rank, timed=True)
+    return Filtered(_result_like(problem, 0), laws, laws), _result_like(problem, problem.order)
 
 
 def _filtered_jvp(plan: Plan, copies: int, primals: tuple, tangents: tuple, rank: int) -> tuple:
@@ -166,17 +179,21 @@ def _filtered_jvp(plan: Plan, copies: int, primals: tuple, tangents: tuple, rank
 
 
 conditionals = Recursion(
-    _conditionals, lambda p: (_like(p, 0), _like(p, p.order + 1, timed=True)), _conditionals_jvp
+    _conditionals,
+    lambda p: (_result_like(p, 0), _result_like(p, p.order + 1, timed=True)),
+    _conditionals_jvp,
 )
-"""Gives the log-likelihood, and q(u_t | previous h states, y) for every t."""
+"""Returns the log-likelihood, and q(u_t | previous h states, y) for every t."""
 expectations = Recursion(
     _smoothing.expectations, _expectations_like, _expectations_jvp, takes_lanes=True
 )
-"""`expectations(plan, problem, densities, summand)` smooths. `densities`, if given, replace
-`problem.log_emissions`, here and in `log_likelihood` and `viterbi`. `summand`, if given, replaces
-the marginals by its totals."""
+"""`expectations(plan, problem, densities, summand)` runs the E-step.
+
+`densities`, if given, replace `problem.log_emissions`, here and in `log_likelihood` and `viterbi`.
+With a `summand`, the result holds the emission's sufficient statistics in place of the marginals.
+"""
 log_likelihood = Recursion(
-    _log_likelihood, lambda p, _: _like(p, 0), _log_likelihood_jvp, takes_lanes=True
+    _log_likelihood, lambda p, _: _result_like(p, 0), _log_likelihood_jvp, takes_lanes=True
 )
 filtered = Recursion(_filtered, _filtered_like, _filtered_jvp, takes_lanes=True)
 viterbi = Recursion(_viterbi.viterbi, _path_like, takes_lanes=True)

@@ -1,6 +1,7 @@
-"""An emission's densities and statistics as functions of one row, for a scan to call as it goes.
+"""An emission's densities and sufficient statistics as functions of one row of data.
 
-Smoothing then stores only the scaled densities, and adds up the statistics as it goes.
+A scan calls them at each step. Smoothing then stores only the scaled densities, and adds up the
+statistics as it goes.
 """
 
 import dataclasses
@@ -19,15 +20,22 @@ from jaxhmm.inference._problem import Posterior
 
 
 class RowFunction(eqx.Module):
+    """A function of one row of data, together with all the rows and the constants that it reads."""
+
     function: Callable[..., PyTree] = eqx.field(static=True)
-    """Takes a row and the constants. All its arguments and results end in an axis of lanes, which
-    has size 1 where the lanes share an array. It is part of a compiled program's key, so it should
-    be a function of a module."""
+    """Takes a row and the constants.
+
+    All its arguments and results end in an axis of lanes, which has size 1 where the lanes share an
+    array. It is part of a compiled program's key, so it should be defined at the top level of a
+    module.
+    """
     rows: PyTree
     """Arrays with a first axis of time."""
     constants: PyTree = None
+    """Arrays that are the same at all times, such as the emission's parameters."""
 
     def rearranged(self, of_rows: Callable, of_constants: Callable = lambda x: x) -> Self:
+        """Return a copy with one function mapped over the rows, and one over the constants."""
         rows = jax.tree.map(of_rows, self.rows)
         return type(self)(self.function, rows, jax.tree.map(of_constants, self.constants))
 
@@ -42,10 +50,11 @@ def _in_one_lane(method: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
 
 class Densities(RowFunction):
-    """The function gives a row's log-density in each state."""
+    """A `RowFunction` that returns the log-density of a row in each state."""
 
     @classmethod
     def stored(cls, log_emissions: Array) -> Self:
+        """Wrap a table of log-densities that is already computed."""
         return cls(_stored_row, log_emissions)
 
     def of_row(self, row: PyTree) -> Float[Array, " state #lanes"]:
@@ -59,7 +68,7 @@ class Densities(RowFunction):
 
     @property
     def score(self) -> "Summand":
-        """The summand whose total is the log-likelihood's gradient for the constants."""
+        """The summand whose total is the gradient of the log-likelihood in the constants."""
         return Summand(_Score(self.function), self.rows, self.constants)
 
 
@@ -69,6 +78,11 @@ def _stored_row(row: Array, constants: None) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class _Score:
+    """The gradient of a row's log-densities in the constants, weighted by the state's posterior.
+
+    It is a frozen dataclass so that two scores of the same function are equal as static arguments.
+    """
+
     log_densities: Callable[[PyTree, PyTree], Array]
 
     def __call__(self, row: PyTree, constants: PyTree, marginal: Array) -> PyTree:
@@ -79,12 +93,15 @@ class _Score:
 
 
 class Summand(RowFunction):
-    """The function also takes the posterior of the row's state, and gives what the row adds to
-    the emission's statistics. A posterior of 0 must add 0."""
+    """A `RowFunction` that returns what a row adds to the emission's sufficient statistics.
+
+    The function takes the posterior of the row's state as a third argument. A posterior of 0 must
+    add 0.
+    """
 
     @classmethod
     def nothing(cls) -> Self:
-        """For a caller that wants neither marginals nor statistics."""
+        """Return an empty summand, for a caller that wants neither marginals nor statistics."""
         return cls(_no_terms, None)
 
     def of_row(self, row: PyTree, marginal: Float[Array, "state lanes"]) -> PyTree:
@@ -104,7 +121,10 @@ def _no_terms(row: None, constants: None, marginal: Array) -> tuple:
 
 
 class Expectations(NamedTuple):
-    """A `Posterior` whose marginals may have been reduced to the totals of a `Summand`."""
+    """The result of the E-step: a `Posterior` whose marginals may be reduced to statistics.
+
+    `emissions` holds the totals of a `Summand` if there was one, and otherwise the marginals.
+    """
 
     log_likelihood: Array
     emissions: PyTree
@@ -113,6 +133,6 @@ class Expectations(NamedTuple):
 
     @classmethod
     def of(cls, posterior: Posterior, summand: Summand | None) -> "Expectations":
-        """From the posterior of one sequence."""
+        """Convert the posterior of one sequence, adding up the summand's terms if there is one."""
         total, marginals, initial, counts = posterior
         return cls(total, summand.of_sequence(marginals) if summand else marginals, initial, counts)

@@ -1,10 +1,10 @@
 """Runs a recursion in parallel over time.
 
 Every recursion here is linear in its message, in some sense of "linear". So what a *span* of rows
-does to any message is summed up by its *transfer*: usually a matrix, found by passing each basis
+does to any message is described by its *transfer*: usually a matrix, found by passing each basis
 message through the span. There are three stages:
 
-1. All spans find their transfers, side by side.
+1. The transfers of all spans are computed, side by side.
 2. The transfers are joined, to give the message that enters each span. Neighbours are composed in
    pairs, then pairs of pairs, so the depth is the logarithm of their number.
 3. All spans run the ordinary recursion from those messages, side by side.
@@ -29,21 +29,25 @@ Row = tuple[Array, PyTree]
 
 
 class Join(NamedTuple):
-    """How transfers act."""
+    """The two operations that join spans: applying a transfer to a message, and composing two."""
 
     apply: Callable[[Message, Transfer], Message]
     compose: Callable[[Transfer, Transfer], Transfer]
-    """Gives the transfer of the first followed by the second."""
+    """Returns the transfer of the first span followed by the second."""
 
 
 class Semiring(NamedTuple):
-    """An arithmetic for messages `(histories, *lanes)` and their matrices, up to a factor."""
+    """The arithmetic of messages, of shape `(histories, *lanes)`, and of their transfer matrices.
+
+    Both need only be right up to a common factor.
+    """
 
     identity: Callable[[Message], Transfer]
-    """Gives the identity matrix that suits a message."""
+    """Returns the identity matrix for messages of the given one's shape and dtype."""
     product: Callable[[Message, Transfer], Message]
+    """Multiplies a message, as a row vector, by a matrix."""
     rescale: Callable[[PyTree, int], PyTree]
-    """Takes a common factor out of so many leading axes, to keep the entries near 1."""
+    """Divides by a factor common to the given number of leading axes, to keep entries near 1."""
 
     @property
     def join(self) -> Join:
@@ -80,18 +84,21 @@ MAX = LOG._replace(product=lambda message, matrix: max_leading(message[:, None] 
 PROBABILITY = Semiring(
     _eye, lambda message, matrix: sum_leading(message[:, None] * matrix), lambda x, axes: x
 )
-"""Laws and stochastic matrices, which need no rescaling."""
+"""Plain sums of products, for laws and stochastic matrices, which need no rescaling."""
 LOOKUP = Join(
     lambda history, ends: jnp.take_along_axis(ends, history[None], 0, mode="clip")[0],
     lambda first, second: jnp.take_along_axis(second, first, 0, mode="clip"),
 )
-"""The message is one history, by its number. A transfer lists where each history ends."""
+"""The join for following a path, where the message is the index of one history.
+
+A transfer lists, for each history that enters a span, the history that leaves it.
+"""
 
 
 def entering_messages(
     join: Join, first: Message, transfers: Transfer, reverse: bool = False
 ) -> Message:
-    """Give the message that enters each span, from a stack of the spans' transfers."""
+    """Return the message that enters each span, from the first one and the stacked transfers."""
     if reverse:
         return _flip(entering_messages(join, first, _flip(transfers)))
     if (count := len(jax.tree.leaves(transfers)[0])) == 1:
@@ -109,13 +116,14 @@ def _flip(tree: PyTree) -> PyTree:
 
 
 def cut(x: Array, span: int) -> Array:
-    """Split the first axis into `(spans, span)`. Zeros fill the last span."""
+    """Split the first axis into `(spans, span)`. The last span is padded with zeros."""
     if extra := -len(x) % span:
         x = lax.pad(x, jnp.zeros((), x.dtype), [(0, extra, 0)] + [(0, 0, 0)] * (x.ndim - 1))
     return x.reshape(len(x) // span, span, *x.shape[1:])
 
 
 def uncut(x: Array, rows: int) -> Array:
+    """Undo `cut`: merge the first two axes, and keep the first `rows` rows."""
     return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:rows]
 
 
@@ -130,7 +138,10 @@ class TransferRule(NamedTuple):
     def linear(
         cls, semiring: Semiring, advance: Callable[[Message, Row], Message], like: Message
     ) -> "TransferRule":
-        """`advance` moves a message shaped as `like` through one row, and must not rescale it."""
+        """Build the rule of a recursion that is linear in `semiring`.
+
+        `advance` moves a message of the shape of `like` through one row, and must not rescale it.
+        """
         shape, join = jax.tree.leaves(like)[0].shape, semiring.join
 
         def flat(message: Message) -> Message:
@@ -147,11 +158,11 @@ class TransferRule(NamedTuple):
 
         # A gradient recomputes the products of matrices, whose terms would be costly to store.
         compose = jax.checkpoint(join.compose, prevent_cse=False)
-        extend_again = jax.checkpoint(extend, prevent_cse=False)
-        return cls(semiring.identity(flat(like)), extend_again, Join(apply, compose))
+        checkpointed_extend = jax.checkpoint(extend, prevent_cse=False)
+        return cls(semiring.identity(flat(like)), checkpointed_extend, Join(apply, compose))
 
     def entering(self, first: Message, spans: Row, reverse: bool = False) -> Message:
-        """Give the message that enters each span, from rows that `cut_rows` has cut."""
+        """Return the message that enters each span, from rows that `cut_rows` has cut."""
 
         def transfer(rows: Row) -> Transfer:
             identity = vary_together(self.identity, first, rows)
@@ -161,7 +172,7 @@ class TransferRule(NamedTuple):
 
 
 def cut_rows(rows: Row, span: int) -> Row:
-    """Cut rows into spans. In the last span the times run on, and the arrays are zero."""
+    """Cut rows into spans. In the last span's padding the times keep counting, and arrays are 0."""
     count = -(-len(rows[0]) // span)
     times = jnp.arange(count * span, dtype=jnp.int32).reshape(count, span)
     return times, jax.tree.map(lambda x: cut(x, span), rows[1])
@@ -175,10 +186,10 @@ def scan_in_spans(
     transfer_rule: Callable[[], TransferRule],
     reverse: bool = False,
 ) -> tuple[Message, PyTree]:
-    """Do what `lax.scan` does.
+    """Return what `lax.scan(step, first, rows)` would, running spans of `span` rows in parallel.
 
-    The rows that fill the last span are zero. `step` must ignore them if the scan is reversed, or
-    if its last message is used.
+    `transfer_rule` is called only if there is more than one span. The last span is padded with rows
+    of zeros, which `step` must ignore if the scan is reversed or if its last message is used.
     """
     if span >= (length := len(rows[0])):
         return lax.scan(step, first, rows, reverse=reverse)

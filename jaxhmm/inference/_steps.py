@@ -15,23 +15,33 @@ from jaxhmm.inference._problem import Problem
 
 
 class Steps(NamedTuple):
+    """One sequence in the form that the log-space recursions read, a time step at a time."""
+
     lambdas: Array
+    """The initial law as h tables: the log law of each state before time h, given earlier ones.
+    """
     log_transition: Array
     log_emissions: Array
-    """Less each row's largest entry, so that a huge density costs the transitions no digits."""
+    """The log emissions, less each row's largest entry.
+
+    A huge density would otherwise round away the digits of the transitions.
+    """
     offset: Array
-    """What was taken out, to be added to the log-likelihood."""
+    """The total subtracted from the emissions, to be added back to the log-likelihood.
+
+    At order 0 it also includes the scalar `log_initial`.
+    """
     length: Array
 
     @classmethod
     def of(cls, problem: Problem) -> "Steps":
         observed = jnp.arange(len(problem.log_emissions)) < problem.length
-        axes = tuple(range(1, problem.log_emissions.ndim))  # Only the filter takes several.
+        axes = tuple(range(1, problem.log_emissions.ndim))  # Only the filter has more than one.
         emissions = hold_zeros(jnp.where(jnp.expand_dims(observed, axes), problem.log_emissions, 0))
         shift = peak(emissions, axes)
         initial = hold_zeros(problem.log_initial)
         offset = sum_rows(shift.ravel()) + (0 if problem.order else initial)
-        lambdas = _lambdas(initial, emissions.shape[1])
+        lambdas = _initial_conditionals(initial, emissions.shape[1])
         transition = hold_zeros(problem.log_transition)
         return cls(lambdas, transition, emissions - shift, offset, problem.length)
 
@@ -48,40 +58,40 @@ class Steps(NamedTuple):
         return jnp.arange(len(self.log_emissions), dtype=jnp.int32)
 
     def zeros(self, rank: int) -> Array:
-        """Zeros over `rank` states, fit to be the carry of a scan."""
+        """Return zeros with `rank` axes of states, typed to serve as the carry of a scan."""
         return jnp.zeros_like(self.log_emissions, shape=(self.log_emissions.shape[1],) * rank)
 
     def start(self) -> Array:
-        """The law of the h states before the first. Any history will do: take all zeros."""
+        """Return a law for the h states before the start. Any will do, so all are in state 0."""
         return self.zeros(self.order).at[(0,) * self.order].set(1)
 
     def is_live(self, t: Array) -> Array:
-        """Whether the state at t is in the model. The first h always are, observed or not."""
+        """Say whether the state at t is in the model. The first h always are, observed or not."""
         return t < jnp.maximum(self.length, self.order)
 
     def log_move(self, t: Array) -> Array:
-        """log p(u_t | previous h states), whether or not t is padding."""
+        """Return log p(u_t | previous h states), whether or not t is padding."""
         table = clipped_row(self.log_transition, t) if self.time_varying else self.log_transition
         return (
             jnp.where(t < self.order, clipped_row(self.lambdas, t), table) if self.order else table
         )
 
     def log_prior(self, t: Array) -> Array:
-        """`log_move`, and flat on padding."""
+        """Return `log_move(t)`, or zeros where the state at t is not in the model."""
         return jnp.where(self.is_live(t), self.log_move(t), 0)
 
     def log_weight(self, t: Array) -> Array:
-        """log p(u_t | previous h states) f(y_t | u_t), and flat on padding."""
+        """Return log p(u_t | previous h states) f(y_t | u_t). Padding has no emission term."""
         emission = jnp.where(t < self.length, clipped_row(self.log_emissions, t), 0)
         return self.log_prior(t) + jnp.expand_dims(emission, range(self.order))
 
 
 def clipped_row(array: Array, t: Array) -> Array:
-    """Row t, or the last row when t is beyond it."""
+    """Return row t, or the last row if t is beyond it."""
     return array.at[t].get(mode="clip")
 
 
-def _lambdas(log_initial: Array, states: int) -> Array:
+def _initial_conditionals(log_initial: Array, states: int) -> Array:
     """Split the joint law of the first h states into the paper's conditional tables."""
     shape = (states,) * (log_initial.ndim + 1)
     tables, joint = [], log_initial

@@ -1,1 +1,1 @@
-"""Fast forms of the recursions. The readable ones in the folder above are their tests."""
+"""Fast forms of the recursions, which are tested against the exact forms in the folder above."""

@@ -1,4 +1,4 @@
-"""Compiling a scan as one CPU kernel. None of it reaches an accelerator's program."""
+"""Compiles a whole scan as one CPU kernel. Programs for an accelerator use no such kernel."""
 
 import functools
 from collections.abc import Callable
@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 
 def _marked_as_one_kernel(function: Callable[..., T], *arguments: PyTree) -> T:
+    """Call a function with the XLA metadata that asks for it to be compiled as one kernel."""
     from jax.experimental.xla_metadata import set_xla_metadata
 
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
@@ -22,7 +23,10 @@ def _marked_as_one_kernel(function: Callable[..., T], *arguments: PyTree) -> T:
 
 @functools.cache
 def one_kernel_compiles() -> bool:
-    """The marks are experimental. If JAX drops them or XLA refuses them, we only lose speed."""
+    """Say whether this JAX and XLA accept the metadata that asks for one kernel.
+
+    The metadata are experimental. If JAX drops them or XLA refuses them, only speed is lost.
+    """
 
     def total(x: jax.Array) -> jax.Array:
         return lax.scan(lambda a, b: (a + b, None), x[0], x)[0]
@@ -38,26 +42,39 @@ def one_kernel_compiles() -> bool:
 def scan_as_one_kernel(
     step: Callable[[T, PyTree], tuple[T, PyTree]], carry: T, rows: PyTree, **options: Any
 ) -> tuple[T, PyTree]:
-    """XLA would dispatch each operation of each step, at more cost than the arithmetic.
+    """Run `lax.scan` as one CPU kernel, if XLA allows it.
 
-    `rows` must not be empty: XLA aborts on an empty array in a marked call. Sums and maxima must
-    be written out, since XLA hands a large reduction to a library that one kernel cannot call.
+    XLA would otherwise dispatch each operation of each step, which costs more than the arithmetic.
+
+    `rows` must not be empty, because XLA aborts on an empty array in such a kernel. Sums and maxima
+    in `step` must be written out term by term, because XLA hands a large reduction to a library
+    that the kernel cannot call.
     """
     scan: Callable = functools.partial(lax.scan, _inlined(step), **options)
     return _marked_as_one_kernel(scan, carry, rows) if one_kernel_compiles() else scan(carry, rows)
 
 
 def _inlined(function: Callable[..., T]) -> Callable[..., T]:
-    """Inside one kernel, XLA fuses nothing across a jitted call, and `jnp.where` is one."""
+    """Wrap a function so that the jitted calls inside it are inlined.
+
+    Inside one kernel XLA fuses nothing across a jitted call, and even `jnp.where` is such a call.
+    """
     return jax.disable_jit()(function)
 
 
 def once(function: Callable[[], T]) -> T:
-    """Give a value that one kernel stores, where XLA would compute it afresh for each use."""
+    """Return `function()`, in such a way that a one-kernel scan computes it once and stores it.
+
+    XLA would otherwise fuse the computation into each of its uses, and so repeat it. Making it a
+    jitted call of its own prevents that.
+    """
     with jax.disable_jit(False):
         return jax.jit(_inlined(function))()
 
 
 def scan_for(on_cpu: bool, states: int, steps: int) -> Callable:
-    """One kernel pays where the steps are many, and too small for matrix products."""
+    """Choose `scan_as_one_kernel` or `lax.scan`.
+
+    One kernel is faster on a CPU when the steps are many, and too small for matrix products.
+    """
     return scan_as_one_kernel if on_cpu and states <= UNROLLED_STATES and steps >= 8 else lax.scan

@@ -1,4 +1,4 @@
-"""The steps of each lane out of log space, as both fast forms of smoothing read them."""
+"""Exponentiates each lane's transitions and emissions, for the fast forms to multiply."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,21 +16,28 @@ from jaxhmm.inference.tuned._span_lanes import LaneSteps, Spans
 
 
 class Step(NamedTuple):
+    """The factors at one time: the transition table, the emissions, and which lanes have data."""
+
     table: Float[Array, "*moves #lanes"]
     emission: Float[Array, "state lanes"]
     is_live: Bool[Array, " #lanes"]
 
 
 class Factors(NamedTuple):
-    """The largest entry of each table and of each row of emissions is 1. Padding emits nothing."""
+    """The transitions and emissions of each lane as plain weights, rather than logarithms.
+
+    Each table and each row of emissions is scaled so that its largest entry is 1. The emissions of
+    padding are 0.
+    """
 
     spans: Spans
     transition: Float[Array, "*span_and_moves #lanes"]
     emissions: Float[Array, "span state lanes"]
     live_steps: Int[Array, " #lanes"]
     table_shift: Float[Array, "*span #lanes"]
-    """The log of what was taken out of each table."""
+    """The log of the factor that each transition table was divided by."""
     emission_shift: Float[Array, "span lanes"]
+    """The log of the factor that each row of emissions was divided by."""
 
     @classmethod
     def of(cls, spans: Spans, steps: LaneSteps) -> "Factors":
@@ -64,7 +71,7 @@ class Factors(NamedTuple):
 
     @property
     def transposed(self) -> Array | None:
-        """The table with its oldest state last, if it is the same at all times and in all lanes."""
+        """The table with its oldest state last, or None if it varies with time or between lanes."""
         if self.time_varying or self.transition.shape[-1] != 1:
             return None
         return jnp.moveaxis(self.transition[..., 0], 0, -1)
@@ -89,7 +96,7 @@ class Factors(NamedTuple):
         rows: PyTree = None,
         reverse: bool = False,
     ) -> tuple[PyTree, PyTree]:
-        """Scan `step(carry, factors at one time, row)` along the lanes."""
+        """Scan `step(carry, factors at one time, row)` over time, in all lanes at once."""
 
         def one_step(carry: PyTree, row: tuple) -> tuple[PyTree, PyTree]:
             t, table, emission, own = row
@@ -111,9 +118,10 @@ class Factors(NamedTuple):
         rows: PyTree,
         summand: Summand | None,
     ) -> tuple[PyTree, PyTree, PyTree]:
-        """Scan a step that gives its carry, a marginal and other outputs.
+        """Scan a step that returns its carry, the state's marginal and any other outputs.
 
-        The second result is the marginals or, with a summand, its totals for each lane.
+        The results are the last carry, the marginals and the stacked other outputs. With a summand,
+        its totals for each lane take the place of the marginals.
         """
         if summand is None or not self.can_accumulate:
 

@@ -1,4 +1,7 @@
-"""Redoes in log space the lanes that a fast form could not prove right."""
+"""Redoes in log space the lanes whose fast result underflow may have spoilt.
+
+Each fast form checks a bound on its own error. A lane that passes the check is called *proved*.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -15,7 +18,7 @@ T = TypeVar("T")
 
 
 def lanes_redone(lanes: int) -> int:
-    """The fallback takes an eighth of the lanes at a time."""
+    """Return how many lanes the fallback redoes at a time: an eighth of them, rounded up."""
     return -(-lanes // 8)
 
 
@@ -26,10 +29,10 @@ def with_fallback(
     sequences: Sequences,
     *others: PyTree,
 ) -> T:
-    """Replace each lane that is not proved by `exact(problem, *others)` for that sequence."""
+    """Return `fast`, with each unproved lane replaced by its own `exact(problem, *others)`."""
 
     def redo(carry: tuple[T, Array]) -> tuple[T, Array]:
-        """Redo some lanes that are not proved. The first of them fills any spare place."""
+        """Redo a fixed number of unproved lanes. If fewer remain, the first is repeated."""
         result, proved = carry
         (lanes,) = jnp.nonzero(~proved, size=lanes_redone(proved.size), fill_value=proved.argmin())
         chosen, *their_others = jax.tree.map(

@@ -30,16 +30,20 @@ from jaxhmm.inference.tuned._span_lanes import LaneSteps, Spans
 
 
 def filtered(plan: Plan, problem: Problem) -> tuple[Filtered, Window]:
-    """Do `_filter.run` in every lane, at order 1 or more."""
+    """Return what `_filter.run` would for every lane. The order must be at least 1."""
     sequences = Sequences.of(plan, problem, None)
-    return map_tiles(_guarded, plan, sequences.order, sequences)
+    return map_tiles(_filter_tile, plan, sequences.order, sequences)
 
 
 def _in_log_space(problem: Problem) -> tuple[Filtered, Array]:
     return _filter.run(Steps.of(problem), span=len(problem.log_emissions))
 
 
-def _guarded(plan: Plan, sequences: Sequences) -> tuple[Filtered, Window]:
+def _filter_tile(plan: Plan, sequences: Sequences) -> tuple[Filtered, Window]:
+    """Filter one tile by the fast form, and redo in log space the lanes that fail its checks.
+
+    The first h rows are always filtered in log space.
+    """
     spans, order = Spans.of(plan, sequences), sequences.order
     initial, tables, emissions, length = sequences.problem()
     tables = tables[:order] if sequences.time_varying else tables
@@ -66,24 +70,28 @@ def _guarded(plan: Plan, sequences: Sequences) -> tuple[Filtered, Window]:
 
 
 def _forward(spans: Spans, steps: LaneSteps, log_head: Window) -> tuple[Filtered, Window, Window]:
-    """Filter each lane's steps. Also give its last law, and each history's least prediction."""
+    """Filter the steps of each lane, starting from the log law `log_head` of the h states before.
+
+    The other results are the last filtered law of h states, and the smallest weight with which each
+    history was ever predicted, for the underflow check.
+    """
     factors, order = Factors.of(spans, steps), spans.order
     transposed = factors.transposed
 
-    def law(weights: Window, is_live: Array) -> tuple[Window, Array]:
+    def normalised(weights: Window, is_live: Array) -> tuple[Window, Array]:
         total = once(lambda: jnp.where(is_live, sum_leading(weights, order), 1))
         return once(lambda: jnp.where(is_live, weights * (1 / total), 0)), total
 
     def step(carry: tuple[Window, Window], now: Step, row: None) -> tuple[tuple, tuple]:
         window, least = carry
         prior = once(lambda: sum_oldest(now.table, window, transposed))
-        predicted, _ = law(prior, now.is_live)
-        after, total = law(prior * now.emission, now.is_live)
+        predicted, _ = normalised(prior, now.is_live)
+        after, total = normalised(prior * now.emission, now.is_live)
         least = jnp.minimum(least, jnp.where(now.is_live, prior, 1))
         laws = once(lambda: (sum_leading(after, order - 1), sum_leading(predicted, order - 1)))
         return (jnp.where(now.is_live, after, window), least), (total, *laws)
 
-    head, _ = law(exponentiate(log_head, order)[0], jnp.bool_(True))
+    head, _ = normalised(exponentiate(log_head, order)[0], jnp.bool_(True))
     (last, least), (totals, *laws) = factors.scan(step, (head, factors.ones(order)))
     shifts = jnp.where(factors.is_live, factors.emission_shift + factors.table_shift, 0)
     log_likelihood = sum_of_logs(totals, factors.on_cpu) + sum_rows(shifts)

@@ -16,7 +16,7 @@ _LOGS_AT_ONCE = 8
 
 
 def contract(a: Array, b: Array, axis: int) -> Array:
-    """The sum of a b over one axis, which is kept. Their other axes broadcast."""
+    """Sum a * b over one axis, which is kept. The other axes broadcast."""
     if (size := a.shape[axis]) > UNROLLED_STATES:
         return (a * b).sum(axis, keepdims=True)
     terms = (lax.index_in_dim(a, i, axis) * lax.index_in_dim(b, i, axis) for i in range(size))
@@ -24,7 +24,7 @@ def contract(a: Array, b: Array, axis: int) -> Array:
 
 
 def sum_newest(table: Array, later: Array) -> Array:
-    """The sum over u_t of table(u_{t-h} .. u_t) later(u_{t-h+1} .. u_t)."""
+    """Take a backward step: sum table(u_{t-h} .. u_t) later(u_{t-h+1} .. u_t) over u_t."""
     if len(table) <= UNROLLED_STATES:
         return add_all(table[..., n, :] * later[None, ..., n, :] for n in range(len(table)))
     if table.shape[-1] == 1:
@@ -33,7 +33,7 @@ def sum_newest(table: Array, later: Array) -> Array:
 
 
 def sum_oldest(table: Array, earlier: Array, transposed: Array | None) -> Array:
-    """The sum over u_{t-h} of earlier(u_{t-h} .. u_{t-1}) table(u_{t-h} .. u_t).
+    """Take a forward step: sum earlier(u_{t-h} .. u_{t-1}) table(u_{t-h} .. u_t) over u_{t-h}.
 
     On a CPU, a matrix product is three times as fast with the table `transposed` before the scan.
     """
@@ -47,7 +47,7 @@ def sum_oldest(table: Array, earlier: Array, transposed: Array | None) -> Array:
 
 
 def exponentiate(log_x: Array, axes: int, first: int = 0) -> tuple[Array, Array]:
-    """Give exp(log_x - shift) and the shift, which is the largest entry along `axes` axes.
+    """Return exp(log_x - shift) and the shift, which is the largest entry along `axes` axes.
 
     Those axes begin at `first`, which is 1 if there is an axis of time before them.
     """
@@ -57,10 +57,11 @@ def exponentiate(log_x: Array, axes: int, first: int = 0) -> tuple[Array, Array]
 
 
 def rescaling(total: Array, on_cpu: bool) -> Array:
-    """Give a factor that brings a positive total to between 1 and 2.
+    """Return a factor that brings a positive total to between 1 and 2.
 
-    On a CPU it is a power of two, read from the bits, since a logarithm costs thirty products
-    there. A TPU has no 64-bit words to read, and on any accelerator the arithmetic is not the cost.
+    On a CPU the factor is a power of two, so that it and its logarithm can be read from the
+    exponent bits: a logarithm there costs as much as thirty products. An accelerator just takes 1 /
+    total, because arithmetic is not its bottleneck, and a TPU has no 64-bit words to read.
     """
     if not on_cpu:
         return 1 / total
@@ -70,6 +71,7 @@ def rescaling(total: Array, on_cpu: bool) -> Array:
 
 
 def log2_of_rescaling(factor: Array, on_cpu: bool) -> Array:
+    """Return the base-2 logarithm of a factor that `rescaling` returned."""
     if not on_cpu:
         return jnp.log2(factor)
     return (_biased_exponent(factor) - (jnp.finfo(factor.dtype).maxexp - 1)).astype(factor.dtype)
@@ -81,7 +83,11 @@ def _biased_exponent(x: Array) -> Array:
 
 
 def sum_of_logs(x: Float[Array, "rows lanes"], on_cpu: bool) -> Float[Array, " lanes"]:
-    """For positive x. A CPU takes one logarithm for a run of rows: of their mantissas' product."""
+    """Sum log(x) over the rows, for positive x.
+
+    A CPU takes only one logarithm for every `_LOGS_AT_ONCE` rows: that of the product of their
+    mantissas. It adds their exponents separately.
+    """
     if not on_cpu:
         return sum_rows(jnp.log(x))
     x = jnp.pad(x, [(0, -len(x) % _LOGS_AT_ONCE), (0, 0)], constant_values=1)
@@ -94,7 +100,8 @@ def sum_of_logs(x: Float[Array, "rows lanes"], on_cpu: bool) -> Float[Array, " l
 def totals(*arrays: Array) -> tuple[Array, ...]:
     """Sum arrays of one shape over time and lanes, in one pass that stores none of them."""
     operands = tuple(jnp.broadcast_arrays(*arrays))
-    # It adds one time after another: too coarse for float32, and slow if rows are far apart.
+    # The single pass adds one row after another. That is too inaccurate in float32, and slow if
+    # the rows lie far apart in memory.
     rows, size = len(operands[0]), operands[0].size
     far_apart = jax.export.is_symbolic_dim(size) or (rows > 64 and size > 256 * rows)
     if operands[0].dtype != jnp.float64 or far_apart:
@@ -106,7 +113,7 @@ def totals(*arrays: Array) -> tuple[Array, ...]:
 
 
 def over_lanes(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
-    """Map a function of one unit over the last axis. An axis of size 1 is shared."""
+    """Map a function of one sequence over the last axis, which all lanes share if its size is 1."""
     lanes = next((x.shape[-1] for x in jax.tree.leaves(trees) if x.shape[-1] != 1), 1)
     own = jax.tree.map(lambda x: x[..., 0] if x.shape[-1] == 1 else x, trees)
     if lanes == 1:  # A `vmap` would only cost another trace.

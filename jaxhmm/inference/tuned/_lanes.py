@@ -26,7 +26,10 @@ Window = Float[Array, "*history lanes"]
 
 
 class Sequences(NamedTuple):
-    """A `Problem` for each lane. Only `length` is sure to have the full axis of lanes."""
+    """A `Problem` for each lane, with its emissions held as `Densities`.
+
+    Only `length` is sure to have the full axis of lanes. The other arrays may be shared.
+    """
 
     log_initial: Float[Array, "*history #lanes"]
     log_transition: Float[Array, "*time_and_moves #lanes"]
@@ -35,7 +38,10 @@ class Sequences(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan, problem: Problem, densities: Densities | None) -> "Sequences":
-        """Given `densities`, the problem's own are never read, so they are never computed."""
+        """Convert a `Problem` whose arrays end in an axis of lanes.
+
+        If `densities` are given, `problem.log_emissions` is never read, so it is never computed.
+        """
         densities = densities or Densities.stored(problem.log_emissions)
         length = jnp.broadcast_to(problem.length, (plan.copies,))
         return cls(problem.log_initial, problem.log_transition, densities, length)
@@ -61,6 +67,7 @@ class Sequences(NamedTuple):
         return jnp.arange(self.rows)[:, None] < self.length
 
     def problem(self) -> Problem:
+        """Return a `Problem` with the table of emissions computed. Its arrays keep their lanes."""
         emissions = self.densities.of_lanes()
         return Problem(self.log_initial, self.log_transition, emissions, self.length)
 
@@ -68,7 +75,10 @@ class Sequences(NamedTuple):
 def map_tiles(
     function: Callable[..., PyTree], plan: Plan, rank: int, sequences: Sequences, *others: PyTree
 ) -> PyTree:
-    """Call `function(plan, sequences, *others)` on as many lanes at a time as suits the plan."""
+    """Call `function(plan, sequences, *others)` on each tile, of a width that suits the plan.
+
+    `rank` is the number of axes of states in the table that the function stores for each row.
+    """
     lanes, rows, states = plan.copies, sequences.rows, sequences.states
     width = 0 if lanes == 0 else tile_width(plan, lanes, rows, states, rank)
     of_tile = partial(function, plan._replace(copies=width))
@@ -76,7 +86,7 @@ def map_tiles(
 
 
 def in_tiles(function: Callable[..., PyTree], lanes: int, width: int, *arguments: PyTree) -> PyTree:
-    """Call a function on `width` lanes at a time."""
+    """Call a function on `width` lanes at a time. The last tile is padded with its last lane."""
     if width == lanes:
         return function(*arguments)
     arrays, tree = jax.tree.flatten(arguments)
@@ -101,7 +111,10 @@ def in_tiles(function: Callable[..., PyTree], lanes: int, width: int, *arguments
 
 
 def log_head(sequences: Sequences) -> tuple[Window, Float[Array, " lanes"]]:
-    """Give the initial law times the first h emissions, and a shift that was taken out of it."""
+    """Return the log weight of the first h states: their initial law times their emissions.
+
+    Each row of emissions is shifted to a maximum of 0. The second result is the sum of the shifts.
+    """
     head, history = sequences.log_initial, range(sequences.order)
     emissions = sequences.densities.first(sequences.order).of_lanes()
     shift = jnp.zeros(sequences.length.shape, head.dtype)

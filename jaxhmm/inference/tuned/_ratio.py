@@ -43,7 +43,7 @@ Tables = Float[Array, "steps *moves #lanes"]
 def smooth(
     factors: Factors, log_head: Window, log_tail: Window | None, summand: Summand | None
 ) -> tuple[Expectations, Bool[Array, " lanes"]]:
-    """Smooth the steps of every lane, as `_scaled.smooth` does."""
+    """Smooth the steps of every lane. The arguments and results are those of `_scaled.smooth`."""
     order, states, info = factors.order, factors.states, jnp.finfo(log_head.dtype)
     moves = range(factors.time_varying, factors.time_varying + order + 1)
     p = factors.transition * jnp.expand_dims(jnp.exp(factors.table_shift), moves)
@@ -51,8 +51,8 @@ def smooth(
         p = jnp.where(jnp.expand_dims(factors.is_live, moves), p, 1 / states)
     factors = factors._replace(transition=p)
 
-    inverses, sizes = _backward(factors, log_tail)
-    log_opening, log_rest = _path_identity(factors, inverses)
+    inverses, inverse_sums = _backward(factors, log_tail)
+    log_opening, log_rest = _log_likelihood_along_path(factors, inverses)
     joint, shift = exponentiate(log_head + log_opening, order)
     total = sum_leading(joint, order)
     log_likelihood = jnp.log(total) + shift + log_rest + sum_rows(factors.emission_shift)
@@ -61,37 +61,37 @@ def smooth(
     emissions, counts = _forward(factors, inverses, joint / total, summand)
 
     slack = math.log(float(info.eps) / float(info.tiny) / (16 * order * states ** (order + 1)))
-    proved = jnp.isfinite(log_likelihood) & (sizes < math.exp(slack / (order + 1)))
+    proved = jnp.isfinite(log_likelihood) & (inverse_sums < math.exp(slack / (order + 1)))
     # Beyond the end the chain runs on unobserved, which adds nothing only if each row sums to 1.
     proved &= (abs(p.sum(-2) - 1) < 4 * states * info.eps).all(range(p.ndim - 2))
     return Expectations(log_likelihood, emissions, joint / total, counts), proved
 
 
 def _backward(factors: Factors, log_tail: Window | None) -> tuple[Tables, Float[Array, " lanes"]]:
-    """Give 1 / D_0 for each step, and the sum of all its entries."""
+    """Return 1 / D_0 for each step, and each lane's sum of all their entries, which bounds them."""
     order, ones = factors.order, factors.ones(factors.order + 1)
 
-    def placed(table: Table, lag: int) -> Array:
-        """Place a table for time t + lag among the axes u_{t-h} .. u_{t+h}."""
+    def aligned(table: Table, lag: int) -> Array:
+        """Align a table for time t + lag so that it broadcasts over the axes u_{t-h} .. u_{t+h}."""
         shape = (1,) * lag + table.shape[:-1] + (1,) * (order - lag) + table.shape[-1:]
         return table.reshape(shape)
 
     def product(tables: tuple[Table, ...], first_lag: int = 0) -> Array:
-        return reduce(mul, (placed(table, lag) for lag, table in enumerate(tables, first_lag)))
+        return reduce(mul, (aligned(table, lag) for lag, table in enumerate(tables, first_lag)))
 
     def step(carry: tuple, now: Step, _: None) -> tuple[tuple, Table]:
-        later_r, later_p, sizes = carry
+        later_r, later_p, inverse_sums = carry
         if later_p:
-            own, later = once(lambda: (placed(now.table * now.emission, 0), product(later_p, 1)))
+            own, later = once(lambda: (aligned(now.table * now.emission, 0), product(later_p, 1)))
             d = contract(own, later, order)
             later_p = (jnp.broadcast_to(now.table, later_p[0].shape), *later_p[:-1])
         else:
-            d = contract(fixed, placed(jnp.expand_dims(now.emission, range(order)), 0), order)
+            d = contract(fixed, aligned(jnp.expand_dims(now.emission, range(order)), 0), order)
         for j in range(order, 0, -1):
-            d = contract(placed(later_r[j - 1], j), d, order + j)
-        inverse = once(lambda: jnp.where(now.is_live, 1 / d.reshape(sizes.shape), 1))
+            d = contract(aligned(later_r[j - 1], j), d, order + j)
+        inverse = once(lambda: jnp.where(now.is_live, 1 / d.reshape(inverse_sums.shape), 1))
         r = jnp.where(now.is_live, now.emission, 1) * inverse
-        return ((r, *later_r[:-1]), later_p, sizes + inverse), inverse
+        return ((r, *later_r[:-1]), later_p, inverse_sums + inverse), inverse
 
     later_r, later_p = [ones] * order, [ones / factors.states] * order
     if log_tail is not None:
@@ -100,15 +100,18 @@ def _backward(factors: Factors, log_tail: Window | None) -> tuple[Tables, Float[
     elif not factors.time_varying:  # Then one product of tables serves every step.
         fixed, later_p = product((factors.transition,) * (order + 1)), []
     end = tuple(later_r), tuple(later_p), later_r[0]
-    (_, _, sizes), inverses = factors.scan(step, end, reverse=True)
-    return inverses, sum_leading(sizes, order + 1)
+    (_, _, inverse_sums), inverses = factors.scan(step, end, reverse=True)
+    return inverses, sum_leading(inverse_sums, order + 1)
 
 
-def _path_identity(factors: Factors, inverses: Tables) -> tuple[Window, Float[Array, " lanes"]]:
-    """Give the log-likelihood of the steps given the h states before them, in two terms.
+def _log_likelihood_along_path(
+    factors: Factors, inverses: Tables
+) -> tuple[Window, Float[Array, " lanes"]]:
+    """Return the log-likelihood of the steps given the h states before them, in two parts.
 
-    It is the sum of log D_0 along any path, here one that is in state 0 from then on. Only the
-    first h terms depend on the history.
+    It is the sum of log D_0 along any path, and the path used here stays in state 0. Only the first
+    h terms depend on the h states before. The first part is their sum, and the second that of the
+    rest.
     """
     order, opening = factors.order, jnp.zeros_like(factors.ones(factors.order))
     for t in range(min(order, len(inverses))):
@@ -119,7 +122,10 @@ def _path_identity(factors: Factors, inverses: Tables) -> tuple[Window, Float[Ar
 def _forward(
     factors: Factors, inverses: Tables, initial: Window, summand: Summand | None
 ) -> tuple[Array, Table | Tables]:
-    """Give the marginals or the summand's totals, and the counts of moves, from q_t = p_t r_t."""
+    """Run the forward pass with q_t = p_t r_t.
+
+    The results are the marginals, or the summand's totals, and the expected transition counts.
+    """
     order, by_step = factors.order, factors.time_varying or not factors.can_accumulate
 
     def step(carry: tuple, now: Step, inverse: Table) -> tuple:

@@ -4,16 +4,17 @@ The backward pass carries the normalising constants c_t, rescaled at each step. 
 carries a_t = posterior of the last h states / c_t.
 
 Rescaling alone is not safe: a history that underflows now can carry the whole posterior later.
-So the forward pass also proves its result. Whatever underflow took from c_t is below `tiny`, and
-changes the likelihood by at most tiny * a_t. We hold a_t multiplied by GAIN, so that it overflows
-long before that product matters, and add to it at each step a *leak*: the most that its own
-underflow can have removed, so that it stays an upper bound. A lane that ends finite is therefore
-right to within about T k^(2h+2) / GAIN. The caller redoes any other lane in log space.
+So the forward pass also bounds its own error. Whatever underflow took from c_t is below `tiny`, the
+smallest normal float, and changes the likelihood by at most tiny * a_t. We hold a_t multiplied by a
+huge constant, the *gain*, so that it overflows long before that product matters. At each step we
+add to it a *leak*: the most that its own underflow can have removed, so that it stays an upper
+bound. A lane that ends finite is therefore right to within about T k^(2h+2) / gain. The caller
+redoes any other lane in log space.
 
 The same check covers a series that is cut into spans. Each step of a transfer matrix adds 8 k tiny,
 so the messages between spans are upper bounds. The forward leak is larger than the effect of that
-addition, so the same overflow shows when it matters. The leaks count the products of one step, and
-their numerical factors are margins.
+addition, so the same overflow shows when it matters. Each leak is proportional to the number of
+products in one step, and its numerical factor is a safety margin.
 """
 
 import math
@@ -42,21 +43,21 @@ from jaxhmm.inference.tuned._tally import tally_for
 def smooth(
     factors: Factors, log_head: Window, log_tail: Window | None, summand: Summand | None
 ) -> tuple[Expectations, Bool[Array, " lanes"]]:
-    """Smooth the steps of every lane, and say which lanes are proved right.
+    """Smooth the steps of every lane, and say which lanes pass the underflow check.
 
-    `log_head` weighs the h states before the steps. `log_tail` weighs the last h, and its largest
-    entry is 0.
+    `log_head` holds the log weights of the h states before the steps. `log_tail` holds those of the
+    last h states, with a largest entry of 0, or is None if no data follow.
     """
     order, states, info = factors.order, factors.states, jnp.finfo(log_head.dtype)
     head, head_shift = exponentiate(log_head, order)
 
-    def retreat(c: Window, now: Step, _: None) -> tuple[Window, tuple[Window, Array]]:
+    def step_back(c: Window, now: Step, _: None) -> tuple[Window, tuple[Window, Array]]:
         scale = once(lambda: rescaling(sum_leading(c, order), factors.on_cpu))
         earlier = sum_newest(now.table, once(lambda: c * (now.emission * scale)))
         return jnp.where(now.is_live, earlier, 1), (c, scale)
 
     end = factors.ones(order) if log_tail is None else jnp.exp(log_tail)
-    first, (messages, scales) = factors.scan(retreat, end, reverse=True)
+    first, (messages, scales) = factors.scan(step_back, end, reverse=True)
     likelihood = sum_leading(head * first, order)
     shifts = factors.emission_shift + factors.table_shift
     shifts -= log2_of_rescaling(scales, factors.on_cpu) * math.log(2)
@@ -65,7 +66,8 @@ def smooth(
 
     gain, leak = 2.0 ** (3 * info.maxexp // 4), 64.0 * states ** (order + 1)
     rows = factors.spans.steps + order
-    residue = 4 * leak * rows * states**order  # What the leaks alone can have put there is a zero.
+    # The leaks alone can add up to this much, so any smaller value is read as zero.
+    residue = 4 * leak * rows * states**order
     tally, transposed = tally_for(factors), factors.transposed
 
     def without_gain(x: Array, least: float = residue) -> Array:
@@ -96,15 +98,16 @@ def smooth(
 
 
 def log_transfers(factors: Factors, leaks: bool) -> Float[Array, "end start lanes"]:
-    """Give each lane's weight of going from each history to each, up to a factor.
+    """Return each lane's log transfer matrix: the weight of going between any two histories.
 
-    It is one backward pass for each last history. With `leaks`, every weight is an upper bound.
+    The weights are right up to a common factor. They take one backward pass for each last history.
+    With `leaks`, every weight is an upper bound.
     """
     order, ones = factors.order, factors.ones(factors.order)
     histories, lanes = factors.states**order, ones.shape[-1]
     leak = leaks * 8.0 * factors.states * float(jnp.finfo(ones.dtype).tiny)
 
-    def retreat(c: Window, log2_scale: Array, now: Step) -> tuple[Window, Array]:
+    def step_back(c: Window, log2_scale: Array, now: Step) -> tuple[Window, Array]:
         total = sum_leading(c, order)  # It is 0 for a last history that the data rule out.
         scale = once(lambda: rescaling(jnp.where(total == 0, 1, total), factors.on_cpu))
         earlier = sum_newest(now.table, once(lambda: c * scale * now.emission)) + leak
@@ -113,7 +116,7 @@ def log_transfers(factors: Factors, leaks: bool) -> Float[Array, "end start lane
 
     def step(carry: tuple, now: Step, _: None) -> tuple[tuple, None]:
         matrix, log2_scale = carry
-        return jax.vmap(retreat, (0, 0, None))(matrix, log2_scale, now), None
+        return jax.vmap(step_back, (0, 0, None))(matrix, log2_scale, now), None
 
     ends = jnp.eye(histories, dtype=ones.dtype).reshape(histories, *ones.shape[:-1], 1) * ones
     start = ends, jnp.zeros((histories, lanes), ones.dtype)

@@ -1,4 +1,4 @@
-"""Smooths lanes by a fast form, in spans where that pays, and redoes what it cannot prove."""
+"""Smooths lanes by a fast form, in spans where that is faster, with a fallback in log space."""
 
 from typing import Any
 
@@ -27,14 +27,19 @@ from jaxhmm.inference.tuned._span_lanes import LaneSteps, Spans
 def expectations(
     plan: Plan, problem: Problem, densities: Densities | None, summand: Summand | None
 ) -> Expectations:
+    """Run the E-step in every lane, a tile at a time. All arrays end in an axis of lanes."""
     sequences = Sequences.of(plan, problem, densities)
-    return map_tiles(_guarded, plan, plan.message_rank(sequences.order), sequences, summand)
+    return map_tiles(_smooth_tile, plan, plan.message_rank(sequences.order), sequences, summand)
 
 
-def _guarded(plan: Plan, sequences: Sequences, summand: Summand | None) -> Expectations:
+def _smooth_tile(plan: Plan, sequences: Sequences, summand: Summand | None) -> Expectations:
+    """Smooth one tile, and redo in log space the lanes that fail the underflow check.
+
+    If the plan is not `guarded`, those lanes get a log-likelihood of NaN instead.
+    """
     if not sequences.order:
-        return _independent(sequences, summand)
-    fast, proved = _fast(plan, sequences, summand)
+        return _smooth_order_zero(sequences, summand)
+    fast, proved = _smooth_by_fast_form(plan, sequences, summand)
     if not plan.guarded:
         return fast._replace(log_likelihood=jnp.where(proved, fast.log_likelihood, jnp.nan))
     redone = plan._replace(copies=lanes_redone(proved.size))
@@ -47,9 +52,10 @@ def _guarded(plan: Plan, sequences: Sequences, summand: Summand | None) -> Expec
     return with_fallback(fast, proved, exact, sequences, summand)
 
 
-def _fast(
+def _smooth_by_fast_form(
     plan: Plan, sequences: Sequences, summand: Summand | None
 ) -> tuple[Expectations, Bool[Array, " lanes"]]:
+    """Smooth by a fast form, and say which sequences pass its underflow check in every span."""
     spans, (head, shift) = Spans.of(plan, sequences), log_head(sequences)
     steps, tail = spans.lane_steps(sequences), None
     form = _ratio if plan.recursion == "bartolucci" else _scaled
@@ -63,7 +69,7 @@ def _fast(
         return form.smooth(kept or Factors.of(spans, steps), *ends_and_summand)
 
     if spans.count > 1:
-        head, tail = _span_ends(spans, head, spans.in_tiles(transfers, steps))
+        head, tail = _boundary_messages(spans, head, spans.in_tiles(transfers, steps))
     own = summand and summand.rearranged(spans.cut, spans.repeat)
     found, proved = spans.in_tiles(smooth, steps, head, tail, own)
     log_likelihood, emissions, initial, counts = found
@@ -84,13 +90,17 @@ def _fast(
 
 
 def _marginal(window: Window, t: int) -> Array:
+    """Return the law of state t of a window, by summing out the other states."""
     return sum_leading(jnp.moveaxis(window, t, -2), window.ndim - 2)
 
 
-def _span_ends(spans: Spans, log_head: Window, log_transfers: Array) -> tuple[Window, Window]:
-    """Give the forward message into each span, and the backward message into its end.
+def _boundary_messages(
+    spans: Spans, log_head: Window, log_transfers: Array
+) -> tuple[Window, Window]:
+    """Return the log forward message at the start of each span, and the backward one at its end.
 
-    At each boundary the two have a product of 1, so the spans' log-likelihoods add up to the whole.
+    They are scaled to have an inner product of 1 at each boundary, so that the log-likelihoods of
+    the spans add up to that of the sequence.
     """
     backward, sequences = spans.split(log_transfers), spans.sequences
     head = log_head.reshape(len(log_transfers), sequences)
@@ -106,17 +116,17 @@ def _span_ends(spans: Spans, log_head: Window, log_transfers: Array) -> tuple[Wi
     return spans.merge(heads).reshape(shape), spans.merge(tails).reshape(shape)
 
 
-def _independent(sequences: Sequences, summand: Summand | None) -> Expectations:
-    """Smooth at order 0, where each occasion stands alone."""
-    log_initial, log_shares, log_emissions, _ = sequences.problem()
+def _smooth_order_zero(sequences: Sequences, summand: Summand | None) -> Expectations:
+    """Smooth at order 0, where the states are independent and the model is a mixture."""
+    log_initial, log_weights, log_emissions, _ = sequences.problem()
     observed = sequences.is_observed
-    # Shifted first, so that a huge density costs the shares no digits.
+    # Shift the emissions first, so that a huge density does not round away the mixture weights.
     _, offset = exponentiate(log_emissions, 1, 1)
-    joint, shift = exponentiate(log_emissions - offset[:, None] + log_shares, 1, 1)
+    joint, shift = exponentiate(log_emissions - offset[:, None] + log_weights, 1, 1)
     terms = jnp.where(observed, log(joint.sum(1)) + shift + offset, 0)
     log_likelihood = sum_rows(terms) + log_initial
     possible = log_likelihood != -jnp.inf
     marginals = jnp.where(observed[:, None] & possible, normalise(joint, 1), 0)
-    counts = marginals if log_shares.ndim == 3 else sum_rows(marginals)
+    counts = marginals if log_weights.ndim == 3 else sum_rows(marginals)
     emissions = marginals if summand is None else summand.of_lanes(marginals)
     return Expectations(log_likelihood, emissions, possible.astype(joint.dtype), counts)

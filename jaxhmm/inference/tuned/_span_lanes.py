@@ -20,28 +20,32 @@ from jaxhmm.inference.tuned._lanes import Sequences, in_tiles
 
 
 class LaneSteps(NamedTuple):
-    """The steps of each lane."""
+    """The log transitions and the densities of each lane's steps."""
 
     log_transition: Float[Array, "*span_and_moves #lanes"]
     densities: Densities
     live_steps: Int[Array, " lanes"]
-    """How many are not padding. It may be negative, or more than there are."""
+    """How many of the lane's steps are not padding. It may be negative, or exceed the span."""
 
     def log_emission(self, t: Array, row: PyTree) -> Float[Array, "state lanes"]:
-        """From a row of `densities`. Padding emits nothing."""
+        """Return the log-densities at step t from that row of `densities`, or -inf on padding."""
         return jnp.where(t < self.live_steps, self.densities.of_row(row), -jnp.inf)
 
 
 class Spans(NamedTuple):
-    """Span s of sequence i is lane `s * sequences + i`. With a `count` of 1, nothing is moved."""
+    """How the steps of some sequences are cut into spans, and the spans laid out as lanes.
+
+    Span s of sequence i is lane `s * sequences + i`. With a `count` of 1, no data are rearranged.
+    """
 
     plan: Plan
     states: int
     order: int
     steps: int
     span: int
+    """The number of steps in a span."""
     count: int  # type: ignore[assignment]
-    """The spans of each sequence, which fill a whole number of tiles."""
+    """The number of spans in each sequence, rounded up to fill a whole number of tiles."""
     tiles: int
 
     @classmethod
@@ -62,11 +66,11 @@ class Spans(NamedTuple):
 
     @property
     def scan(self) -> Callable:
-        """The `lax.scan` that suits a pass along the spans."""
+        """The scan to use over the steps of a span: `lax.scan` or its one-kernel form."""
         return scan_for(bool(self.plan.on_cpu), self.states, self.span)
 
     def map_steps(self, function: Callable[[Array, PyTree], PyTree], rows: PyTree) -> PyTree:
-        """Call a function of each step's number and row."""
+        """Call `function(t, row)` for each step, and stack the results."""
         if self.scan is lax.scan:
             return jax.vmap(function)(self.times, rows)
         # On a CPU, XLA would fuse a `vmap` with the cutting of the rows, and vectorise neither.
@@ -83,6 +87,7 @@ class Spans(NamedTuple):
         return LaneSteps(tables, sequences.densities.rearranged(self.cut, self.repeat), live_steps)
 
     def cut(self, rows: Float[Array, " time *rest #sequences"]) -> Float[Array, "span *rest lanes"]:
+        """Drop the first h rows, and lay out the rest with each span as a lane."""
         if self.count == 1:
             return rows[self.order :]
         ends = [(-self.order, self.count * self.span - self.steps, 0)]
@@ -96,13 +101,13 @@ class Spans(NamedTuple):
         return rows if opening is None else lax.dynamic_update_slice_in_dim(rows, opening, 0, 0)
 
     def repeat(self, x: Float[Array, "*rest #sequences"]) -> Float[Array, "*rest #lanes"]:
-        """Give each span its sequence's value."""
+        """Repeat each sequence's value for all its spans, unless all sequences share it."""
         if self.count == 1 or x.shape[-1] == 1:
             return x
         return self.merge(jnp.broadcast_to(x, (self.count, *x.shape)))
 
     def split(self, x: Array) -> Array:
-        """From `(..., lanes)` to `(spans, ..., sequences)`."""
+        """Rearrange `(..., lanes)` as `(spans, ..., sequences)`."""
         return jnp.moveaxis(x.reshape(*x.shape[:-1], self.count, self.sequences), -2, 0)
 
     def merge(self, x: Array) -> Array:
@@ -111,7 +116,10 @@ class Spans(NamedTuple):
         return x.reshape(*x.shape[:-2], self.count * self.sequences)
 
     def entering(self, join: Join, first: Array, transfers: Array, reverse: bool = False) -> Array:
-        """Do `entering_messages`. A CPU has few spans, and is quickest taking them in turn."""
+        """Return the message that enters each span, as `entering_messages` does.
+
+        A CPU has few spans, and is quickest when it applies their transfers one after another.
+        """
         if not self.plan.suits_cpu:
             return entering_messages(join, first, transfers, reverse)
         scan = scan_for(True, transfers.shape[1], self.count)

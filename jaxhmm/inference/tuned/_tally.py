@@ -1,4 +1,8 @@
-"""Three ways to count the expected moves: each is before x table x ahead, summed over time."""
+"""Three ways for `_scaled.smooth` to add up the expected transition counts.
+
+Each step contributes before x table x ahead, where `before` is the forward message, `table` holds
+the transitions, and `ahead` is the emission times the backward message.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,17 +19,26 @@ from jaxhmm.inference.tuned._lanes import Window
 
 
 class Tally(NamedTuple):
+    """One way to add up the transition counts: a part inside the forward scan, and one after it."""
+
     step: Callable[[PyTree, Window, Array, Window], tuple[PyTree, PyTree]]
-    """From the running value and a step's factors, gives the next value and what to keep."""
+    """Maps `(running, before, table, ahead)` to the next running value and the step's output."""
     counts: Callable[[PyTree, PyTree, float], Array]
-    """From the last running value, all that was kept, and what each step's counts add up to."""
+    """Returns the counts from the last running value, the stacked outputs and the gain.
+
+    The gain is what the counts of each step should add up to.
+    """
     start: PyTree = None
+    """The first running value."""
 
 
 def tally_for(factors: Factors) -> Tally:
+    """Choose how to count: by matrix products, by a table for each step, or by a running sum."""
     transition = factors.transition
     if not factors.time_varying and factors.states > UNROLLED_STATES:
-        return _by_products(transition, one_by_one=factors.on_cpu and factors.spans.span >= 64)
+        return _by_matrix_products(
+            transition, one_by_one=factors.on_cpu and factors.spans.span >= 64
+        )
     if factors.time_varying or not factors.can_accumulate:
         return _table_for_each_step((lambda tables: tables) if factors.time_varying else sum_rows)
     return Tally(
@@ -35,8 +48,11 @@ def tally_for(factors: Factors) -> Tally:
     )
 
 
-def _by_products(transition: Array, one_by_one: bool) -> Tally:
-    """Matrix products after the scan. On a CPU a long lane goes alone, to stay in cache."""
+def _by_matrix_products(transition: Array, one_by_one: bool) -> Tally:
+    """Store both messages at each step, and count by matrix products after the scan.
+
+    With `one_by_one` the lanes are taken in turn, which keeps a long lane in a CPU's cache.
+    """
 
     def step(_: None, before: Window, table: Array, ahead: Window) -> tuple[None, list[Array]]:
         return None, [jnp.moveaxis(x, -1, 0) for x in (before, ahead)]
@@ -56,6 +72,8 @@ def _by_products(transition: Array, one_by_one: bool) -> Tally:
 
 
 def _table_for_each_step(combine: Callable[[Array], Array]) -> Tally:
+    """Store the table of counts of each step, and pass the stack to `combine` after the scan."""
+
     def counts(_: None, tables: Array, expected: float) -> Array:
         if tables.dtype != jnp.float64:  # Rounding lets the total drift along a long series.
             total = tables.sum(range(1, tables.ndim - 1), keepdims=True)

@@ -23,14 +23,19 @@ from jaxhmm.inference.tuned._lanes import Sequences, Window, log_head, map_tiles
 from jaxhmm.inference.tuned._span_lanes import Spans
 
 _GRID_BITS = {"float64": 42, "float32": 17}
-"""The grid's steps are 2e-13 and 8e-6. Sums on it are exact up to 2,048 and 128 below the best."""
+"""The binary digits that the grid keeps after the point.
+
+Its spacing is 2e-13 in float64 and 8e-6 in float32. Sums on it are exact down to 2,048 and 128
+below the best score.
+"""
 
 Path = Int[Array, "time lanes"]
 Choices = Int[Array, "span histories lanes"]
+"""The best next state at each step, for each history: Viterbi's pointers, pointing forward."""
 
 
 def viterbi(plan: Plan, problem: Problem, densities: Densities | None) -> Path:
-    """Give the likeliest path of each lane: -1 on padding, and throughout for impossible data."""
+    """Return each lane's likeliest path: -1 on padding, and throughout for impossible data."""
     sequences = Sequences.of(plan, problem, densities)
     return map_tiles(_best_paths, plan, max(sequences.order, 1), sequences)
 
@@ -41,27 +46,28 @@ def _best_paths(plan: Plan, sequences: Sequences) -> Path:
         path, possible = _decode(Spans.of(plan, sequences), sequences)
     else:
         emissions = jax.vmap(_emission_scores)(sequences.densities.of_lanes())
-        scores = _on_grid(sequences.log_transition) + emissions
+        scores = _round_to_grid(sequences.log_transition) + emissions
         path, possible = scores.argmax(1), ((scores.max(1) > -jnp.inf) | ~observed).all(0)
     return jnp.where(observed & possible, path, -1).astype(jnp.int32)
 
 
-def _on_grid(log_x: Array) -> Array:
+def _round_to_grid(log_x: Array) -> Array:
     bits = _GRID_BITS[log_x.dtype.name]
     rounded = jax.lax.round(log_x * 2.0**bits, jax.lax.RoundingMethod.TO_NEAREST_EVEN) * 2.0**-bits
     return jnp.where(abs(log_x) < 2.0**bits, rounded, log_x)
 
 
 def _emission_scores(log_densities: Float[Array, "state lanes"]) -> Float[Array, "state lanes"]:
-    return _less_largest(once(lambda: _on_grid(log_densities)), 1)
+    return _subtract_largest(once(lambda: _round_to_grid(log_densities)), 1)
 
 
-def _less_largest(scores: Array, axes: int) -> Array:
+def _subtract_largest(scores: Array, axes: int) -> Array:
     largest = once(lambda: or_zero(max_leading(scores, axes)))
     return once(lambda: scores - largest)
 
 
 def _decode(spans: Spans, sequences: Sequences) -> tuple[Path, Bool[Array, " lanes"]]:
+    """Return each sequence's best path at order 1 or more, and whether its data are possible."""
     order, states = spans.order, spans.states
     histories, scan = states**order, spans.scan
     later, choices = _backward(spans, sequences)
@@ -70,7 +76,7 @@ def _decode(spans: Spans, sequences: Sequences) -> tuple[Path, Bool[Array, " lan
     first = head.argmax(0).astype(jnp.int32)
 
     def step(history: Array, choice: Int[Array, "histories lanes"]) -> tuple[Array, Array]:
-        state = once(lambda: _entry(choice, history).astype(jnp.int32))
+        state = once(lambda: _look_up(choice, history).astype(jnp.int32))
         return jax.lax.rem(history * states + state, jnp.int32(histories)), state
 
     def step_each(ends: Array, choice: Array) -> tuple[Array, None]:
@@ -88,8 +94,8 @@ def _decode(spans: Spans, sequences: Sequences) -> tuple[Path, Bool[Array, " lan
 
 def _opening_scores(sequences: Sequences) -> Window:
     """Score the first h states. Those beyond the end of a shorter sequence are summed out."""
-    emissions = _on_grid(sequences.densities.first(sequences.order).of_lanes())
-    initial, densities = _on_grid(sequences.log_initial), Densities.stored(emissions)
+    emissions = _round_to_grid(sequences.densities.first(sequences.order).of_lanes())
+    initial, densities = _round_to_grid(sequences.log_initial), Densities.stored(emissions)
     head, _ = log_head(sequences._replace(log_initial=initial, densities=densities))
     for t in reversed(range(1, sequences.order)):
         head = jnp.where(t < sequences.length, head, jnp.expand_dims(logsumexp(head, t), t))
@@ -97,17 +103,17 @@ def _opening_scores(sequences: Sequences) -> Window:
 
 
 def _backward(spans: Spans, sequences: Sequences) -> tuple[Window, Choices]:
-    """Give the best score of each lane's steps from each history, and each step's best state."""
+    """Return the best score of each lane's steps from each history, and each step's best states."""
     steps, order, states, scan = spans.lane_steps(sequences), spans.order, spans.states, spans.scan
     tables, histories, (lanes,) = (
-        _on_grid(steps.log_transition),
+        _round_to_grid(steps.log_transition),
         states**order,
         steps.live_steps.shape,
     )
     shape = (states,) * order + (lanes,)
     rows = spans.times, tables if sequences.time_varying else None, steps.densities.rows
 
-    def retreat(later: Window, row: tuple) -> tuple[Window, Array]:
+    def step_back(later: Window, row: tuple) -> tuple[Window, Array]:
         """`later` is the best score still to come given the last h states, less a constant."""
         t, table, observation = row
         emission = _emission_scores(steps.log_emission(t, observation))
@@ -116,10 +122,10 @@ def _backward(spans: Spans, sequences: Sequences) -> tuple[Window, Choices]:
         return jnp.where(t < steps.live_steps, best, later), choice.reshape(histories, lanes)
 
     def step(later: Window, row: tuple) -> tuple[Window, Array]:
-        return retreat(_less_largest(later, order), row)
+        return step_back(_subtract_largest(later, order), row)
 
     def step_each(matrix: Array, row: tuple) -> tuple[Array, None]:
-        return jax.vmap(retreat, (0, None))(_less_largest(matrix, order + 1), row)[0], None
+        return jax.vmap(step_back, (0, None))(_subtract_largest(matrix, order + 1), row)[0], None
 
     end = jnp.zeros((histories, spans.sequences), tables.dtype)
     if spans.count > 1:
@@ -131,7 +137,7 @@ def _backward(spans: Spans, sequences: Sequences) -> tuple[Window, Choices]:
 
 
 def _best_newest(table: Array, ahead: Window) -> tuple[Window, Int[Array, "*history lanes"]]:
-    """Give the maximum over u_t of table(u_{t-h} .. u_t) + ahead(u_{t-h+1} .. u_t), and its u_t."""
+    """Return the max and argmax over u_t of table(u_{t-h} .. u_t) + ahead(u_{t-h+1} .. u_t)."""
     if len(table) > UNROLLED_STATES:
         moves = table + ahead[None]
         return moves.max(-2), moves.argmax(-2).astype(jnp.int32)
@@ -143,8 +149,11 @@ def _best_newest(table: Array, ahead: Window) -> tuple[Window, Int[Array, "*hist
     return best, choice.astype(jnp.int8)
 
 
-def _entry(table: Int[Array, "histories lanes"], history: Int[Array, " lanes"]) -> Array:
-    """Read each lane's entry. A few selections are vectorised, where a gather is not."""
+def _look_up(table: Int[Array, "histories lanes"], history: Int[Array, " lanes"]) -> Array:
+    """Return `table[history]` for each lane.
+
+    A short table is read by a chain of `where`, which XLA vectorises, as it does not a gather.
+    """
     if len(table) > UNROLLED_STATES:
         return LOOKUP.apply(history, table)
     entry = table[0]
