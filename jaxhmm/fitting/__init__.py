@@ -1,4 +1,4 @@
-"""`fit`, `fit_many` and `select`: from a description of a model to the search for its maximum."""
+"""`fit`, `fit_many` and `select`, which build a model and search for its maximum likelihood."""
 
 from jaxhmm.fitting._comparison import likelihood_ratio_test
 from jaxhmm.fitting._fit import fit

@@ -1,4 +1,4 @@
-"""Covariates that add nothing to a regression, because the others determine them."""
+"""Detection of aliased covariates: those that are constant, or collinear with earlier ones."""
 
 import numpy as np
 
@@ -8,14 +8,20 @@ from jaxhmm.execution import Source
 from jaxhmm.models import HMM, unfilled_tile
 from jaxhmm.parameters import TERM, Parameter, map_parameters, parameters
 
-_NO_VARIANCE = 1e-11
-"""The share of a covariate's own that rounding can leave."""
+_MIN_VARIANCE_SHARE = 1e-11
+"""A covariate is aliased if the earlier ones leave at most this share of its variance.
+
+Rounding alone can leave that much.
+"""
 
 
 def without_aliases(model: HMM, source: Source) -> HMM:
-    """With the slopes of each such covariate held at 0, so that they are not counted."""
-    asked = {_regression(p) for p in parameters(model) if TERM in p.axes}
-    aliased = {key: _aliased(model, source, *key) for key in sorted(asked)}
+    """Return the model with the slopes of aliased covariates held at 0, and warn of them.
+
+    Held slopes are not counted as free parameters.
+    """
+    regressions = {_terms_and_rows(p) for p in parameters(model) if TERM in p.axes}
+    aliased = {key: _find_aliased_terms(model, source, *key) for key in sorted(regressions)}
     if not (names := list(dict.fromkeys(term for terms in aliased.values() for term in terms))):
         return model
     warn(
@@ -26,13 +32,17 @@ def without_aliases(model: HMM, source: Source) -> HMM:
     def held(p: Parameter) -> Parameter:
         if TERM not in p.axes:
             return p
-        return p.hold(np.broadcast_to(np.isin(p.labels, aliased[_regression(p)]), p.shape))
+        return p.hold(np.broadcast_to(np.isin(p.labels, aliased[_terms_and_rows(p)]), p.shape))
 
     return map_parameters(held, model)
 
 
-def _regression(p: Parameter) -> tuple[tuple[str, ...], str]:
-    """Its terms, and the rows in which they are read."""
+def _terms_and_rows(p: Parameter) -> tuple[tuple[str, ...], str]:
+    """Return the terms of a parameter's regression, and a label for the rows that it reads.
+
+    The label is "first" for each unit's first row, "moves" for the rows that a transition leads to,
+    and "seen" for the rows with an observed response.
+    """
     name = p.name.rpartition(".")[2]
     rows = {
         "initial_coefficients": "first",
@@ -42,30 +52,41 @@ def _regression(p: Parameter) -> tuple[tuple[str, ...], str]:
     return tuple(getattr(p, "covariates", p.labels)), rows.get(name, "seen")
 
 
-def _aliased(model: HMM, source: Source, terms: tuple[str, ...], rows: str) -> list[str]:
-    """From the triangular factor of the design, which is updated a slice at a time."""
+def _find_aliased_terms(model: HMM, source: Source, terms: tuple[str, ...], rows: str) -> list[str]:
+    """Return the terms that are linear combinations of the intercept and the earlier terms.
+
+    The test needs only the R factor of the design matrix's QR decomposition. That is updated a few
+    units at a time, so the whole matrix is never held in memory.
+    """
     factor = np.zeros((0, 1 + len(terms)))
     for part in source.parts():
         for block in slices_of(part):
             tile = unfilled_tile(model, schema_of(part), block, np)
             times = np.arange(len(tile.y))[:, None]
-            read = {
+            row_masks = {
                 "first": times == 0,
                 "moves": times >= model.order,
                 "seen": ~np.isnan(tile.y).all(1),
             }
-            x = np.stack([tile.covariates[t] for t in terms], -1)[read[rows] & block.counted().T]
+            x = np.stack([tile.covariates[t] for t in terms], -1)[
+                row_masks[rows] & block.counted().T
+            ]
             x = x[~np.isnan(x).any(1)].astype(float)
             factor = np.linalg.qr(np.vstack([factor, np.column_stack([np.ones(len(x)), x])]), "r")
     factor = np.vstack(source.placement.collect(factor))
-    kept, found = factor[:, :1], []
+    kept, aliased = factor[:, :1], []
     for term, column in zip(terms, factor.T[1:], strict=True):
-        left = [
+        residuals = [
             column - basis @ np.linalg.lstsq(basis, column)[0] for basis in (factor[:, :1], kept)
         ]
-        own, rest = (np.linalg.norm(x) for x in left)
-        if rest <= _NO_VARIANCE**0.5 * own or own <= 1e-13 * np.linalg.norm(column):
-            found.append(term)
+        centred_norm, residual_norm = (np.linalg.norm(x) for x in residuals)
+        if (
+            residual_norm <= _MIN_VARIANCE_SHARE** 0.5 * centred_norm
+            or centred_norm <= 1e-13 * np.linalg.norm(column)
+        ):
+            aliased.append(term)
         else:
-            kept = np.column_stack([kept, left[1] / rest * np.linalg.norm(factor[:, 0])])
-    return found
+            kept = np.column_stack(
+                [kept, residuals[1] / residual_norm * np.linalg.norm(factor[:, 0])]
+            )
+    return aliased

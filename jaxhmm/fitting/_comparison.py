@@ -17,8 +17,10 @@ from jaxhmm.solvers import Layout, contained, revived
 
 @dataclass(frozen=True)
 class LikelihoodRatioTest:
+    """This class holds the result of `likelihood_ratio_test`."""
+
     statistic: float
-    """Twice the gain in log-likelihood."""
+    """Twice the alternative's gain in log-likelihood over the null model."""
     p_value: float
     replicates: np.ndarray
     """The statistic on each data set simulated from the null model."""
@@ -32,9 +34,10 @@ def likelihood_ratio_test(
 ) -> LikelihoodRatioTest:
     """Test a fit against a larger one on the same data, by simulating from the smaller.
 
-    The chi-squared law does not hold for the number of states, or with probabilities at 0. Each
-    replicate is fitted by both models from `starts` starts. If the alternative was found by a much
-    wider search than that, the p-value is too small: raise `starts`.
+    The usual chi-squared distribution does not hold when testing the number of states, or with
+    probabilities at 0. Each replicate is fitted by both models from `starts` starts. If the
+    alternative was found by a much wider search than that, the p-value is too small: raise
+    `starts`.
     """
     check_whole("starts", starts, 2)
     if not isinstance(null, Fit) or not isinstance(alternative, Fit):
@@ -54,7 +57,8 @@ def likelihood_ratio_test(
         small, second, placement_of(alternative), recursion_of(null), replicates, seed
     )
 
-    def refitted(fit: Fit, *warm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def fit_replicates(fit: Fit, *warm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Fit this model to every replicate, and return the points and log-likelihoods."""
         layout = Layout(fit.model)
         own = np.broadcast_to(
             revived(layout, layout.point(fit.model), 0.01), (replicates, layout.size)
@@ -62,23 +66,32 @@ def likelihood_ratio_test(
         found = data.refitted(layout, np.stack([*warm, own], 1), starts, recursion_of(fit))
         return found.point, found.of_winner(found.scores.log_likelihood)
 
-    points, lower = refitted(null)
-    _, upper = refitted(alternative, *_grown(small, points, large, np.random.default_rng(seed)))
-    fitted = np.isfinite(lower) & np.isfinite(upper)
+    points, null_values = fit_replicates(null)
+    _, alternative_values = fit_replicates(
+        alternative, *_starts_from_null_fits(small, points, large, np.random.default_rng(seed))
+    )
+    fitted = np.isfinite(null_values) & np.isfinite(alternative_values)
     # The null's maximum is a point of the alternative too, so the gain is at least 0.
-    gains = 2 * np.maximum(upper[fitted] - lower[fitted], 0)
+    gains = 2 * np.maximum(alternative_values[fitted] - null_values[fitted], 0)
     statistic = 2 * (alternative.log_likelihood - null.log_likelihood)
     return LikelihoodRatioTest(
         statistic, float(1 + (gains >= statistic).sum()) / (1 + len(gains)), gains
     )
 
 
-def _grown(
+def _starts_from_null_fits(
     small: HMM, points: np.ndarray, large: HMM, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """Starts from the null's fits, where the alternative adds just one order or one state."""
+    """Return warm starts for the alternative, made from the null model's fit to each replicate.
+
+    The list is empty unless the alternative only adds one state or one order to the null model.
+    """
     growth = (large.states - small.states, large.order - small.order)
-    if growth not in ((0, 1), (1, 0)) or _form(small) != _form(large) or not can_grow(small.chain):
+    if (
+        growth not in ((0, 1), (1, 0))
+        or _shape_signature(small) != _shape_signature(large)
+        or not can_grow(small.chain)
+    ):
         return []
     inner, outer = Layout(small), Layout(large)
     splits = rng.integers(small.states, size=len(points)) if growth[0] else None
@@ -89,11 +102,12 @@ def _grown(
 
 @program
 def _growing(inner: Layout, outer: Layout) -> Callable:
+    """Build the program that embeds each point of the `inner` model in the `outer` one."""
     return jax.vmap(lambda point, split: contained(inner.model(point), outer, split))
 
 
-def _form(model: HMM) -> tuple:
-    """All of a model's shape but its number of states and its order."""
+def _shape_signature(model: HMM) -> tuple:
+    """Return a comparable description of a model, without its number of states and its order."""
     emission = [
         (p.name, [None if axis == STATE else n for axis, n in zip(p.axes, p.shape, strict=True)])
         for p in parameters(model.emission, model.states)

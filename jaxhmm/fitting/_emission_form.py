@@ -1,4 +1,4 @@
-"""From the names that `fit` takes to an emission of the right form. Its values are placeholders."""
+"""Construction of an emission from the arguments of `fit`, with placeholders for its values."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -26,8 +26,9 @@ from jaxhmm.execution import Source
 from jaxhmm.parameters import parameters
 
 Columns = Mapping[Column, Callable]
+"""Each response column, with a function that returns its distinct values."""
 Regressions = Mapping[str | None, tuple[str, ...]]
-"""The terms on each parameter. None stands for the main one."""
+"""The regression terms of each parameter. The key None stands for the family's main parameter."""
 
 
 def blank_emission(
@@ -38,46 +39,71 @@ def blank_emission(
     schema: Schema,
     sources: Sequence[Source],
 ) -> Emission:
-    """It knows every category that any of the `sources` holds."""
-    columns, options = dict(_column(c, schema, sources) for c in schema.responses), dict(options)
+    """Build the emission that the arguments of `fit` describe, with placeholder values.
+
+    `families` is one family or `{column: family}`. A categorical response gets every category that
+    occurs in any of the `sources`.
+    """
+    columns, options = (
+        dict(_column_with_values(c, schema, sources) for c in schema.responses),
+        dict(options),
+    )
     named = {column.name: column for column in columns}
     if not isinstance(families, Mapping):
         is_by_column = any(name in named and isinstance(v, Mapping) for name, v in options.items())
         if not is_by_column and (len(columns) == 1 or not _needs_one_response(families, options)):
-            _check_options([_family(families, options)], options)
-            found = _regressions(
+            _check_options([_family_class(families, options)], options)
+            found = _terms_by_parameter(
                 covariates, schema, next(iter(named)) if len(named) == 1 else None, named
             )
-            return _blank(_family(families, options), states, columns, options, found)
+            return _build_family(_family_class(families, options), states, columns, options, found)
         families = dict.fromkeys(named, families)
 
-    own = {name: options.pop(name) for name in named if isinstance(options.get(name), Mapping)}
-    kinds = {str(n): _family(f, options | own.get(str(n), {})) for n, f in families.items()}
-    _check_options(list(kinds.values()), options)
-    # In a mix, a plain list is for the families that have a regression of their own, if any has.
-    chosen = [n for n, kind in kinds.items() if "covariates" in option_names(kind)] or list(kinds)
+    column_options = {
+        name: options.pop(name) for name in named if isinstance(options.get(name), Mapping)
+    }
+    family_of = {
+        str(n): _family_class(f, options | column_options.get(str(n), {}))
+        for n, f in families.items()
+    }
+    _check_options(list(family_of.values()), options)
+    # With a family for each column, a plain list of covariates goes to the families that have a
+    # built-in regression. If none has, it goes to all of them.
+    with_regression = [
+        n for n, kind in family_of.items() if "covariates" in option_names(kind)
+    ] or list(family_of)
     items, unused = {}, set(covariates) if isinstance(covariates, Mapping) else set()
-    for name, family in kinds.items():
+    for name, family in family_of.items():
         require(name, named, "response column")
-        _check_options([family], own.get(name, {}))
-        column, given = {named[name]: columns[named[name]]}, options | own.get(name, {})
-        found = _regressions(covariates, schema, name, named)
+        _check_options([family], column_options.get(name, {}))
+        column, given = {named[name]: columns[named[name]]}, options | column_options.get(name, {})
+        found = _terms_by_parameter(covariates, schema, name, named)
         if isinstance(covariates, Mapping):
-            has = {p.name for p in parameters(_blank(family, states, column, given, {}))} | {"mean"}
-            found = {p: terms for p, terms in found.items() if p in has or p not in covariates}
+            parameter_names = {
+                p.name for p in parameters(_build_family(family, states, column, given, {}))
+            } | {"mean"}
+            found = {
+                p: terms
+                for p, terms in found.items()
+                if p in parameter_names or p not in covariates
+            }
             unused -= {*found, name, *(f"{name}.{p}" for p in found)}
-        elif name not in chosen:
+        elif name not in with_regression:
             found = {}
-        items[name] = _blank(family, states, column, given, found)
+        items[name] = _build_family(family, states, column, given, found)
     for key in unused:
         raise ValueError(f"emission_covariates names {key!r}, which is no column or parameter")
     return Independent(items)
 
 
-def _regressions(
+def _terms_by_parameter(
     covariates: Any, schema: Schema, column: str | None, columns: Mapping[str, Column]
 ) -> Regressions:
-    """A key is a parameter, a column, or both as in "step.scale"."""
+    """Return the regression terms that `emission_covariates` puts on each parameter of `column`.
+
+    A key of `covariates` names a parameter, a column, or both, as in "step.scale". `column` is None
+    if one family models several columns together.
+    """
     if not isinstance(covariates, Mapping):
         return {None: schema.terms(covariates)}
     found: dict[str | None, tuple[str, ...]] = {}
@@ -90,19 +116,20 @@ def _regressions(
                 f"for covariates on {owner!r} alone, give emission as {{column: family}}"
             )
         elif owner == column == key:
-            found |= _regressions(names, schema, None, {})
+            found |= _terms_by_parameter(names, schema, None, {})
         elif owner == column:
             found[key.rpartition(".")[2]] = schema.terms(names)
     return found
 
 
-def _blank(
+def _build_family(
     family: type[Emission],
     states: int,
     columns: Columns,
     options: Mapping[str, Any],
     regressions: Regressions,
 ) -> Emission:
+    """Build one family's emission, wrapped in `Regressed` or `ZeroMass` if it needs them."""
     known, asked = (
         option_names(family),
         {name: terms for name, terms in regressions.items() if terms},
@@ -122,7 +149,8 @@ def _blank(
     return Regressed(emission, {"zero_mass": on_zeros}) if on_zeros else emission
 
 
-def _family(name: Any, options: Mapping[str, Any]) -> type[Emission]:
+def _family_class(name: Any, options: Mapping[str, Any]) -> type[Emission]:
+    """Return the emission class for a name or a class. "categorical" with lags is `DoubleChain`."""
     if isinstance(name, str):
         require(name, FAMILIES, "emission")
         name = FAMILIES[name]
@@ -132,7 +160,7 @@ def _family(name: Any, options: Mapping[str, Any]) -> type[Emission]:
 
 
 def _needs_one_response(name: Any, options: Mapping[str, Any]) -> bool:
-    return _family(name, options).one_response or bool(options.get("zero_mass"))
+    return _family_class(name, options).one_response or bool(options.get("zero_mass"))
 
 
 def _check_options(families: list[type[Emission]], options: Mapping[str, Any]) -> None:
@@ -143,9 +171,11 @@ def _check_options(families: list[type[Emission]], options: Mapping[str, Any]) -
         )
 
 
-def _column(column: Column, schema: Schema, sources: Sequence[Source]) -> tuple[Column, Callable]:
-    """With a function that gives its distinct values."""
-    place, levels = schema.responses.index(column), column.levels
+def _column_with_values(
+    column: Column, schema: Schema, sources: Sequence[Source]
+) -> tuple[Column, Callable]:
+    """Return the column with the levels of all sources, and a function for its distinct values."""
+    position, levels = schema.responses.index(column), column.levels
     for source in sources[1:] if levels else ():
         later = [
             c.levels or ()
@@ -154,13 +184,16 @@ def _column(column: Column, schema: Schema, sources: Sequence[Source]) -> tuple[
             if c.name == column.name
         ]
         levels = tuple(dict.fromkeys(sum(later, levels or ())))
-    return replace(column, levels=levels), partial(_distinct, sources, column.name, place)
+    return replace(column, levels=levels), partial(_distinct_values, sources, column.name, position)
 
 
-def _distinct(sources: Sequence[Source], name: str, place: int) -> list[float]:
+def _distinct_values(sources: Sequence[Source], name: str, position: int) -> list[float]:
+    """Return the sorted distinct values of one response, over all sources and processes."""
     found = [
         np.unique(
-            b.y[..., part.responses.index(name) if name in part.responses else place][b.counted()]
+            b.y[..., part.responses.index(name) if name in part.responses else position][
+                b.counted()
+            ]
         )
         for source in sources
         for part in source.parts()
@@ -175,6 +208,7 @@ def _distinct(sources: Sequence[Source], name: str, place: int) -> list[float]:
 
 
 def is_of(emission: Emission, family: Any) -> bool:
+    """Return whether `emission` is of `family`, which is given as for `fit(emission=...)`."""
     emission = unwrapped(first_member(emission))
     if isinstance(emission, Independent) and not isinstance(family, Independent):
         asked = family if isinstance(family, Mapping) else dict.fromkeys(emission.columns, family)
@@ -183,11 +217,11 @@ def is_of(emission: Emission, family: Any) -> bool:
         return all(is_of(emission, one) for one in family.values())
     if isinstance(family, Emission):
         return isinstance(emission, type(unwrapped(first_member(family))))
-    return isinstance(emission, _family(family, {"lags": emission.describe().lags}))
+    return isinstance(emission, _family_class(family, {"lags": emission.describe().lags}))
 
 
 def has_options(emission: Emission, options: Mapping[str, Any]) -> bool:
-    """As far as the shapes of its parameters tell."""
+    """Return whether `emission` agrees with `options`, as far as its parameters' shapes show."""
     traits, base = emission.describe(), unwrapped(first_member(emission))
     if not options or not traits.states or not traits.responses or isinstance(base, Independent):
         return True
@@ -198,7 +232,7 @@ def has_options(emission: Emission, options: Mapping[str, Any]) -> bool:
     given = {"covariates": base.describe().covariates, **options, "zero_mass": False}
     ours, theirs = (
         [(p.raw.size, getattr(p, "diagonal", None)) for p in parameters(e)]
-        for e in (base, _blank(type(base), traits.states, columns, given, {}))
+        for e in (base, _build_family(type(base), traits.states, columns, given, {}))
     )
     return ours == theirs and (
         not options.get("zero_mass") or hasattr(first_member(emission), "zero_mass")

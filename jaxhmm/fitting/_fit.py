@@ -1,4 +1,4 @@
-"""`fit`: from data and a description of the model to a `Fit`."""
+"""`fit`, and the steps of it that `fit_many` and `select` share."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -60,7 +60,8 @@ def fit(
         states: The number of states, k.
         order: How many earlier states the next one depends on, h. The default is 1.
         emission: A family's name, an `Emission` class or instance, or `{column: family}`.
-        emission_options: Such as `{"covariance": "tied"}`, or `{column: options}`.
+        emission_options: The family's options, such as `{"covariance": "tied"}`, or
+            `{column: options}`.
         transition: "free", "by_time", "mtd" or "continuous".
         initial: "free" or "stationary".
         initial_covariates, transition_covariates, emission_covariates: Names of covariates. The
@@ -71,17 +72,19 @@ def fit(
         classes: The number of latent classes of units, each with its own chain.
         class_covariates: Names of covariates on the class, read in each unit's first row.
         class_emissions: Whether each class has its own emission too.
-        start: A model or an earlier fit to go on from. It sets the form of the model.
+        start: A model or an earlier fit to continue from. It sets the structure of the model.
         optimizer: "em", "lbfgs", "adam" or any Optax transformation.
-        starts: How many starts to race. The default is 1 with `start`, and otherwise 4 to 32 by
-            the size of the problem. With more than one, the search also restarts near the best.
-        seed: Reproduces the search.
+        starts: How many starting points to try. The default is 1 with `start`, and otherwise 4 to
+            32 by the size of the problem. With more than one, the search also restarts near the
+            best fits.
+        seed: The seed of the random starts. The same seed reproduces the search.
         max_iterations: The cap on passes over the data, for each start.
         tolerance: Stop when the projected gain in log-likelihood is below this. 0 runs to the cap.
-        accelerate: False gives plain EM.
+        accelerate: Whether to accelerate EM. False gives plain EM.
         recursion: "auto", "bartolucci", "factored" or "parallel".
         devices: "all", a number or a list of JAX devices, over which to shard the units.
-        batch_size: Units read at a time. EM and "lbfgs" stay exact; other optimizers step on each.
+        batch_size: How many units to read at a time. EM and "lbfgs" stay exact; other optimizers
+            take a step on each minibatch.
         dtype: "float64" or "float32".
         progress: Whether to show a bar. By default it appears for long work in a terminal.
         memory: The bytes that each device may work in, beside the data. The default is 2 GiB.
@@ -102,21 +105,24 @@ def fit(
         model = template(source, states, order, form, start, recursion)
         # An emission that is given as an instance supplies one of the starts.
         has_values = start is not None or isinstance(emission, Emission)
-        result, grave = searched(model, source, settings, bar, start is not None, has_values)
-    for message in grave:
+        result, to_warn = searched(model, source, settings, bar, start is not None, has_values)
+    for message in to_warn:
         warn(message)
     return result
 
 
 def split_options(options: Mapping[str, Any]) -> tuple[Form, Settings]:
-    """The keywords of `fit`, for the functions that pass them on."""
-    describing = {k: v for k, v in options.items() if k in Form.__annotations__}
+    """Split the keywords of `fit` into the model's `Form` and the search's `Settings`."""
+    form_options = {k: v for k, v in options.items() if k in Form.__annotations__}
     for name in options:
         require(name, [*Form.__annotations__, *Settings.__annotations__], "option")
-    return Form(**describing), Settings(**{k: v for k, v in options.items() if k not in describing})
+    return Form(**form_options), Settings(
+        **{k: v for k, v in options.items() if k not in form_options}
+    )
 
 
 def open_source(data: Any, settings: Settings, form: Form, start: Any = None) -> Source:
+    """Wrap the data in a `Source`. Data that come whole are first adapted by `Form.read`."""
     details = Placement.of(settings.devices), settings.batch_size, settings.dtype
     if (whole := (source := Source(data, *details)).data) is None:
         return source
@@ -139,19 +145,27 @@ def searched(
     nested: Nested = (),
     search: Search | None = None,
 ) -> tuple[Fit, list[str]]:
-    """Return the fit and its grave warnings. `search` is the model's, if it was made earlier."""
-    search = search or Search(model, source, settings, progress, is_given)
-    result, grave = search.fit(model if has_values else None, nested)
+    """Search for the maximum, and return the fit and the warnings that the caller should raise.
 
-    def refit(model: HMM, climbs: bool) -> Fit:
-        own = replace(settings, starts=1, max_iterations=settings.max_iterations * climbs)
-        found, said = Search(model, source, own, progress, True).fit(model)
-        grave[:] = said if climbs else grave
+    `is_given` says that the user passed `start`, which makes one start the default. `has_values`
+    says that the values of `model` are a start, rather than placeholders. `search` is the `Search`
+    for this model, if the caller has already made it. A semi-Markov fit is then continued by
+    `with_exact_stays`.
+    """
+    search = search or Search(model, source, settings, progress, is_given)
+    result, to_warn = search.fit(model if has_values else None, nested)
+
+    def refit(model: HMM, optimize: bool) -> Fit:
+        refit_settings = replace(
+            settings, starts=1, max_iterations=settings.max_iterations * optimize
+        )
+        found, new_warnings = Search(model, source, refit_settings, progress, True).fit(model)
+        to_warn[:] = new_warnings if optimize else to_warn
         return found
 
     if result.status == "interrupted" or not dwells_of(model):
-        return result, grave
-    return with_exact_stays(result, refit, source.longest, settings.tolerance), grave
+        return result, to_warn
+    return with_exact_stays(result, refit, source.longest, settings.tolerance), to_warn
 
 
 def template(
@@ -163,7 +177,10 @@ def template(
     recursion: str,
     *others: Source,
 ) -> HMM:
-    """The model to fit, in float64 NumPy."""
+    """Return the model to fit, built from `form` or taken from `start`, in float64 NumPy.
+
+    `others` are further data, such as held-out data, whose categories a new model must know.
+    """
     if start is None:
         if states is None:
             raise ValueError("give the number of states, or a model as start")

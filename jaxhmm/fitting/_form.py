@@ -1,4 +1,4 @@
-"""From the names that `fit` takes to a model of the right form."""
+"""Construction of a model from the arguments of `fit`, with placeholders for its values."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -41,12 +41,15 @@ from jaxhmm.inference import check_size
 from jaxhmm.models import HMM, as_read_by, columns_of, first_time, inner_size, is_timed, with_schema
 from jaxhmm.parameters import TERM, parameters
 
-_LAWS = ("poisson", "negative_binomial")
-_FIRST_LONGEST = 16
+_DWELL_DISTRIBUTIONS = ("poisson", "negative_binomial")
+_INITIAL_LONGEST_STAY = 16
+"""The first value of `Dwell.longest`. `with_exact_stays` raises it as far as the fit needs."""
 
 
 @dataclass(frozen=True)
 class Form:
+    """This class holds the keywords of `fit` that describe the model. See `fit` for each."""
+
     emission: Any = "normal"
     emission_options: Mapping[str, Any] | None = None
     transition: str = "free"
@@ -62,6 +65,12 @@ class Form:
     class_emissions: bool = False
 
     def read(self, data: Data, start: HMM | None) -> Data:
+        """Return the data as the model will read them.
+
+        A `start` that was fitted before, or is in continuous time, decides how. Otherwise
+        continuous time adds the time between rows, and transitions by time drop the waves of a
+        panel at which no unit was observed.
+        """
         if start is not None and (columns_of(start) or is_timed(start)):
             return as_read_by(start, data)
         if self.transition == "continuous":
@@ -72,7 +81,10 @@ class Form:
     def model(
         self, states: int, order: int, source: Source, recursion: str, *others: Source
     ) -> HMM:
-        """Its values are placeholders. It knows the categories of the `others` too."""
+        """Build the model for the data in `source`, with placeholder values.
+
+        A categorical response also gets the categories that occur only in `others`.
+        """
         check_whole("states", states, 1)
         check_whole("order", order, 0)
         check_whole("classes", self.classes, 1)
@@ -98,12 +110,12 @@ class Form:
         return without_aliases(model, source)
 
     def applied(self, model: HMM) -> HMM:
-        """The options that can be laid on any model."""
+        """Apply `pseudocounts` and `shared`, the two options that suit any existing model."""
         model = model.with_pseudocounts(self.pseudocounts) if self.pseudocounts else model
         return model.share(*as_names(self.shared))
 
     def check_agrees(self, start: HMM) -> None:
-        """Refuse an option that asks for another form than the start has."""
+        """Raise if an option asks for a structure that the `start` model does not have."""
         chain, schema, traits = (
             start.chain,
             columns_of(start) or Schema(()),
@@ -117,7 +129,8 @@ class Form:
             "emission_options": has_options(start.emission, self.emission_options or {}),
             "transition": isinstance(transitions_of(chain), forms.get(self.transition, object)),
             "initial": self.initial == "free" or initial_of(chain) is None,
-            "dwell": self.dwell in (None, *(_LAWS[d.size is not None] for d in dwells_of(start))),
+            "dwell": self.dwell
+            in (None, *(_DWELL_DISTRIBUTIONS[d.size is not None] for d in dwells_of(start))),
             "classes": self.classes in (1, inner_of(chain).classes.max() + 1),
             "class_emissions": not self.class_emissions or traits.classes > 1,
         }
@@ -129,7 +142,7 @@ class Form:
         }
         for name, part in parts.items():
             terms = {term for p in parameters(part) if TERM in p.axes for term in p.labels}
-            asked = schema.terms(_names(getattr(self, f"{name}_covariates")))
+            asked = schema.terms(_covariate_names(getattr(self, f"{name}_covariates")))
             terms.update(traits.covariates if name == "emission" else ())
             agreement[f"{name}_covariates"] = set(asked) <= terms
         for name in (name for name, agrees in agreement.items() if not agrees):
@@ -140,7 +153,7 @@ class Form:
 
     def _chain(self, states: int, order: int, schema: Schema, source: Source) -> AnyChain:
         require(self.initial, ("free", "stationary"), "initial")
-        require(self.dwell, (None, *_LAWS), "dwell")
+        require(self.dwell, (None, *_DWELL_DISTRIBUTIONS), "dwell")
         history, moves = (states,) * order, self._transitions(states, order, schema, source)
         initial: Any = np.full(history, states**-order) if self.initial == "free" else "stationary"
         if terms := schema.terms(self.initial_covariates):
@@ -158,7 +171,9 @@ class Form:
         if isinstance(initial, np.ndarray):
             initial = (np.diff(np.indices(history), axis=0) != 0).all(0)
             initial = initial / initial.sum()
-        dwell = Dwell(np.ones(states), None if self.dwell == "poisson" else 1, _FIRST_LONGEST)
+        dwell = Dwell(
+            np.ones(states), None if self.dwell == "poisson" else 1, _INITIAL_LONGEST_STAY
+        )
         return SemiMarkovChain(initial, (moves > 0) * (1 - np.eye(states)) / (states - 1), dwell)
 
     def _transitions(self, states: int, order: int, schema: Schema, source: Source) -> Any:
@@ -193,13 +208,15 @@ class Form:
         return table
 
     def _classes(self, chain: AnyChain, schema: Schema) -> LatentClasses:
+        """Return a mixture of latent classes, each with its own copy of `chain`."""
         count, terms = int(self.classes), schema.terms(self.class_covariates)
         if terms:
             return LatentClasses(None, [chain] * count, np.zeros((count, 1 + len(terms))), terms)
         return LatentClasses(np.full(count, 1 / count), [chain] * count)
 
 
-def _names(covariates: Any) -> list[str]:
+def _covariate_names(covariates: Any) -> list[str]:
+    """Return all covariate names in a name, a list or a nested mapping of them."""
     if not isinstance(covariates, Mapping):
         return as_names(covariates)
-    return [name for names in covariates.values() for name in _names(names)]
+    return [name for names in covariates.values() for name in _covariate_names(names)]

@@ -1,4 +1,4 @@
-"""`fit_many`: a model of its own for each of many series."""
+"""`fit_many`, which fits a separate model to each of many series."""
 
 import hashlib
 from dataclasses import replace
@@ -30,7 +30,7 @@ from jaxhmm.parameters import parameters
 from jaxhmm.results import IMPOSSIBLE, Fit, Fits
 from jaxhmm.solvers import FAILED, INTERRUPTED, DataSummary, Layout, has_vanished, revived
 
-_STARTS = 4
+_DEFAULT_STARTS = 4
 
 
 def fit_many(
@@ -45,10 +45,10 @@ def fit_many(
 
     `series` is a panel, an `(n, T[, d])` array, or a list or dict of series. The keywords are those
     of `fit`; `starts` is 4 for each series by default. `start` may also hold a model for each
-    series, as `Fits` does; a series that has none there gets starts of its own.
+    series, as `Fits` does; a series that has no model there gets drawn starts.
 
     Each fit converges by itself, and a series that cannot be fitted is reported without spoiling
-    the others. Ctrl-C returns what has been reached.
+    the others. Ctrl-C returns the fits as they stand.
     """
     form, settings = split_options(options)
     if settings.batch_size is not None:
@@ -56,18 +56,20 @@ def fit_many(
     data, errors = as_panel(series)
     if form.classes != 1:
         raise ValueError("a series that is fitted alone has no classes to tell apart; use fit")
-    fits = _fitted(data, errors, states, order, start, form, settings)
+    fits = _fit_batch(data, errors, states, order, start, form, settings)
 
-    def refit(stack: HMM, climbs: bool) -> Fits:
-        own = replace(settings, starts=1, max_iterations=settings.max_iterations * climbs)
-        return _fitted(data, errors, None, None, stack, Form(), own)
+    def refit(stack: HMM, optimize: bool) -> Fits:
+        refit_settings = replace(
+            settings, starts=1, max_iterations=settings.max_iterations * optimize
+        )
+        return _fit_batch(data, errors, None, None, stack, Form(), refit_settings)
 
     if not dwells_of(fits.model) or set(fits.status) == {"failed"} or "interrupted" in fits.status:
         return fits
     return with_exact_stays(fits, refit, data.lengths.max(), settings.tolerance)
 
 
-def _fitted(
+def _fit_batch(
     data: Data,
     errors: dict[int, str],
     states: int | None,
@@ -76,13 +78,14 @@ def _fitted(
     form: Form,
     settings: Settings,
 ) -> Fits:
+    """Fit one batch. `errors` says, by position, why each unreadable series is left out."""
     shared = Placement() if settings.devices is None else Placement.of(settings.devices)
     placement = shared.local
     with placement.active(settings.dtype), Progress(settings.progress) as progress:
-        one, stack, rows = _apart(start, data)
+        one, stack, rows = _split_start(start, data)
         model = template(Source(data, placement), states, order, form, one, settings.recursion)
         data = as_read_by(model, data)
-        layout, errors = Layout(model), _unreadable(model, data) | errors
+        layout, errors = Layout(model), _find_unreadable(model, data) | errors
         chosen = ~np.isin(np.arange(data.n_units), list(errors))
         given = np.broadcast_to(
             layout.point(model), (data.n_units, int(one is not None), layout.size)
@@ -90,11 +93,11 @@ def _fitted(
         if stack is not None:
             given = np.where(rows[:, None] < 0, np.nan, layout.point(stack)[rows])[:, None]
         has_starts = start is not None and not np.isnan(given[chosen]).any()
-        count = settings.starts or (1 if has_starts else _STARTS)
+        count = settings.starts or (1 if has_starts else _DEFAULT_STARTS)
         if has_starts and settings.max_iterations and has_vanished(layout, given[chosen]).any():
             given, count = np.concatenate([given, revived(layout, given)], 1), max(count, 2)
         batch = Batch(layout, schema_of(data), settings, placement, count, given)
-        if is_split := _is_everywhere(data, shared):
+        if is_split := _is_same_in_all_processes(data, shared):
             chosen &= np.arange(data.n_units) % jax.process_count() == jax.process_index()
         memory = settings.memory or DEFAULT_MEMORY
         portions = units_in_portions(data, count, placement, settings.dtype, memory, chosen)
@@ -104,13 +107,17 @@ def _fitted(
     if batch.was_interrupted:
         warn("the batch was interrupted; pass it as start to go on")
     source = Source(data, placement, None, settings.dtype)
-    return _collected(
+    return _assemble_fits(
         layout, joined([*parts, batch.unfitted()]), errors, source, settings.recursion
     )
 
 
-def _apart(start: HMM | Fit | Fits | None, data: Data) -> tuple[Any, HMM | None, np.ndarray]:
-    """One model that sets the form; the stack, if it is one; and each series' row there, or -1."""
+def _split_start(start: HMM | Fit | Fits | None, data: Data) -> tuple[Any, HMM | None, np.ndarray]:
+    """Split `start` into a single model, a stack of models, and each series' row in the stack.
+
+    The single model sets the structure for all series. The stack is None unless `start` holds a
+    model for each series. A series that has no model in the stack has row -1.
+    """
     stack, rows = start.model if isinstance(start, Fits) else start, np.arange(data.n_units)
     if (
         not isinstance(stack, HMM)
@@ -121,14 +128,14 @@ def _apart(start: HMM | Fit | Fits | None, data: Data) -> tuple[Any, HMM | None,
         rows = start.labels.get_indexer(data.units)
     elif first.raw.shape != (len(rows), *first.shape):
         raise ValueError(f"start holds {len(first.raw)} models, but there are {len(rows)} series")
-    if not (sound := ~np.isnan(first.raw).reshape(len(first.raw), -1).any(1)).any():
+    if not (has_model := ~np.isnan(first.raw).reshape(len(first.raw), -1).any(1)).any():
         raise ValueError("start holds no model: every one of its series failed")
-    one = jax.tree.map(lambda x: x[sound.argmax()] if eqx.is_inexact_array(x) else x, stack)
+    one = jax.tree.map(lambda x: x[has_model.argmax()] if eqx.is_inexact_array(x) else x, stack)
     return one, stack, rows
 
 
-def _unreadable(model: HMM, data: Data) -> dict[int, str]:
-    """The series that the model refuses, found by halving."""
+def _find_unreadable(model: HMM, data: Data) -> dict[int, str]:
+    """Return the error of each series that the model refuses, by position. Bisection finds them."""
     errors: dict[int, str] = {}
 
     def examine(part: Data, first: int) -> None:
@@ -146,8 +153,8 @@ def _unreadable(model: HMM, data: Data) -> dict[int, str]:
     return errors
 
 
-def _is_everywhere(data: Data, placement: Placement) -> bool:
-    """Whether every process was given these same series, so that they can share the work."""
+def _is_same_in_all_processes(data: Data, placement: Placement) -> bool:
+    """Return whether every process was given the same series, so that they can share the work."""
     if not placement.distributed:
         return False
     arrays = jax.tree.leaves(blocks_of(data))
@@ -155,10 +162,13 @@ def _is_everywhere(data: Data, placement: Placement) -> bool:
     return all(other == digest for other in placement.collect(digest))
 
 
-def _collected(
+def _assemble_fits(
     layout: Layout, found: Fitted, errors: dict[int, str], source: Source, recursion: str
 ) -> Fits:
-    """In the order of the series. The last row of `found` stands for those that were not run."""
+    """Build `Fits` from the results of a batch, in the order of the series.
+
+    The last row of `found` is a placeholder for every series that was not run.
+    """
     (data,) = source.parts()
     rows = np.full(data.n_units, -1)
     rows[found.numbers[:-1]] = np.arange(len(found.numbers) - 1)
@@ -171,14 +181,16 @@ def _collected(
     outcome.point[failed], outcome.scores.status[failed] = np.nan, FAILED
     outcome.scores.status[(rows < 0) & ~np.isin(np.arange(len(rows)), list(errors))] = INTERRUPTED
     errors = {
-        i: errors.get(i) or _cause(layout, jax.tree.map(itemgetter(i), summary), rows[i] >= 0)
+        i: errors.get(i)
+        or _failure_reason(layout, jax.tree.map(itemgetter(i), summary), rows[i] >= 0)
         for i in failed.tolist()
     }
     details = found.traces, bounds, errors, recursion, source.dtype.name, source
     return Fits(layout.template, data.units, outcome, origins, summary, *details)
 
 
-def _cause(layout: Layout, summary: DataSummary, was_run: bool) -> str:
+def _failure_reason(layout: Layout, summary: DataSummary, was_run: bool) -> str:
+    """Return the reason why a series has no fit."""
     if not was_run:
         return "the batch was interrupted before its turn"
     try:
