@@ -1,4 +1,4 @@
-"""What lies ahead of a fit's data, its forecast and its stream, by programs kept on disk."""
+"""Forecasts and streams that follow a fit's data, as compiled programs that are cached on disk."""
 
 from collections.abc import Callable
 
@@ -15,7 +15,7 @@ from jaxhmm.models import HMM, Stream, forecast_arrays, stream_after
 from jaxhmm.solvers import Layout
 
 _BRIEF_WORK = 2**15
-"""Up to here, the filter takes about a millisecond even if it is not optimized."""
+"""Up to this many rows times transitions, even an unoptimized filter takes about a millisecond."""
 
 
 def compiled_forecast(
@@ -27,7 +27,7 @@ def compiled_forecast(
     simulated: bool,
     plan: Plan,
 ) -> PyTree:
-    """Return `forecast_arrays` in NumPy. Series of similar lengths share a program."""
+    """Return the result of `forecast_arrays` in NumPy. Similar lengths share a program."""
     layout, blocks = Layout(model), blocks_of(data)
     if not simulated:  # Padding would change which paths are drawn.
         blocks = tuple(b.padded(len(b.y), bucket_rows(*b.y.shape[:2])) for b in blocks)
@@ -52,7 +52,7 @@ def _forecast(
 
 
 def compiled_stream(model: HMM, series: Data, plan: Plan) -> Stream:
-    """Return `stream_after` in NumPy."""
+    """Return the result of `stream_after`, a filter that has seen `series`, in NumPy."""
     layout = Layout(model)
     arrays = _stream(layout, schema_of(series), plan)(layout.own_point, *blocks_of(series))
     blank, rest = eqx.partition(model.stream(), eqx.is_array)

@@ -1,4 +1,4 @@
-"""The parametric bootstrap: data sets that are simulated on the device, and refitted as lanes."""
+"""The parametric bootstrap. Replicates are simulated on the device, and refitted as one batch."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -40,14 +40,19 @@ from jaxhmm.solvers import CONVERGED, Layout, Outcome, emission_profiles, revive
 
 _SETTINGS = Settings(tolerance=1e-4, max_iterations=2000)
 _MOST_CELLS = 2**28
-_NO_COUNT, _BOUNDLESS, _SEPARATED = 1e-2, 30, 5
+# An expected count that amounts to none. Then, on the standardized scale, the spread above which
+# an entry is unidentified, and the size above which a logit's slope is separated.
+_NEGLIGIBLE_COUNT, _UNIDENTIFIED_SPREAD, _SEPARATED_SLOPE = 1e-2, 30, 5
+# A terminal state must end more units than the first number. A replicate misses a state if it
+# spends no more occasions there than the second.
 _MANY_ENDINGS, _FEW_VISITS = 5, 2.5
 
 
 class Replicates:
-    """Data sets like `data`, from `model`. A unit of frequency w becomes w units, each drawn apart.
+    """This class simulates data sets shaped like `data` from `model`, and fits models to them.
 
-    If the data's records end on reaching some state, so do the replicates'.
+    A unit with frequency weight w becomes w units, which are drawn independently. If units in the
+    data end on reaching some state, such as death, so do those of the replicates.
     """
 
     def __init__(
@@ -61,7 +66,9 @@ class Replicates:
             raise ValueError(
                 "a bootstrap needs frequencies that are whole numbers, or survey weights"
             )
-        self.visits, self._terminal, ended = _endings(model, data, placement, recursion)
+        self.visits, self._terminal, ended = _find_terminal_states(
+            model, data, placement, recursion
+        )
         if (
             cells := count * (copies @ np.where(ended, data.lengths.max(), data.lengths))
         ) > _MOST_CELLS:
@@ -72,11 +79,11 @@ class Replicates:
             b._replace(weights=b.weights / np.maximum(n := copies[b.units].astype(int), 1)).take(
                 np.arange(len(n)).repeat(n)
             )
-            for b in blocks_of(_followed_up(data, ended) if ended.any() else data)
+            for b in blocks_of(_extend_ended_units(data, ended) if ended.any() else data)
         ]
         self._like = tuple(in_precision(b, float) for b in blocks if len(b.y))
         self.drawn_visits = np.zeros((count, model.states))
-        """The occasions in each state, like `visits`, once the replicates have been fitted."""
+        """Each replicate's occasions in each state, set by `refitted`. `visits` has the data's."""
         self._layout, self._schema = Layout(model), replicate_schema(model, schema_of(data))
         self._settings, self._placement, self.count = (
             replace(_SETTINGS, seed=seed),
@@ -91,6 +98,10 @@ class Replicates:
         starts: int,
         recursion: str,
     ) -> Outcome:
+        """Fit the model of `layout` to every replicate, from `given` points and then drawn ones.
+
+        Each replicate gets `starts` starts in all. Every call simulates the same replicates.
+        """
         placement, cells = self._placement, sum(block.y[..., 0].size for block in self._like)
         settings = replace(self._settings, recursion=recursion)
         with placement.active(), Progress(None) as progress:
@@ -101,7 +112,7 @@ class Replicates:
                 Portion(
                     np.arange(i, min(i + size, self.count)),
                     size,
-                    partial(self._drawn, like, i, size),
+                    partial(self._simulate, like, i, size),
                 )
                 for i in range(0, self.count, size)
             ]
@@ -114,7 +125,8 @@ class Replicates:
             warn(f"{unfinished} of {self.count} bootstrap fits did not converge")
         return found
 
-    def _drawn(self, like: tuple[Block, ...], first: int, size: int) -> tuple[Block, ...]:
+    def _simulate(self, like: tuple[Block, ...], first: int, size: int) -> tuple[Block, ...]:
+        """Simulate `size` replicates, numbered from `first`, and record their visits."""
         layout, numbers = self._layout, np.arange(first, first + size)
         draw = _replicates(layout, self._schema, self._terminal, self._placement.mesh)
         blocks, visits = draw(
@@ -124,20 +136,27 @@ class Replicates:
         return blocks
 
 
-def _endings(
+def _find_terminal_states(
     model: HMM, data: Data, placement: Placement, recursion: str
 ) -> tuple[np.ndarray, tuple[int, ...], np.ndarray]:
-    """The occasions in each state; the states that only end records; the units that they end."""
-    laws = _over_time.rows(_over_time.SMOOTHED, Layout(model), data, recursion, placement)
-    weights, last = data.weights, laws[np.cumsum(data.lengths) - 1]
-    visits, endings = weights.repeat(data.lengths) @ laws, weights @ last
-    is_terminal = (endings > _MANY_ENDINGS) & (visits - endings < _NO_COUNT * endings)
+    """Find the terminal states: those that occur almost only in the last row of a unit.
+
+    Return the expected occasions in each state, the terminal states, and whether each unit ends in
+    one. There are none if all units have the same length.
+    """
+    marginals = _over_time.rows(_over_time.SMOOTHED, Layout(model), data, recursion, placement)
+    weights, last = data.weights, marginals[np.cumsum(data.lengths) - 1]
+    visits, endings = weights.repeat(data.lengths) @ marginals, weights @ last
+    is_terminal = (endings > _MANY_ENDINGS) & (visits - endings < _NEGLIGIBLE_COUNT * endings)
     is_terminal &= data.lengths.min() < data.lengths.max()
     return visits, tuple(np.flatnonzero(is_terminal).tolist()), last @ is_terminal > 0.5
 
 
-def _followed_up(data: Data, ended: np.ndarray) -> Data:
-    """A record that its outcome cut short runs as long as the longest, on its last row."""
+def _extend_ended_units(data: Data, ended: np.ndarray) -> Data:
+    """Extend each unit that `ended` in a terminal state to the length of the longest unit.
+
+    Its last row is repeated. A replicate of the unit can then reach that state later, or never.
+    """
     rows = rows_of(data)
     longer = rows._replace(
         owner=np.arange(len(ended)).repeat(np.where(ended, rows.lengths.max(), rows.lengths))
@@ -152,6 +171,12 @@ def _followed_up(data: Data, ended: np.ndarray) -> Data:
 def _replicates(
     layout: Layout, schema: Schema, terminal: tuple[int, ...], mesh: Mesh | None
 ) -> Callable:
+    """Build the program that simulates replicates, and counts their visits to each state.
+
+    Each unit is cut off at its first `terminal` state. A replicate that only pads the batch has
+    `counts` false, and gets weights of 0.
+    """
+
     def one(
         point: Array, key: Array, like: tuple[Block, ...], number: Array, counts: Array
     ) -> tuple:
@@ -178,10 +203,11 @@ def _replicates(
 def refits(
     model: HMM, data: Data, placement: Placement, recursion: str, count: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The replicates' points, and their visits to each state as a multiple of the data's.
+    """Return each replicate's fitted point, and its visits to each state relative to the data's.
 
-    States are matched to the model's by emission. A replicate that all but misses a state says
-    nothing about it, and would split another in two, so it is left out.
+    A replicate's states are relabelled to match the model's, by their emissions. A replicate that
+    hardly visits some state is left out: it says nothing about that state, and its fit would split
+    another state in two.
     """
     layout = Layout(model)
     replicates = Replicates(model, data, placement, recursion, count, seed)
@@ -218,7 +244,11 @@ def estimates(
     count: int,
     seed: int,
 ) -> pd.DataFrame:
-    """Percentile intervals. An emission's errors are for as many visits as the data made."""
+    """Return the table of estimates, with bootstrap standard errors and percentile intervals.
+
+    A replicate's error in an emission parameter is rescaled to what it would be if the replicate
+    had visited that state as often as the data did.
+    """
     layout, (points, ratios) = Layout(model), refits(model, data, placement, recursion, count, seed)
     point, summary = layout.point(model), Source(data, Placement()).summary(layout)
     is_scaled = layout.in_emission & (layout.state >= 0) & ~layout.may_vanish & ~layout.is_plain
@@ -235,10 +265,15 @@ def estimates(
     interval = np.where(layout.free, interval, values)
     errors = np.where(layout.free, draws.std(0, ddof=1), np.nan)
 
-    # With no Hessian, the data's silence shows in the size of a value or in its spread.
+    # There is no Hessian to show which entries the data say nothing about. So they are recognised
+    # by an extreme value, or by a huge spread over the replicates.
     scales = summary.scales(layout)
-    silent = layout.may_vanish & (values * summary.occasions < _NO_COUNT)
-    silent |= ~layout.may_vanish & (points.std(0) > _BOUNDLESS * scales.unit) & ~layout.is_plain
-    silent |= layout.is_logit & (abs(point) > _SEPARATED * scales.unit) & layout.is_slope
-    flags = with_twins(layout, summary, point[None], flags_of(layout, summary, point[None], silent))
+    uninformed = layout.may_vanish & (values * summary.occasions < _NEGLIGIBLE_COUNT)
+    uninformed |= (
+        ~layout.may_vanish & (points.std(0) > _UNIDENTIFIED_SPREAD * scales.unit) & ~layout.is_plain
+    )
+    uninformed |= layout.is_logit & (abs(point) > _SEPARATED_SLOPE * scales.unit) & layout.is_slope
+    flags = with_twins(
+        layout, summary, point[None], flags_of(layout, summary, point[None], uninformed)
+    )
     return _estimates.table(layout, point[None], errors, flags, level, interval)

@@ -1,4 +1,7 @@
-"""Standard errors on the natural scale from the exact Hessian, for a stack of fits at once."""
+"""Standard errors of the constrained parameters, from the exact Hessian, for a stack of fits.
+
+An *entry* is one element of a point. An entry that has no standard error gets a flag that says why.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,19 +19,19 @@ Matrices = Float[np.ndarray, "fit entry entry"]
 Flags = Int[np.ndarray, "fit entry"]
 
 FLAGS = np.array(["", "unidentified", "boundary", "fixed", "separated"], object)
-_SOUND, _UNIDENTIFIED, _BOUNDARY, _FIXED, _SEPARATED = range(len(FLAGS))
+_NO_FLAG, _UNIDENTIFIED, _BOUNDARY, _FIXED, _SEPARATED = range(len(FLAGS))
 
 _NO_INFORMATION = 1e-3
-"""In a coordinate without units. It amounts to a standard error above 30."""
-_FLAT = 1e-10
-"""An eigenvalue of the information's correlation matrix."""
+"""Less information than this in a standardized entry is none: the standard error is above 30."""
+_FLAT_EIGENVALUE = 1e-10
+"""A direction is flat if its eigenvalue in the information's correlation matrix is below this."""
 _SENSITIVE = 1e-2
-"""A relative change in a function, for a unit change in an entry."""
-_FAR = 100
-"""A covariate's mean, in its standard deviations."""
+"""A function depends on an entry if a unit change in the entry changes it by this share."""
+_FAR_FROM_ZERO = 100
+"""A covariate is centred if its mean is more than this many standard deviations from 0."""
 _MOST_PARAMETERS = 5000
 _BRIEF_ENTRIES = 2**16
-"""A Jacobian with no more entries is not worth optimizing."""
+"""The program for a Jacobian with no more entries than this is not worth optimizing."""
 
 
 def check_size(layout: Layout) -> None:
@@ -40,7 +43,10 @@ def check_size(layout: Layout) -> None:
 
 
 class Curvature:
-    """The inverse information over the coordinates that the data determine; flags for the rest."""
+    """This class inverts the observed information, and gives delta-method standard errors.
+
+    Only the entries that the data determine take part in the inverse. The others are flagged.
+    """
 
     def __init__(
         self, layout: Layout, summary: DataSummary, points: Entries, hessians: Matrices
@@ -51,9 +57,9 @@ class Curvature:
             found = _derivatives(layout, brief=_is_brief(padded))(padded)
             jacobian, prior = (np.asarray(x)[: len(points)] for x in found)
 
-        # A covariate far from 0 makes its slope and intercept all but collinear, until centred.
+        # Centre any covariate far from 0, or its slope and the intercept are almost collinear.
         spread, terms = summary.responses.spread, summary.terms
-        far = terms.mean * (abs(terms.mean) > _FAR * terms.spread)
+        far = terms.mean * (abs(terms.mean) > _FAR_FROM_ZERO * terms.spread)
         basis = layout.scales(spread, terms.spread, far)
         self._basis = basis._replace(unit=1.0, centre=basis.centre[..., None, :])
         information = self._centred(-(hessians + prior))
@@ -61,66 +67,87 @@ class Curvature:
         diagonal = abs(np.diagonal(information, 0, -2, -1))
         unit = np.where(layout.is_plain, spread.max(-1, keepdims=True, initial=1), self._unit)
         flags = flags_of(layout, summary, points, diagonal * unit**2 < _NO_INFORMATION)
-        kept = (flags == _SOUND) & ~layout.references(layout.natural(points))
+        kept = (flags == _NO_FLAG) & ~layout.references(layout.natural(points))
         self._columns = columns = np.flatnonzero(kept.any(0))
         self._jacobian = layout.standard_gradient(self._basis, jacobian)[..., columns]
 
-        # A coordinate that only other fits keep gets a row of the identity, and a scale of 0.
+        # All fits in the stack share the same columns. Where a fit leaves one of them out, it gets
+        # a scale of 0 and a row of the identity matrix.
         scale = (np.where(kept, diagonal, np.inf) ** -0.5)[:, columns, None]
         products = scale * scale.mT
-        correlation = np.where(products > 0, self._within(information), 0) * products
+        correlation = np.where(products > 0, self._kept_submatrices(information), 0) * products
         eigenvalues, vectors = np.linalg.eigh(correlation + np.eye(len(columns)) * (scale == 0))
-        firm, vectors = eigenvalues[:, None] > _FLAT, vectors * scale
-        self._covariance = (vectors / np.where(firm, eigenvalues[:, None], np.inf)) @ vectors.mT
-        self._vectors, self._firm = vectors, firm
-        loose = self._are_loose(self._jacobian)
-        self._flags = with_twins(layout, summary, points, _marked(flags, loose, _UNIDENTIFIED))
+        is_curved, vectors = eigenvalues[:, None] > _FLAT_EIGENVALUE, vectors * scale
+        self._covariance = (
+            vectors / np.where(is_curved, eigenvalues[:, None], np.inf)
+        ) @ vectors.mT
+        self._vectors, self._is_curved = vectors, is_curved
+        unidentified = self._are_unidentified(self._jacobian)
+        self._flags = with_twins(
+            layout, summary, points, _add_flag(flags, unidentified, _UNIDENTIFIED)
+        )
 
     def errors(self, score_products: Matrices | None = None) -> tuple[Entries, Flags]:
-        """For every entry. With the sums of the scores' outer products, they are the sandwich's."""
-        layout, errors = self._layout, self._spread(self._jacobian, score_products)
+        """Return the standard error and the flag of every entry. A flagged entry's error is NaN.
+
+        Given `score_products`, the sum of the outer products of the units' scores, the errors are
+        those of the sandwich estimator.
+        """
+        layout, errors = self._layout, self._standard_errors(self._jacobian, score_products)
         vague = layout.is_logit & layout.is_slope & (errors > self._unit / np.sqrt(_NO_INFORMATION))
-        flags = _marked(self._flags, vague, _SEPARATED)
-        flags = _marked(flags, layout.is_share & (errors > 1), _UNIDENTIFIED)
-        return np.where(flags == _SOUND, errors, np.nan), flags
+        flags = _add_flag(self._flags, vague, _SEPARATED)
+        flags = _add_flag(flags, layout.is_share & (errors > 1), _UNIDENTIFIED)
+        return np.where(flags == _NO_FLAG, errors, np.nan), flags
 
     def errors_along(
         self, values: np.ndarray, slopes: np.ndarray, score_products: Matrices | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For functions of one fit's point. One that hangs on a flagged entry takes its flag."""
+        """Return standard errors and flag names for functions of a single fit's point.
+
+        `values` holds the functions' values, and `slopes` their Jacobian. A function that depends
+        on a flagged entry takes that entry's flag.
+        """
         jacobian = self._layout.standard_gradient(self._basis, slopes[None])[..., self._columns]
         own = self.errors()[1]
         matters = abs(slopes * self._unit) > _SENSITIVE * abs(values)[:, None]
-        flags = np.where(matters & (own != _FIXED), own, _SOUND).max(-1)
-        flags = _marked(flags, self._are_loose(jacobian)[0], _UNIDENTIFIED)
-        errors = self._spread(jacobian, score_products)[0]
-        flags = _marked(flags, errors == 0, _FIXED)
+        flags = np.where(matters & (own != _FIXED), own, _NO_FLAG).max(-1)
+        flags = _add_flag(flags, self._are_unidentified(jacobian)[0], _UNIDENTIFIED)
+        errors = self._standard_errors(jacobian, score_products)[0]
+        flags = _add_flag(flags, errors == 0, _FIXED)
         flags = np.where((flags == _FIXED) & slopes.any(-1), _BOUNDARY, flags)
-        return np.where(flags == _SOUND, errors, np.nan), FLAGS[flags]
+        return np.where(flags == _NO_FLAG, errors, np.nan), FLAGS[flags]
 
-    def _spread(self, jacobian: np.ndarray, score_products: Matrices | None) -> np.ndarray:
+    def _standard_errors(self, jacobian: np.ndarray, score_products: Matrices | None) -> np.ndarray:
+        """Return the delta-method standard error for each row of `jacobian`."""
         covariance = self._covariance
         if score_products is not None:
-            covariance = covariance @ self._within(self._centred(score_products)) @ covariance
+            covariance = (
+                covariance @ self._kept_submatrices(self._centred(score_products)) @ covariance
+            )
         return np.sqrt(np.maximum(((jacobian @ covariance) * jacobian).sum(-1), 0))
 
-    def _are_loose(self, jacobian: np.ndarray) -> np.ndarray:
-        """Whether each value moves along a direction that is flat or not a maximum."""
+    def _are_unidentified(self, jacobian: np.ndarray) -> np.ndarray:
+        """Return whether each value changes along a direction that is flat or not a maximum."""
         moves = (jacobian @ self._vectors) ** 2
-        return (moves * ~self._firm).sum(-1) > 1e-4 * moves.sum(-1)
+        return (moves * ~self._is_curved).sum(-1) > 1e-4 * moves.sum(-1)
 
     def _centred(self, matrices: Matrices) -> Matrices:
+        """Transform both axes of the matrices to the coordinates with centred covariates."""
         centre = partial(self._layout.standard_gradient, self._basis)
         return centre(centre(matrices).mT)
 
-    def _within(self, matrices: Matrices) -> np.ndarray:
+    def _kept_submatrices(self, matrices: Matrices) -> np.ndarray:
+        """Return the rows and columns of the entries that take part in the inverse."""
         return matrices[:, self._columns[:, None], self._columns]
 
 
 def flags_of(
     layout: Layout, summary: DataSummary, points: Entries, silent: Bool[np.ndarray, "*fit entry"]
 ) -> Flags:
-    """`silent` marks the entries of which the data say nothing."""
+    """Return each entry's flag: none, fixed, boundary, separated or unidentified.
+
+    `silent` marks the entries about which the data carry no information.
+    """
     scales, values = summary.scales(layout), layout.natural(points)
     at_bound = (points <= scales.lower + NEAR_BOUND) | (points >= scales.upper - NEAR_BOUND)
     at_bound |= silent & (np.isfinite(scales.upper) | (layout.may_vanish & (values < 1e-3)))
@@ -128,9 +155,9 @@ def flags_of(
     flags = np.select(
         [~layout.free, at_bound, separated, silent],
         [_FIXED, _BOUNDARY, _SEPARATED, _UNIDENTIFIED],
-        _SOUND,
+        _NO_FLAG,
     )
-    # The largest probability of a row is as well known as the best known of the others.
+    # The others in a row determine its largest probability, which takes the mildest of their flags.
     references = layout.references(values)
     others = layout.split(np.where(references, _FIXED, flags))
     for i, (p, part) in enumerate(zip(layout.parameters, others, strict=True)):
@@ -141,13 +168,14 @@ def flags_of(
 
 
 def with_twins(layout: Layout, summary: DataSummary, points: Entries, flags: Flags) -> Flags:
-    """Nothing is identified about a state that has another's emission."""
+    """Flag as unidentified the entries of any state that has the same emission as another."""
     has_twin = np.asarray(twins(layout, summary.scales(layout), points).any(-1))
-    return _marked(flags, has_twin[:, layout.state] & (layout.state >= 0), _UNIDENTIFIED)
+    return _add_flag(flags, has_twin[:, layout.state] & (layout.state >= 0), _UNIDENTIFIED)
 
 
-def _marked(flags: Flags, entries: np.ndarray, flag: int) -> Flags:
-    return np.where(entries & (flags == _SOUND), flag, flags)
+def _add_flag(flags: Flags, entries: np.ndarray, flag: int) -> Flags:
+    """Set `flag` on those of the `entries` that have no flag yet."""
+    return np.where(entries & (flags == _NO_FLAG), flag, flags)
 
 
 def prepare_derivatives(layout: Layout) -> None:
@@ -163,6 +191,6 @@ def _is_brief(points: Entries) -> bool:
 
 @program
 def _derivatives(layout: Layout) -> Callable:
-    """The Jacobian of the natural values, and the Hessian of the prior."""
+    """Build the program for the constrained values' Jacobian and the log prior's Hessian."""
     prior = jax.hessian(partial(log_prior, layout))
     return jax.vmap(lambda point: (jax.jacfwd(layout.natural)(point), prior(point)))

@@ -1,4 +1,4 @@
-"""Intervals for what follows from the parameters, such as long-run shares and mean stays."""
+"""Confidence intervals for functions of the parameters, such as the stationary distribution."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -27,6 +27,7 @@ _QUANTITIES: dict[str, Callable[..., Array]] = {
 
 
 def by_state(values: Any, name: str) -> pd.Series:
+    """Return the values as a series indexed by state, or by class and state."""
     names = ["class", "state"][-values.ndim :]
     index = pd.MultiIndex.from_product(list(map(range, values.shape)), names=names)
     return pd.Series(
@@ -38,7 +39,11 @@ def by_state(values: Any, name: str) -> pd.Series:
 
 @dataclass(frozen=True)
 class _Quantity:
-    """A function of a point and regression terms, whose values have a first axis of `rows`."""
+    """This class evaluates a derived quantity at a point, for each of `rows` rows of terms.
+
+    `function` is a key of `_QUANTITIES` or the user's own function. Instances are hashable, so that
+    they can describe a compiled program.
+    """
 
     layout: Layout
     function: str | Callable
@@ -58,15 +63,19 @@ class _Quantity:
 
 @program
 def _with_slopes(quantity: _Quantity) -> Callable:
+    """Build the program that returns the quantity and its Jacobian with respect to the point."""
     return lambda point, terms: (quantity(point, terms), jax.jacfwd(quantity)(point, terms))
 
 
 @program
 def _at_points(quantity: _Quantity) -> Callable:
+    """Build the program that evaluates the quantity at each of a stack of points."""
     return jax.vmap(quantity, (0, None))
 
 
 class Request(NamedTuple):
+    """This class holds what `Fit.intervals` was asked for: a quantity on a grid of covariates."""
+
     layout: Layout
     name: str
     quantity: _Quantity
@@ -78,41 +87,51 @@ class Request(NamedTuple):
     def of(
         cls, layout: Layout, quantity: Any, covariates: Any, means: np.ndarray, interval: float
     ) -> "Request":
+        """Check the arguments of `Fit.intervals`. A term that is not given is held at its mean."""
         if not callable(quantity):
             require(quantity, _QUANTITIES, "quantity")
         if quantity == "class_weights" and not isinstance(layout.template.chain, LatentClasses):
             raise ValueError("this model has no latent classes; fit it with classes=")
-        grid, usual = _grid(layout, covariates), dict(zip(layout.terms, means, strict=True))
+        grid, term_means = _grid(layout, covariates), dict(zip(layout.terms, means, strict=True))
         rows = [
-            usual | (as_terms(layout.template, row) or {})
+            term_means | (as_terms(layout.template, row) or {})
             for row in grid.to_dict("records") or [{}]
         ]
         terms = {term: np.array([row[term] for row in rows], float) for term in layout.terms}
 
         if callable(quantity):
-            # A new function each time, since the user's may read variables that have changed.
+            # Wrap the user's function anew, so that it is compiled again. It may read variables
+            # that have changed since the last call.
             own = partial(quantity) if len(grid.columns) else lambda model, _: quantity(model)
             return cls(layout, "value", _Quantity(layout, own, None, len(rows)), terms, grid)
         named = _Quantity(layout, quantity, np.asarray(interval).item(), len(rows))
         return cls(layout, quantity, named, terms, grid)
 
     def by_delta_method(self, errors_along: Callable, level: float) -> pd.DataFrame:
-        """On the logit or log scale, so that the intervals stay in range."""
+        """Return the table with delta-method intervals.
+
+        Those of probabilities are computed on the logit scale, and those of durations on the log
+        scale, so that they stay in range. `errors_along` is `Curvature.errors_along`.
+        """
         with Placement().active():
             both = _with_slopes(self.quantity)
             values, slopes = jax.device_get(both(self.layout.own_point, self.terms))
         slopes = np.where(np.isfinite(values)[..., None], slopes, 0)
         errors, flags = errors_along(values.ravel(), slopes.reshape(values.size, -1))
         errors = errors.reshape(values.shape)
-        reach = np.multiply.outer([-1, 1], scipy.special.ndtri((1 + level) / 2) * errors)
+        half_widths = np.multiply.outer([-1, 1], scipy.special.ndtri((1 + level) / 2) * errors)
         with np.errstate(all="ignore"):
-            odds = scipy.special.logit(values) + reach / (values * (1 - values))
-            ends = {"value": values + reach, "durations": values * np.exp(reach / values)}
-        return self._frame(values, errors, *ends.get(self.name, scipy.special.expit(odds))).assign(
-            flag=flags
-        )
+            log_odds = scipy.special.logit(values) + half_widths / (values * (1 - values))
+            ends = {
+                "value": values + half_widths,
+                "durations": values * np.exp(half_widths / values),
+            }
+        return self._frame(
+            values, errors, *ends.get(self.name, scipy.special.expit(log_odds))
+        ).assign(flag=flags)
 
     def by_percentiles(self, points: np.ndarray, level: float) -> pd.DataFrame:
+        """Return the table with percentile intervals, from the bootstrap replicates' `points`."""
         with Placement().active():
             stack = np.vstack([self.layout.own_point, points])
             values = np.asarray(_at_points(self.quantity)(stack, self.terms))
@@ -121,6 +140,7 @@ class Request(NamedTuple):
             return self._frame(values[0], values[1:].std(0, ddof=1), *ends).assign(flag="")
 
     def _frame(self, *columns: np.ndarray) -> pd.DataFrame:
+        """Build the table from the estimates, standard errors, lower ends and upper ends."""
         shape = columns[0].shape[1:]
         names = [self.name + f"[{','.join(map(str, i))}]" * bool(i) for i in np.ndindex(shape)]
         heads = "estimate", "standard_error", "lower", "upper"
@@ -135,7 +155,7 @@ class Request(NamedTuple):
 
 
 def _grid(layout: Layout, covariates: Any) -> pd.DataFrame:
-    """A row for each combination of the values, unless they come as a frame."""
+    """Return a row for each combination of the covariates' values. A frame keeps its rows."""
     if isinstance(covariates, Mapping) and covariates:
         values = [np.atleast_1d(x) for x in covariates.values()]
         covariates = pd.MultiIndex.from_product(values, names=list(covariates)).to_frame()

@@ -1,4 +1,4 @@
-"""How the chain enters data other than those that were fitted."""
+"""The `begin` argument: how the hidden chain starts on data other than the fitted data."""
 
 from typing import NamedTuple
 
@@ -32,25 +32,29 @@ _COMPARED_ROWS = 8
 
 
 class Entry(NamedTuple):
+    """This class holds new data, together with any fitted rows that they continue."""
+
     data: Data
     whole: Data
-    """With the fitted rows in front of each unit that carries on from them."""
+    """The new data, with the fitted rows put in front of each unit that continues them."""
     lead: np.ndarray
-    """How many rows that is, for each unit."""
+    """The number of rows put in front of each unit."""
 
     @classmethod
     def direct(cls, data: Data) -> "Entry":
+        """Return the entry for data that continue nothing."""
         return cls(data, data, np.zeros(data.n_units, int))
 
     @property
     def history(self) -> Data:
+        """`whole`, with each unit cut down to the rows that were put in front of it."""
         blocks = blocks_of(self.whole)
         return with_blocks(
             self.whole, [b._replace(lengths=self.lead[b.units].astype(np.int32)) for b in blocks]
         )
 
     def own_rows(self, chosen: np.ndarray | bool = True) -> np.ndarray | slice:
-        """Among the rows of the chosen units of `whole`, those of `data`."""
+        """Return an index for the rows of `data` among those of the `chosen` units of `whole`."""
         if not self.lead.any():
             return slice(None)
         counts = np.column_stack([self.lead, self.data.lengths]) * np.reshape(chosen, (-1, 1))
@@ -58,13 +62,17 @@ class Entry(NamedTuple):
 
 
 def entering(model: HMM, begin: str) -> HMM:
-    """The model, or a stack of them, with the initial law that was asked for."""
+    """Return the model, or a stack of them, with the initial distribution that `begin` asks for."""
     require(begin, BEGINNINGS, "begin")
     return replace(model, chain=from_stationary(model.chain)) if begin == "stationary" else model
 
 
 def entry(model: HMM, fitted: Data | None, data: Data, begin: str, by_one_series: bool) -> Entry:
-    """`by_one_series` says whether the initial law was estimated from a single one."""
+    """Return the `Entry` for `data`, joined to the `fitted` data where `begin` calls for that.
+
+    `by_one_series` says that the initial distribution was estimated from a single series. It then
+    says little about data that begin elsewhere, so "auto" warns of those.
+    """
     data = as_read_by(model, data)
     if begin == "continue" and fitted is None:
         raise ValueError(
@@ -75,8 +83,8 @@ def entry(model: HMM, fitted: Data | None, data: Data, begin: str, by_one_series
     found = None if fitted is None else links(fitted, data, begin == "continue")
     carries = np.zeros(data.n_units, bool) if found is None else found.source >= 0
     is_doubtful = begin == "auto" and by_one_series and not carries.all()
-    is_doubtful = is_doubtful and not (carries | _begin_alike(model, fitted, data)).all()
-    if is_doubtful and _has_estimated_start(model):
+    is_doubtful = is_doubtful and not (carries | _begins_like_fitted(model, fitted, data)).all()
+    if is_doubtful and _estimates_initial_distribution(model):
         warn(
             "the initial law was estimated from one series, and says little about data that begin "
             'elsewhere; pass begin="continue" if these follow the fitted data, begin="stationary" '
@@ -92,12 +100,15 @@ def entry(model: HMM, fitted: Data | None, data: Data, begin: str, by_one_series
     )
 
 
-def _has_estimated_start(model: HMM) -> bool:
+def _estimates_initial_distribution(model: HMM) -> bool:
     return any(p.count for p in parameters(initial_of(model.chain)))
 
 
-def _begin_alike(model: HMM, fitted: Data | None, data: Data) -> np.ndarray:
-    """Whether each unit begins as the fitted one does: at its time, or else with its values."""
+def _begins_like_fitted(model: HMM, fitted: Data | None, data: Data) -> np.ndarray:
+    """Return whether each unit begins where its fitted unit does.
+
+    The first times are compared if both data sets have times, and otherwise the first few values.
+    """
     if fitted is None:
         return np.zeros(data.n_units, bool)
     source = same_units(fitted, data, True)

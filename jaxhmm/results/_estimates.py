@@ -18,7 +18,12 @@ def check_request(method: str, level: float) -> None:
 
 
 def _is_listed(p: Parameter) -> np.ndarray:
-    """Entries that say nothing are left out: mirror images, baselines and unused tables."""
+    """Return which entries of a parameter get a row in the table.
+
+    Those that say nothing are left out: the mirror image in a covariance matrix, a logit's
+    baseline, the diagonal of a table between states that is not of probabilities, and transition
+    tables by time that are never used.
+    """
     if isinstance(p, Covariance):
         return (np.eye if p.diagonal else np.tri)(p.raw.shape[-1], dtype=bool)
     if isinstance(p, Logit):
@@ -45,18 +50,20 @@ def table(
     interval: np.ndarray | None = None,
     labels: pd.Index | None = None,
 ) -> pd.DataFrame:
-    """Unless given, intervals are Wald's on the logit or log scale, so that they stay in range.
+    """Return the table of estimates, with a row for each listed entry of each fit.
 
-    For a stack of fits, `labels` become an outer level of the index.
+    Unless `interval` is given, the intervals are Wald intervals. Those of probabilities are
+    computed on the logit scale, and those of positive values on the log scale, so that they stay in
+    range. For a stack of fits, `labels` become an outer level of the index.
     """
     values, listed = layout.natural(points), layout.per_entry(lambda p: _is_listed(p) & ~p.follows)
     if interval is None:
-        reach = np.array([[[-1]], [[1]]]) * scipy.special.ndtri((1 + level) / 2) * errors
+        half_widths = np.array([[[-1]], [[1]]]) * scipy.special.ndtri((1 + level) / 2) * errors
         with np.errstate(all="ignore"):
-            odds = scipy.special.logit(values) + reach / (values * (1 - values))
-            ends = [scipy.special.expit(odds), values * np.exp(reach / values)]
+            log_odds = scipy.special.logit(values) + half_widths / (values * (1 - values))
+            ends = [scipy.special.expit(log_odds), values * np.exp(half_widths / values)]
         interval = np.select(
-            [layout.is_share, layout.per_entry(_is_positive)], ends, values + reach
+            [layout.is_share, layout.per_entry(_is_positive)], ends, values + half_widths
         )
     columns = {"parameter": names(layout), "estimate": values, "standard_error": errors}
     columns |= {"lower": interval[0], "upper": interval[1], "flag": FLAGS[flags]}

@@ -1,4 +1,7 @@
-"""Results with a row for each occasion, computed a slice at a time and never padded."""
+"""Results with a row for each occasion, such as state probabilities, paths and residuals.
+
+They are computed a few units at a time, and returned without padding.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -44,16 +47,22 @@ from jaxhmm.solvers import Layout
 
 @dataclasses.dataclass(frozen=True)
 class Rows:
-    """A reading, or one field of it, for every unit of a block."""
+    """This class describes a result with a row for each occasion, and computes it for a block.
+
+    `function` is applied to each unit. `field` picks one field of what it returns.
+    """
 
     function: Reading
     field: str | None = None
     marks_unproved: bool = False
-    """Whether a unit's rows are NaN where the reading's log-likelihood is."""
+    """Whether to set a unit's rows to NaN if its log-likelihood is NaN.
+
+    That shows `guarded_if_needed` where the fast form may have underflowed.
+    """
     finish: Callable[[np.ndarray], np.ndarray] = dataclasses.field(
         default=np.asarray, compare=False
     )
-    """What the host then does to the rows. Readings that differ only in this share a program."""
+    """A last step on the host. Results that differ only in this share a compiled program."""
 
     def __call__(
         self, layout: Layout, schema: Schema, plan: Plan, point: Array, block: Block
@@ -70,6 +79,7 @@ FILTERED, CLASSES = Rows(filtered, "marginals"), Rows(class_marginals)
 
 
 def decoded(method: str) -> Rows:
+    """Return the `Rows` for a decoding method: the Viterbi path, or "local" decoding."""
     if method == "local":
         return dataclasses.replace(SMOOTHED, finish=_likeliest_states)
     return Rows(decoder(method))
@@ -81,7 +91,11 @@ def _likeliest_states(marginals: np.ndarray) -> np.ndarray:
 
 
 def check_possible(values: np.ndarray, index: pd.Index, filtered: Callable[[], np.ndarray]) -> None:
-    """Say where data of probability 0 first become so."""
+    """Warn if the data have probability 0, and name the first row at which they do.
+
+    `values` is a path or state probabilities. `filtered` computes the filtered probabilities, and
+    is called only to find that row.
+    """
     if (values < 0 if values.ndim == 1 else values @ np.ones(values.shape[1]) == 0).any():
         first = index[[(filtered().sum(1) == 0).argmax()]]
         labels = [first.get_level_values(i).tolist()[0] for i in range(first.nlevels)]
@@ -101,6 +115,7 @@ def _of_block(kind: Rows, layout: Layout, schema: Schema, plan: Plan) -> Callabl
 def rows(
     kind: Rows, layout: Layout, data: Data, recursion: str, placement: Placement
 ) -> np.ndarray:
+    """Compute `kind` for all the data, and return a row for each occasion, in the data's order."""
     layout.checked(data)
 
     def run(block: Block) -> np.ndarray:
@@ -118,7 +133,10 @@ def rows(
 
 
 def end_to_end(parts: list[tuple[np.ndarray, np.ndarray]], lengths: np.ndarray) -> np.ndarray:
-    """From the numbers of some units and their padded `(units, 1, T, ...)` results, in parts."""
+    """Join padded results into one array with a row for each occasion, unit after unit.
+
+    Each of the `parts` holds the numbers of some units, and their results as `(units, 1, T, ...)`.
+    """
     starts, like = np.cumsum(lengths) - lengths, parts[0][1]
     result = np.empty((lengths.sum(), *like.shape[3:]), like.dtype)
     for units, values in parts:
@@ -129,11 +147,12 @@ def end_to_end(parts: list[tuple[np.ndarray, np.ndarray]], lengths: np.ndarray) 
 
 
 def by_state(values: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """Return a frame with a column for each state."""
     return pd.DataFrame(values, index, pd.RangeIndex(values.shape[1], name="state"), copy=False)
 
 
-def _tile_rows(model: HMM, data: Data) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The coded responses, and the terms with the past among them."""
+def _responses_and_terms(model: HMM, data: Data) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the coded responses and the regression terms, lags included, for each occasion."""
     traits, blocks = (
         model.emission.describe(),
         (in_precision(b.in_numpy(), float) for b in blocks_of(data)),
@@ -143,9 +162,10 @@ def _tile_rows(model: HMM, data: Data) -> tuple[np.ndarray, dict[str, np.ndarray
 
 
 def one_step_forecasts(model: HMM, entry: Entry, recursion: str) -> Forecast:
+    """Return the forecast of each occasion of `entry.data` from the occasions before it."""
     own = entry.own_rows()
     weights = rows(Rows(predicted), Layout(model), entry.whole, recursion, Placement())[own]
-    terms = {name: x[own, None] for name, x in _tile_rows(model, entry.whole)[1].items()}
+    terms = {name: x[own, None] for name, x in _responses_and_terms(model, entry.whole)[1].items()}
     terms |= {
         n: 1.0 * x[None] for n, x in contexts(model.emission.describe(), model.states).items()
     }
@@ -153,10 +173,11 @@ def one_step_forecasts(model: HMM, entry: Entry, recursion: str) -> Forecast:
 
 
 def residuals(model: HMM, entry: Entry, recursion: str, seed: int) -> pd.DataFrame:
+    """Return the forecast pseudo-residuals: the normal quantile of each value's predictive CDF."""
     forecast = one_step_forecasts(model, entry, recursion)
     rng, data = np.random.default_rng(seed), entry.data
     y, traits, columns = (
-        _tile_rows(model, entry.whole)[0][entry.own_rows()],
+        _responses_and_terms(model, entry.whole)[0][entry.own_rows()],
         model.emission.describe(),
         {},
     )
@@ -167,14 +188,15 @@ def residuals(model: HMM, entry: Entry, recursion: str, seed: int) -> pd.DataFra
                 np.isnan(values), np.nan, category_values(labels)[np.nan_to_num(values).astype(int)]
             )
         discrete = labels or support == "count" or hasattr(getattr(law.parts, "dist", None), "pmf")
-        # A continuous law has no step, so for it the draw changes nothing.
-        has_step = bool(discrete) | (support.endswith("zero") & (values == 0))
-        share, under = rng.random(len(y)), values - has_step * 1e-12 * np.abs(values).clip(1)
+        # Where the CDF jumps at the value, draw uniformly within the jump. A continuous CDF has no
+        # jump, so there the draw changes nothing.
+        has_jump = bool(discrete) | (support.endswith("zero") & (values == 0))
+        uniform, just_below = rng.random(len(y)), values - has_jump * 1e-12 * np.abs(values).clip(1)
         with np.errstate(invalid="ignore"):
             below, above = (
                 np.logaddexp(
-                    np.log(share) + law.log_tail(values, side),
-                    np.log1p(-share) + law.log_tail(under, side),
+                    np.log(uniform) + law.log_tail(values, side),
+                    np.log1p(-uniform) + law.log_tail(just_below, side),
                 )
                 for side in (-1, 1)
             )

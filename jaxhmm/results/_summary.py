@@ -1,4 +1,4 @@
-"""A fit as a page of text."""
+"""The text summary of a fit."""
 
 import textwrap
 from typing import Any
@@ -9,7 +9,7 @@ from jaxhmm.models import family_name
 
 
 class Text(str):
-    """Shows as itself at a prompt, without `print`."""
+    """This string shows without quotes or escapes at a prompt, so that it needs no `print`."""
 
     def __repr__(self) -> str:
         return str(self)
@@ -24,6 +24,7 @@ def _number(value: float) -> str:
 def summary(
     fit: Any, estimates: pd.DataFrame, method: str, level: float, notes: tuple[str, ...]
 ) -> Text:
+    """Return the text of `Fit.summary`: the fit's figures, estimates, notes and warnings."""
     model, tail = fit.model, (1 - level) / 2
     names = max(22, *map(len, estimates["parameter"]))
     width = names + 4 * 11 + 14
