@@ -8,7 +8,7 @@ from jaxhmm.plots._grids import selection, transitions
 from jaxhmm.plots._over_time import forecast, probabilities, regimes, shares
 
 # isort: split
-# For the other folders. Users have only what `__all__` lists.
+# These are for jaxhmm's other folders. Only the names in `__all__` are public.
 from jaxhmm.plots._checks import autocorrelations as autocorrelations
 from jaxhmm.plots._checks import draw_residuals as draw_residuals
 from jaxhmm.plots._grids import chains_in as chains_in

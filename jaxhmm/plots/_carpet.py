@@ -1,4 +1,4 @@
-"""The state sequences of many units in one picture."""
+"""The carpet plot, which shows the state sequences of many units in one picture."""
 
 from typing import Any
 
@@ -11,14 +11,14 @@ from jaxhmm.plots._style import Axes, plain
 from jaxhmm.results import Fit, Fits, data_or_own
 
 _MOST_ROWS, _MOST_COLUMNS = 500, 1000
-"""About the pixels that there are."""
+"""The most units and times to draw, which is about as many as the picture has pixels."""
 _MOST_NAMED = 25
 
 
 def carpet(
     fit: Fit | Fits, data: Any = None, *, method: str = "viterbi", ax: Axes | None = None
 ) -> Axes:
-    """Each unit's decoded states as a row, aligned by time and sorted by mean state.
+    """Plot each unit's decoded states as a row, aligned by time and sorted by mean state.
 
     A row is as tall as its unit's weight. A state holds until the unit's next occasion, and the row
     is blank before its first and after its last. Beyond 500 units or 1,000 times, those drawn are
@@ -32,7 +32,7 @@ def carpet(
     owner, labels = np.cumsum(begins) - 1, index[begins].get_level_values(0)
     weights = data.weights if isinstance(fit, Fit) else np.ones(len(labels))
     means = np.bincount(owner, states) / np.bincount(owner)
-    units, heights = _rows(np.lexsort((states[begins], means)), weights)
+    units, heights = _units_to_draw(np.lexsort((states[begins], means)), weights)
 
     ax = _style.axes(ax, (9, 4.2))
     when = index.get_level_values(1)
@@ -54,8 +54,8 @@ def carpet(
     return ax
 
 
-def _rows(order: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The units to draw, and their heights."""
+def _units_to_draw(order: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the units to draw and the heights of their rows. Too many are thinned by weight."""
     order = order[weights[order] > 0]
     if len(order) <= _MOST_ROWS:
         return order, weights[order]
@@ -67,10 +67,14 @@ def _rows(order: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def _states_at(
     states: np.ndarray, owner: np.ndarray, ranks: np.ndarray, units: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
-    """For each of `units` and `times`, the state at its latest occasion; -1 outside its span."""
-    span = ranks.max() + 1
-    order = np.argsort(owner * span + ranks, kind="stable")
-    keys, wanted = (owner * span + ranks)[order], units[:, None] * span + times
+    """Return the state of each of the `units` at its latest occasion up to each of the `times`.
+
+    It is -1 before the unit's first occasion and after its last. `owner` and `ranks` give the unit
+    and the rank of the time for each element of `states`.
+    """
+    n_times = ranks.max() + 1
+    order = np.argsort(owner * n_times + ranks, kind="stable")
+    keys, wanted = (owner * n_times + ranks)[order], units[:, None] * n_times + times
     first, end = np.searchsorted(owner, [units, units + 1])[..., None]
     inside = (wanted >= keys[first]) & (wanted <= keys[end - 1])
     return np.where(inside, states[order][np.searchsorted(keys, wanted, "right") - 1], -1)

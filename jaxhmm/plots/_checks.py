@@ -15,7 +15,7 @@ _MOST_POINTS, _MOST_LAGS = 2000, 20
 
 
 def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """How far each iteration of the winning start lay below its final objective."""
+    """Plot how far each iteration of the winning start lay below its final objective."""
     ax, gaps = _style.axes(ax, (6, 3.4)), fit.trace[-1] - fit.trace
     ax.plot(np.where(gaps > 0, gaps, np.nan), ".-", color=ACCENT)
     if (gaps > 0).any():
@@ -34,9 +34,10 @@ def residuals(
     response: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Pseudo-residuals, which are independent standard normal if the model is right.
+    """Plot the pseudo-residuals, which are independent standard normal if the model is right.
 
-    `kind` is "quantiles", against the normal's, or "autocorrelation", within units.
+    `kind` is "quantiles" for a normal Q-Q plot, or "autocorrelation" for the autocorrelations
+    within units.
     """
     require(kind, ("quantiles", "autocorrelation"), "kind")
     data = data_or_own(fit, data)
@@ -47,23 +48,23 @@ def residuals(
 def draw_residuals(
     values: pd.Series, lengths: np.ndarray, kind: str, *, ax: Axes | None = None
 ) -> Axes:
-    """Those of one response, for units of these lengths."""
+    """Plot residuals that are already computed, for one response and units of these `lengths`."""
     ax, values = _style.axes(ax, (5, 4)), values.replace([-np.inf, np.inf], np.nan)
     if kind == "quantiles":
-        _quantiles(ax, np.sort(values.dropna()))
+        _draw_quantiles(ax, np.sort(values.dropna()))
     else:
-        _autocorrelation(ax, values.to_numpy(), lengths)
+        _draw_autocorrelations(ax, values.to_numpy(), lengths)
     ax.set_title(f"Residuals of {plain(values.name, 28)}")
     if values.notna().any():
         ax.legend(frameon=False, fontsize="small")
     return ax
 
 
-def _quantiles(ax: Axes, ordered: np.ndarray) -> None:
+def _draw_quantiles(ax: Axes, ordered: np.ndarray) -> None:
     if not (n := len(ordered)):
         return
     normal = scipy.stats.norm.ppf((np.arange(n) + 0.5) / n)
-    # Evenly along the axis, which thins the middle and keeps the tails.
+    # Pick points evenly along the x axis, which thins the middle and keeps the tails.
     shown = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], _MOST_POINTS)))
     band = scipy.stats.norm.ppf(scipy.stats.beta.interval(0.95, shown + 1, n - shown))
     ax.fill_between(normal[shown], *band, color="0.88", label="95% pointwise band")
@@ -75,7 +76,11 @@ def _quantiles(ax: Axes, ordered: np.ndarray) -> None:
 def autocorrelations(
     values: np.ndarray, lengths: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Within units, at each lag from 1; and how many pairs each rests on. NaN is skipped."""
+    """Return the autocorrelations at lags 1 to `most`, and the number of pairs behind each.
+
+    Pairs are taken within units, and NaN is skipped. There are fewer lags if every unit is too
+    short.
+    """
     units, seen = np.arange(len(lengths)).repeat(lengths), np.isfinite(values)
     spread = values[seen].std() if seen.any() else 0
     scores = np.where(seen, (values - values[seen].mean()) / spread, 0) if spread else 0.0 * seen
@@ -87,7 +92,7 @@ def autocorrelations(
     return found / np.maximum(pairs, 1), pairs
 
 
-def _autocorrelation(ax: Axes, values: np.ndarray, lengths: np.ndarray) -> None:
+def _draw_autocorrelations(ax: Axes, values: np.ndarray, lengths: np.ndarray) -> None:
     own, pairs = autocorrelations(values, lengths, _MOST_LAGS)
     lags, limit = np.arange(1, len(pairs) + 1), 1.96 / np.sqrt(np.maximum(pairs, 1))
     ax.bar(lags, 2 * limit, 1, -limit, color="0.88", label="95% band")

@@ -1,4 +1,4 @@
-"""Estimates along a covariate."""
+"""The plot of estimates against a covariate."""
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,11 @@ from jaxhmm.plots._style import Axes, plain
 
 
 def curves(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """A line with a band for each parameter.
+    """Plot each parameter against a covariate, as a line with a confidence band.
 
     `table` has the columns `parameter`, `estimate`, `lower` and `upper`. Its index holds the values
-    of one covariate, and bears its name. Where these are labels, each gets a point with a bar.
+    of one covariate, and is named after it. If the values are labels, each gets a point with an
+    error bar.
     """
     for name in ("parameter", "estimate", "lower", "upper"):
         require(name, table.columns, "column")
@@ -30,7 +31,7 @@ def curves(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         rows = groups.get_group(name)[["estimate", "lower", "upper"]].reindex(grid)
         estimate, lower, upper = rows.to_numpy(float, na_value=np.nan).T
         label = plain(name, 28)
-        label = " " * label.startswith("_") + label  # Or the legend would leave it out.
+        label = " " * label.startswith("_") + label  # Legends omit labels that begin with "_".
         if is_line:
             ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
             ax.plot(x, estimate, color=colour, label=label)

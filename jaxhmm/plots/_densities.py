@@ -1,4 +1,4 @@
-"""Each state's law over the histogram of the data."""
+"""The plot of each state's emission distribution over the histogram of the data."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ from jaxhmm.plots._style import INK, Axes, plain
 from jaxhmm.results import Fit, data_or_own
 
 Cumulative = Callable[[np.ndarray], np.ndarray]
-"""From points y to P(Y <= y and the state), with a row for each state."""
+"""A function from values y to P(Y <= y, state), with a row for each state."""
 
 _MOST_ROWS, _MOST_BINS, _MOST_CATEGORIES, _POINTS = 1000, 60, 24, 240
 _TAIL = 0.001
@@ -26,10 +26,10 @@ _DATA: dict[str, Any] = {"color": "0.84", "label": "data"}
 def densities(
     fit: Fit, data: Any = None, *, response: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each state's density, weighted by its share, over the histogram of one response.
+    """Plot each state's density, weighted by its share, over the histogram of one response.
 
-    Counts and categories get bars. A state's share is the mean of its one-step forecasts. A law
-    that depends on covariates or on the past is averaged over up to 1,000 of the rows.
+    Counts and categories get bars. A state's share is the mean of its one-step forecasts. A
+    distribution that depends on covariates or on the past is averaged over up to 1,000 of the rows.
     """
     data = data_or_own(fit, data)
     responses = responses_of(fit, data)
@@ -39,23 +39,23 @@ def densities(
     if not weights.any():
         raise ValueError(f"response {values.name!r} has no observed values")
     weights = weights / weights.sum()
-    cumulative = _cumulative(fit.one_step_forecasts(data), column, weights)
+    cumulative = _mean_cumulative(fit.one_step_forecasts(data), column, weights)
     values, weights = values[weights > 0], weights[weights > 0]
 
     ax = _style.axes(ax, (6, 3.8))
     ax.set_xlabel(plain(values.name, 44))
     if categories := fit.model.emission.describe().categories.get(column):
-        _categories(ax, values, weights, cumulative, categories)
-    elif _is_counted(y := values.to_numpy(float), cumulative):
-        _counts(ax, y, weights, cumulative)
+        _draw_categories(ax, values, weights, cumulative, categories)
+    elif _is_count_response(y := values.to_numpy(float), cumulative):
+        _draw_counts(ax, y, weights, cumulative)
     else:
-        _curves(ax, y, weights, cumulative)
+        _draw_densities(ax, y, weights, cumulative)
     _style.legend_above(ax, 4)
     return ax
 
 
-def _cumulative(forecast: Forecast, column: int, weights: np.ndarray) -> Cumulative:
-    """Averaged over the rows by their weights."""
+def _mean_cumulative(forecast: Forecast, column: int, weights: np.ndarray) -> Cumulative:
+    """Return the `Cumulative` of one response, averaged over the rows by their weights."""
     shares, rows = weights @ np.asarray(forecast.states), np.flatnonzero(weights)
     size, counts = len(weights), weights[rows]
     if len(rows) > _MOST_ROWS:
@@ -68,7 +68,7 @@ def _cumulative(forecast: Forecast, column: int, weights: np.ndarray) -> Cumulat
     sample = jax.tree.map(taken, forecast, is_leaf=lambda part: isinstance(part, HMM))
     law = predictive_law(sample, column)
     parts = law.weights * counts[:, None, None]
-    # The sample gives each state's shape. Its share comes from all the rows.
+    # The sampled rows give the shape of each state's distribution. All rows give the state's share.
     parts = parts * shares / np.maximum(parts.sum((0, 1)), np.finfo(float).tiny)
 
     def at(y: float) -> np.ndarray:
@@ -77,24 +77,24 @@ def _cumulative(forecast: Forecast, column: int, weights: np.ndarray) -> Cumulat
     return lambda points: np.array([at(y) for y in points]).T
 
 
-def _is_counted(y: np.ndarray, cumulative: Cumulative) -> bool:
-    """Whether the data are whole numbers, and the law has no mass between such."""
+def _is_count_response(y: np.ndarray, cumulative: Cumulative) -> bool:
+    """Return whether the data are whole numbers, and the model has no mass between those."""
     if (y % 1).any():
         return False
     some = np.quantile(y, [0.1, 0.5, 0.9], method="lower")
     return np.array_equal(cumulative(some), cumulative(some + 0.5))
 
 
-def _range(y: np.ndarray) -> tuple[float, float]:
+def _central_range(y: np.ndarray) -> tuple[float, float]:
     return np.quantile(y, _TAIL, method="lower"), np.quantile(y, 1 - _TAIL, method="higher")
 
 
-def _curves(ax: Axes, y: np.ndarray, weights: np.ndarray, cumulative: Cumulative) -> None:
-    low, high = _range(y)
+def _draw_densities(ax: Axes, y: np.ndarray, weights: np.ndarray, cumulative: Cumulative) -> None:
+    low, high = _central_range(y)
     bins = int(np.clip(1.5 * np.sqrt(len(y)), 8, _MOST_BINS))
     edges = np.histogram_bin_edges(y, bins, (low, high))
-    if not (y % 1).any():  # Or bins would hold unequal numbers of the possible values.
-        edges = _whole_edges(low, high, bins)
+    if not (y % 1).any():  # Give every bin the same number of possible values.
+        edges = _integer_bin_edges(low, high, bins)
     heights = np.histogram(y, edges, weights=weights)[0] / np.diff(edges)
     ax.stairs(heights, edges, fill=True, **_DATA)
     margin = 0.04 * np.ptp(edges)
@@ -109,21 +109,22 @@ def _curves(ax: Axes, y: np.ndarray, weights: np.ndarray, cumulative: Cumulative
     ax.locator_params("x", nbins=6)
 
 
-def _whole_edges(low: float, high: float, bins: int) -> np.ndarray:
+def _integer_bin_edges(low: float, high: float, bins: int) -> np.ndarray:
+    """Return bin edges that lie half-way between integers, and are a whole number apart."""
     width = np.ceil((high - low + 1) / bins)
     return low - 0.5 + width * np.arange((high - low) // width + 2)
 
 
-def _counts(ax: Axes, y: np.ndarray, weights: np.ndarray, cumulative: Cumulative) -> None:
-    edges = _whole_edges(*_range(y), _MOST_BINS)
+def _draw_counts(ax: Axes, y: np.ndarray, weights: np.ndarray, cumulative: Cumulative) -> None:
+    edges = _integer_bin_edges(*_central_range(y), _MOST_BINS)
     width, found = edges[1] - edges[0], np.histogram(y, edges, weights=weights)[0]
-    _bars(ax, edges[:-1] + width / 2, width, found, np.diff(cumulative(edges)))
+    _draw_bars(ax, edges[:-1] + width / 2, width, found, np.diff(cumulative(edges)))
     ax.locator_params("x", integer=True, nbins=6)
     if width > 1:
         ax.set_ylabel(f"probability, in bins of {width:g}")
 
 
-def _categories(
+def _draw_categories(
     ax: Axes, values: pd.Series, weights: np.ndarray, cumulative: Cumulative, categories: tuple
 ) -> None:
     codes = pd.Index(categories, dtype=object).get_indexer(values.astype(object))
@@ -132,7 +133,7 @@ def _categories(
     shown = np.sort(np.argsort(-found, kind="stable")[:_MOST_CATEGORIES])
     at = category_values(categories)[shown]
     x, gap = np.arange(len(shown)), np.diff(np.sort(category_values(categories))).min(initial=1)
-    _bars(ax, x, 1, found[shown], cumulative(at + gap / 2) - cumulative(at - gap / 2))
+    _draw_bars(ax, x, 1, found[shown], cumulative(at + gap / 2) - cumulative(at - gap / 2))
     labels = [categories[i] for i in shown]
     names = [plain(f"{c:g}" if isinstance(c, float) else c, 18) for c in labels]
     slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
@@ -141,8 +142,10 @@ def _categories(
         ax.set_xlabel(f"{ax.get_xlabel()}\nthe {len(shown)} commonest of {len(categories):,}")
 
 
-def _bars(ax: Axes, x: np.ndarray, width: float, found: np.ndarray, masses: np.ndarray) -> None:
-    """The states' masses are stacked inside the data's wider bars."""
+def _draw_bars(
+    ax: Axes, x: np.ndarray, width: float, found: np.ndarray, masses: np.ndarray
+) -> None:
+    """Draw the data as wide bars, with the states' masses stacked in narrower bars inside them."""
     ax.bar(x, found, 0.9 * width, **_DATA)
     bottoms = np.cumsum(masses, 0) - masses
     for state, colour in enumerate(_style.state_colours(len(masses))):

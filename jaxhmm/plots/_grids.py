@@ -1,4 +1,4 @@
-"""Tables of numbers as heat maps."""
+"""Heat maps of transition probabilities, and of the criterion of a model selection."""
 
 import itertools
 from collections.abc import Sequence
@@ -16,16 +16,16 @@ from jaxhmm.plots._style import INK, Axes
 from jaxhmm.results import Fit
 
 _MOST_ROWS, _MOST_COLUMNS = 32, 10
-"""Beyond these, numbers in the cells would not be legible."""
+"""With more rows or columns than these, numbers in the cells would not be legible."""
 
 
 def transitions(
     fit: Fit | HMM, covariates: dict[str, float] | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The law of the next state after each history, at any order.
+    """Plot the distribution of the next state after each history, for a chain of any order.
 
-    Covariates are 0 unless given. Transitions that differ by time are averaged over time. Latent
-    classes come one under the other.
+    Covariates are 0 unless given. Transitions that differ by time are averaged over time. The
+    tables of latent classes are drawn one under the other.
     """
     chain = (fit.model if isinstance(fit, Fit) else fit).chain
     members = chains_in(chain)
@@ -53,21 +53,22 @@ def transitions(
 
 
 def chains_in(chain: AnyChain) -> tuple[AnyChain, ...]:
-    """The chain of each latent class, or else the chain itself."""
+    """Return the chain of each latent class, or just the chain itself if it has no classes."""
     return tuple(getattr(chain, "chains", None) or [chain])
 
 
 def is_by_time(chain: AnyChain) -> bool:
+    """Return whether the chain has a separate transition table for each occasion."""
     return np.ndim(chain.transition) > chain.order + 1
 
 
 def is_driven(chain: AnyChain) -> bool:
-    """Whether covariates act on its transitions."""
+    """Return whether the chain's transitions depend on covariates."""
     return any(TERM in p.axes for p in parameters(transitions_of(chain)))
 
 
 def transition_table(chain: AnyChain, covariates: dict[str, float] | None = None) -> pd.DataFrame:
-    """A row for each history. Tables by time are averaged."""
+    """Return the transition probabilities, a row for each history. Tables by time are averaged."""
     table = np.asarray(chain.transition if covariates is None else chain.transition_at(covariates))
     table = table[chain.order :].mean(0) if table.ndim > chain.order + 1 else table
     states = [str(i) for i in range(chain.states)]
@@ -76,7 +77,7 @@ def transition_table(chain: AnyChain, covariates: dict[str, float] | None = None
 
 
 def selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
-    """The criterion for each number of states and order. Darker is better; the best is boxed."""
+    """Plot the criterion by number of states and order. Darker is better; the best is boxed."""
     name, ax = selection.criterion, _style.axes(ax, (6, 3.4))
     frame = selection.to_frame(icl=name == "icl")
     grid = frame.pivot(index="order", columns="states", values=name)
@@ -98,7 +99,7 @@ def _heat_map(
     rows: Sequence[Any],
     columns: Sequence[Any],
 ) -> None:
-    """`shades` run from 0 to 1. Without `texts` for the cells, a colour bar explains them."""
+    """Draw `shades`, from 0 to 1, with `texts` in the cells, or else with a colour bar."""
     image = ax.imshow(shades, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     for axis, labels in ((ax.yaxis, rows), (ax.xaxis, columns)):
         every = -(-len(labels) // _MOST_ROWS)

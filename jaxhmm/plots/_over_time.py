@@ -1,6 +1,7 @@
 """Plots with time on the x axis.
 
-`data` defaults to the fitted data, `unit` to a panel's first and `response` to the first.
+`data` defaults to the fitted data, `unit` to a panel's first unit, and `response` to the first
+response.
 """
 
 from collections.abc import Callable, Iterable
@@ -28,10 +29,10 @@ def regimes(
     method: str = "viterbi",
     ax: Axes | None = None,
 ) -> Axes:
-    """The series, shaded by decoded state."""
+    """Plot the series, shaded by decoded state."""
     data = data_or_own(fit, data)
-    states = _of_unit(fit.decode(data, method), data, unit).to_numpy()
-    values = _style.column(_of_unit(responses_of(fit, data), data, unit), response)
+    states = _rows_of_unit(fit.decode(data, method), data, unit).to_numpy()
+    values = _style.column(_rows_of_unit(responses_of(fit, data), data, unit), response)
     ax = _style.axes(ax)
     x = _style.time_axis(ax, values.index)
     edges, changes = _style.edges(x), np.flatnonzero(np.diff(states, prepend=-2, append=-2))
@@ -44,28 +45,30 @@ def regimes(
     ax.ignore_existing_data_limits = True  # The shading has no height in the data's units.
     _draw_series(ax, x, values)
     ax.set_xlim(edges[0], edges[-1])
-    _finish(ax, _title(data, unit))
+    _add_title_and_legend(ax, _title(data, unit))
     return ax
 
 
 def probabilities(
     fit: Fit, data: Any = None, *, unit: Any = None, filtered: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """The probability of each state, stacked. With `filtered`, given no later data."""
+    """Plot the smoothed state probabilities, stacked, or with `filtered` the filtered ones."""
     data = data_or_own(fit, data)
-    table = _of_unit(fit.filter(data) if filtered else fit.smooth(data), data, unit)
+    table = _rows_of_unit(fit.filter(data) if filtered else fit.smooth(data), data, unit)
     label = "filtered probability" if filtered else "probability"
-    return _stack(_style.axes(ax), table, label, _title(data, unit))
+    return _draw_stacked(_style.axes(ax), table, label, _title(data, unit))
 
 
 def shares(fit: Fit, data: Any = None, *, ax: Axes | None = None) -> Axes:
-    """For a panel: the expected share of the units in each state at each time, by weight."""
+    """Plot the expected share of a panel's units in each state at each time, by weight."""
     data = data_or_own(fit, data)
     if not is_panel(data):
         raise ValueError("state shares need a panel; for one series, plot the probabilities")
     counts = fit.smooth(data).mul(data.weights.repeat(data.lengths), axis=0)
     counts = counts.groupby(level=1, observed=True).sum()
-    return _stack(_style.axes(ax), counts.div(counts.sum(axis=1), axis=0), "share of units", "")
+    return _draw_stacked(
+        _style.axes(ax), counts.div(counts.sum(axis=1), axis=0), "share of units", ""
+    )
 
 
 def forecast(
@@ -80,14 +83,14 @@ def forecast(
     plug_in: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """The last `history` observations, then the median and a fan of predictive intervals.
+    """Plot the last `history` observations, then the median forecast and predictive intervals.
 
-    Text categories get their probabilities instead.
+    For a response with text categories, the forecast shows each category's probability instead.
     """
     data = data_or_own(fit, data)
-    responses = _of_unit(responses_of(fit, data), data, unit)
+    responses = _rows_of_unit(responses_of(fit, data), data, unit)
     past = _style.column(responses, response).tail(history)
-    j, position = responses.columns.get_loc(past.name), _position(data, unit)
+    j, position = responses.columns.get_loc(past.name), _unit_position(data, unit)
     law = predictive_law(fit.forecast(steps, covariates, data=data, plug_in=plug_in), j)
 
     def of_unit(function: Callable, points: Iterable[float]) -> np.ndarray:
@@ -100,35 +103,36 @@ def forecast(
         when, which = np.meshgrid(x, range(len(chances)))
         ax.scatter(when, which, s=200 * chances, color=ACCENT, label="probability, by area")
     else:
-        _fan(ax, x, of_unit(law.ppf, np.array(_LEVELS)))
+        _draw_fan(ax, x, of_unit(law.ppf, np.array(_LEVELS)))
     _draw_series(ax, np.arange(1 - len(past), 1), past)
     ax.set_xlabel("steps after the last observation")
     ax.locator_params("x", integer=True)
     ax.set_xlim(0.5 - len(past), steps + 0.5)
-    _finish(ax, _title(data, unit))
+    _add_title_and_legend(ax, _title(data, unit))
     return ax
 
 
 def responses_of(fit: Fit, data: Data) -> pd.DataFrame:
-    """The columns that the model reads, in its own order."""
+    """Return the response columns that the model reads, in the model's order."""
     return data.to_frame().iloc[:, response_columns(fit.model, schema_of(data))]
 
 
-def _position(data: Data, unit: Any) -> int:
+def _unit_position(data: Data, unit: Any) -> int:
     if unit is None:
         return 0
     require(unit, data.units, "unit")
     return data.units.get_loc(unit)
 
 
-def _of_unit(table: Any, data: Data, unit: Any) -> Any:
-    position = _position(data, unit)
+def _rows_of_unit(table: Any, data: Data, unit: Any) -> Any:
+    """Return one unit's rows of a table that has a row for each occasion, indexed by time."""
+    position = _unit_position(data, unit)
     rows = table.iloc[data.lengths[:position].sum() :].head(data.lengths[position])
     return rows.droplevel(0) if is_panel(data) else rows
 
 
 def _title(data: Data, unit: Any) -> str:
-    return f"{data.units.name} {data.units[_position(data, unit)]}" if is_panel(data) else ""
+    return f"{data.units.name} {data.units[_unit_position(data, unit)]}" if is_panel(data) else ""
 
 
 def _draw_series(ax: Axes, x: np.ndarray, values: pd.Series) -> None:
@@ -142,7 +146,8 @@ def _draw_series(ax: Axes, x: np.ndarray, values: pd.Series) -> None:
         ax.plot(x, values, color=INK, linewidth=0.7, marker="." if len(x) <= 100 else "")
 
 
-def _fan(ax: Axes, x: np.ndarray, quantiles: np.ndarray) -> None:
+def _draw_fan(ax: Axes, x: np.ndarray, quantiles: np.ndarray) -> None:
+    """Draw the median and the nested predictive intervals, from the quantiles at `_LEVELS`."""
     if len(x) == 1:  # A single step has no width of its own.
         x, quantiles = _style.edges(x), quantiles.repeat(2, 1)
     for i, shade in enumerate(["#cfe4f1", "#9cc8e1", "#62a8d0"]):
@@ -151,17 +156,17 @@ def _fan(ax: Axes, x: np.ndarray, quantiles: np.ndarray) -> None:
     ax.plot(x, quantiles[3], color=ACCENT, label="median")
 
 
-def _stack(ax: Axes, table: pd.DataFrame, label: str, title: str) -> Axes:
+def _draw_stacked(ax: Axes, table: pd.DataFrame, label: str, title: str) -> Axes:
     edges = _style.edges(_style.time_axis(ax, table.index))
     ax.stackplot(
         edges, np.vstack([table, table.tail(1)]).T, step="post", linewidth=0, alpha=0.8,
         colors=_style.state_colours(table.shape[1]), labels=[f"state {i}" for i in table],
     )  # fmt: skip
     ax.set(ylim=(0, 1), ylabel=label)
-    _finish(ax, title)
+    _add_title_and_legend(ax, title)
     return ax
 
 
-def _finish(ax: Axes, title: str) -> None:
+def _add_title_and_legend(ax: Axes, title: str) -> None:
     ax.set_title(plain(title), loc="left", fontsize="medium")
     _style.legend_above(ax)

@@ -1,4 +1,4 @@
-"""Several plots on one figure, which each function here sizes and fills."""
+"""Sheets: figures that hold several plots. Each function sizes and fills the figure it is given."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ _MOST_RESPONSES = 12
 
 
 def regimes_sheet(figure: Any, fit: Fit, data: Data, method: str = "viterbi") -> None:
-    """The series shaded by regime above the state probabilities, or for many units a carpet."""
+    """Draw the series shaded by state above the state probabilities, or a carpet for many units."""
     figure.set_size_inches(9, 4.8)
     if data.n_units > 1:
         figure.set_figheight(min(1.6 + 0.3 * data.n_units, 4.8))
@@ -27,7 +27,8 @@ def regimes_sheet(figure: Any, fit: Fit, data: Data, method: str = "viterbi") ->
 
 
 def densities_sheet(figure: Any, fit: Fit) -> None:
-    names = _capped(figure, fit)
+    """Draw the `densities` plot of each response, in a grid."""
+    names = _responses_to_draw(figure, fit)
     columns = min(len(names), 2 if len(names) <= 4 else 3)
     rows = -(-len(names) // columns)
     figure.set_size_inches(max(4.6 * columns, 6), 3.6 * rows)
@@ -36,16 +37,16 @@ def densities_sheet(figure: Any, fit: Fit) -> None:
 
 
 def residuals_sheet(figure: Any, fit: Fit) -> None:
-    """A row for each response."""
-    names, table = _capped(figure, fit), fit.residuals()
+    """Draw a row for each response, with the Q-Q plot and autocorrelations of its residuals."""
+    names, table = _responses_to_draw(figure, fit), fit.residuals()
     figure.set_size_inches(9, 0.8 + 3 * len(names))
     for name, pair in zip(names, figure.subplots(len(names), 2, squeeze=False), strict=True):
         for kind, ax in zip(("quantiles", "autocorrelation"), pair, strict=True):
             draw_residuals(table[name], fit.data.lengths, kind, ax=ax)
 
 
-def _capped(figure: Any, fit: Fit) -> list[str]:
-    """The responses to draw. The figure's title tells of any that are left out."""
+def _responses_to_draw(figure: Any, fit: Fit) -> list[str]:
+    """Return the responses to draw. If some are left out, say so in the figure's title."""
     observed = responses_of(fit, fit.data).notna().any()
     names, count = list(observed.index[observed])[:_MOST_RESPONSES], len(observed)
     if len(names) < count:

@@ -1,4 +1,4 @@
-"""What the plots share. matplotlib is optional, so it is imported only to draw."""
+"""Colours, axes and labels for all plots. matplotlib is optional, and is imported only to draw."""
 
 import re
 from importlib.util import find_spec
@@ -15,12 +15,21 @@ else:
     Axes = Any
 
 UNSIZED = "jaxhmm.unsized"
-"""The label of axes whose figure the plot may size."""
+"""Axes with this label allow the plot that is drawn on them to set the size of their figure."""
 
 INK, ACCENT = "#222222", "#0072b2"
-# Cool to warm, as states are numbered in ascending order. Okabe and Ito's colour-blind-safe set.
+# Okabe and Ito's colour-blind-safe set, from cool to warm because states are sorted by level.
 _PALETTE = (ACCENT, "#56b4e9", "#009e73", "#f0e442", "#e69f00", "#d55e00", "#cc79a7")
-_CHOICES = ((0,), (0, 5), (0, 4, 6), (0, 2, 4, 6), (0, 2, 4, 5, 6), (0, 1, 2, 4, 5, 6), range(7))
+_PALETTE_SUBSETS = (
+    (0,),
+    (0, 5),
+    (0, 4, 6),
+    (0, 2, 4, 6),
+    (0, 2, 4, 5, 6),
+    (0, 1, 2, 4, 5, 6),
+    range(7),
+)
+"""The positions in `_PALETTE` to use for 1, 2, ... states."""
 _MOST_IN_LEGEND = 16
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -31,6 +40,7 @@ def require_matplotlib() -> None:
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (9, 3.2)) -> Axes:
+    """Return `ax`, or axes on a new figure, in our style. `size` applies to `UNSIZED` axes."""
     if ax is None:
         require_matplotlib()
         from matplotlib import pyplot
@@ -46,13 +56,13 @@ def axes(ax: Axes | None, size: tuple[float, float] = (9, 3.2)) -> Axes:
 def state_colours(states: int) -> list[Any]:
     from matplotlib import colormaps
 
-    if states <= len(_CHOICES):
-        return [_PALETTE[i] for i in _CHOICES[states - 1]]
+    if states <= len(_PALETTE_SUBSETS):
+        return [_PALETTE[i] for i in _PALETTE_SUBSETS[states - 1]]
     return list(colormaps["turbo"](np.linspace(0.05, 0.95, states)))
 
 
 def legend_above(ax: Axes, columns: int = 6) -> None:
-    """Of very many entries, some that are evenly spread."""
+    """Put the legend above the axes. If it has very many entries, show an evenly spaced few."""
     handles, labels = ax.get_legend_handles_labels()
     every = -(-len(labels) // _MOST_IN_LEGEND)
     ax.legend(
@@ -62,19 +72,19 @@ def legend_above(ax: Axes, columns: int = 6) -> None:
 
 
 def plain(label: Any, most: int = 60) -> str:
-    """A user's label on one line, short enough to leave room, and not to be read as mathtext."""
+    """Return a user's label as one short line, escaped so that it is not read as mathtext."""
     text = _UNPRINTABLE.sub(" ", str(label))
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 
 def edges(x: np.ndarray) -> np.ndarray:
-    """Half-way between the occasions, and as far beyond the ends."""
+    """Return cell edges half-way between the positions `x`, and half a gap beyond each end."""
     gaps = np.diff(x) if len(x) > 1 else np.ones(1)
     return np.concatenate([x[:1] - gaps[0] / 2, (x[1:] + x[:-1]) / 2, x[-1:] + gaps[-1] / 2])
 
 
 def column(frame: pd.DataFrame, name: str | None) -> pd.Series:
-    """One response, by default the first."""
+    """Return the named response, or by default the first."""
     name = frame.columns[0] if name is None else name
     require(name, frame.columns, "response")
     return frame[name]
