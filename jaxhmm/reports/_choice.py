@@ -1,4 +1,4 @@
-"""How a `Selection` chose among its fits."""
+"""The report's section on how a `Selection` chose among its fits."""
 
 from functools import partial
 from xml.etree.ElementTree import Element
@@ -45,6 +45,7 @@ def section(selection: Selection) -> Content:
 
 
 def verdict(selection: Selection) -> str:
+    """Return a sentence that says which model is best, and by which criterion."""
     return (
         f"Of {counted(len(selection.fits), 'model')}, the best by "
         f"{CRITERIA[selection.criterion]} has {outline(selection.best.model)}."
@@ -52,6 +53,7 @@ def verdict(selection: Selection) -> str:
 
 
 def grid(selection: Selection, most: int) -> Element:
+    """Return a table of up to `most` models and their criteria, with the best one marked."""
     frame = _frame(selection)
     names = [selection.criterion, *(n for n in CRITERIA if n in frame and n != selection.criterion)]
     cells = {"Order": frame["order"]}
@@ -70,5 +72,5 @@ def grid(selection: Selection, most: int) -> Element:
 
 
 def _frame(selection: Selection) -> pd.DataFrame:
-    """ICL takes a pass over the data, which has been made only if it is the criterion."""
+    """Return the selection's table. ICL costs a pass, so it is included only as the criterion."""
     return selection.to_frame(icl=selection.criterion == "icl")

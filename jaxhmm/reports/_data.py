@@ -1,4 +1,4 @@
-"""The data as they were read."""
+"""The report's section that describes the data as they were read."""
 
 from collections.abc import Sequence
 
@@ -28,9 +28,9 @@ def section(result: Fit | Fits, notes: Sequence[str]) -> Content:
         if not sound.all():
             data = units_of(data, sound)
             yield paragraph("The series that failed are left out here.")
-    schema, rows, summary = schema_of(data), data.lengths.sum(), _summary(data)
+    schema, rows, summary = schema_of(data), data.lengths.sum(), _column_statistics(data)
     missing = rows - summary["count"]
-    found = {"Occasions (rows)": f"{rows:,}"} | _units(data) | _span(data)
+    found = {"Occasions (rows)": f"{rows:,}"} | _unit_facts(data) | _time_facts(data)
     lost = missing[: len(schema.responses)].sum()
     share = percent(lost / rows / len(schema.responses))
     yield facts(found | {"Missing responses": f"{lost:,} ({share})" if lost else "none"})
@@ -39,7 +39,9 @@ def section(result: Fit | Fits, notes: Sequence[str]) -> Content:
     cells = {
         "Role": ["response"] * len(schema.responses) + ["covariate"] * len(schema.covariates),
         "Missing": [f"{count:,}" for count in missing],
-        "Values": [_values(c, *row) for c, row in zip(columns, summary.to_numpy(), strict=True)],
+        "Values": [
+            _describe_values(c, *row) for c, row in zip(columns, summary.to_numpy(), strict=True)
+        ],
     }
     names = pd.Index([column.name for column in columns], name="Column")
     yield table(
@@ -49,7 +51,8 @@ def section(result: Fit | Fits, notes: Sequence[str]) -> Content:
     )
 
 
-def _units(data: Data) -> dict[str, str]:
+def _unit_facts(data: Data) -> dict[str, str]:
+    """Return the number, lengths and total weight of a panel's units, as labelled text."""
     if not is_panel(data):
         return {}
     name, low, high = data.units.name, data.lengths.min(), data.lengths.max()
@@ -61,7 +64,8 @@ def _units(data: Data) -> dict[str, str]:
     return found | ({"Total weight": f"{data.weights.sum():,.10g}"} if weighted else {})
 
 
-def _span(data: Data) -> dict[str, str]:
+def _time_facts(data: Data) -> dict[str, str]:
+    """Return the first and last time and any time step, as labelled text."""
     times, step = labels_of(data)[1], schema_of(data).time_step
     if times is None:
         return {}
@@ -72,8 +76,8 @@ def _span(data: Data) -> dict[str, str]:
     return {name: f"{moment(first)} to {moment(last)}" + (f", in steps of {step}" if step else "")}
 
 
-def _summary(data: Data) -> pd.DataFrame:
-    """A row for each column, computed a slice at a time."""
+def _column_statistics(data: Data) -> pd.DataFrame:
+    """Return the count, sum, minimum and maximum of each column, computed a few units at a time."""
     parts = []
     for block in slices_of(data):
         sides = [pd.DataFrame(side[block.observed()], copy=False) for side in (block.y, block.x)]
@@ -87,7 +91,8 @@ def _summary(data: Data) -> pd.DataFrame:
     return pd.concat(parts).groupby(level=0).agg(totals)
 
 
-def _values(column: Column, count: float, total: float, low: float, high: float) -> str:
+def _describe_values(column: Column, count: float, total: float, low: float, high: float) -> str:
+    """Describe a column's values by its levels, or by its range and mean."""
     if not count:
         return "none observed"
     if column.levels is not None:

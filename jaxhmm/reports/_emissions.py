@@ -1,4 +1,4 @@
-"""What the data look like in each state."""
+"""The report's section on the distribution of the data in each state."""
 
 from functools import partial
 
@@ -16,6 +16,7 @@ READING = (
     "Grey is the data. Each state's law is scaled by its share, so together they should follow "
     "the grey."
 )
+"""The note on how to read a plot of the densities."""
 _MOST_STATES, _MOST_RESPONSES, _MOST_DRAWN = 12, 100, 8
 
 
@@ -54,6 +55,10 @@ def section(fit: Fit) -> Content:
 
 
 def _moments(values: pd.Series, weights: np.ndarray, is_angle: bool) -> list[str]:
+    """Return "mean ± standard deviation" for each state. For angles, both are circular.
+
+    `weights` has a row for each occasion and a column for each state.
+    """
     seen = values.notna().to_numpy()
     y, weights = values.to_numpy(float)[seen, None], weights[seen]
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -69,6 +74,7 @@ def _moments(values: pd.Series, weights: np.ndarray, is_angle: bool) -> list[str
 
 
 def _commonest(values: pd.Series, weights: np.ndarray) -> list[str]:
+    """Return the commonest category in each state, with its share, as text."""
     totals = pd.DataFrame(weights).groupby(values.array, observed=True).sum()
 
     def cell(own: pd.Series) -> str:

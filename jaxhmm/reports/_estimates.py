@@ -1,4 +1,4 @@
-"""Estimates with their intervals and flags, or failing that the values alone."""
+"""The report's section of estimates, with intervals and flags if those can be computed."""
 
 from xml.etree.ElementTree import Element
 
@@ -31,7 +31,7 @@ _MOST_ROWS, _MOST_NAMED = 500, 10_000
 def obtained(
     result: Fit | Fits, errors: str | None, given: pd.DataFrame | None
 ) -> pd.DataFrame | Element:
-    """The table, or what to say in its place."""
+    """Return the table of estimates, or an HTML note that says why there is none."""
     if given is not None:
         return given
     if errors is None:
@@ -55,6 +55,7 @@ def section(fit: Fit, errors: str | None, given: pd.DataFrame | None) -> Content
 
 
 def legend(estimates: pd.DataFrame, errors: str | None) -> Content:
+    """Yield notes on the method of the errors, the parameters' names, and the flags that occur."""
     example = "In brackets are the states, oldest first, then any response, category or covariate."
     yield aside(f"{METHODS.get(errors or '', '')} {example}".strip())
     for flag in estimates["flag"].unique():
@@ -63,6 +64,7 @@ def legend(estimates: pd.DataFrame, errors: str | None) -> Content:
 
 
 def intervals_table(estimates: pd.DataFrame, most: int) -> Element:
+    """Return an HTML table of up to `most` estimates, with intervals, errors and flags."""
     shown = fair_part(estimates, most)[list(COLUMNS)].fillna({"flag": ""})
     rows = [
         [
@@ -80,6 +82,7 @@ def intervals_table(estimates: pd.DataFrame, most: int) -> Element:
 
 
 def values_table(model: HMM, most: int) -> Element:
+    """Return an HTML table of up to `most` of the model's values, without standard errors."""
     parts, labels = [], response_labels(model)
     for p in parameters(model):
         if p.raw.size > _MOST_NAMED:
@@ -93,7 +96,7 @@ def values_table(model: HMM, most: int) -> Element:
 
 
 def fair_part(estimates: pd.DataFrame, most: int) -> pd.DataFrame:
-    """The first entries of each parameter, so that one large table does not crowd out the rest."""
+    """Return up to `most` rows: the first few of each parameter, so that none is crowded out."""
     kinds = estimates["parameter"].str.partition("[")[0].to_numpy()
     places = estimates.groupby(kinds).cumcount().to_numpy()
     return estimates.iloc[np.sort(np.argsort(places, kind="stable")[:most])]

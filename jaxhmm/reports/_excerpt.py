@@ -1,4 +1,4 @@
-"""The data that a section reads: all of them, or a part of bounded size."""
+"""The data that a section reads: all of them, or an excerpt if they are large."""
 
 from typing import NamedTuple
 
@@ -23,16 +23,20 @@ _FEWEST_UNITS = 20
 
 
 class Excerpt(NamedTuple):
+    """This class holds the data that a section reads, and says which part of the whole they are."""
+
     data: Data
     part: str = ""
-    """What it holds, unless that is everything."""
+    """A phrase that describes the excerpt. It is empty if nothing was left out."""
 
     def remark(self, what: str) -> Content:
+        """Yield a note if data were left out. `what` leads into it, as in "the plot shows"."""
         if self.part:
             yield aside(f"To keep the report quick, {what} {self.part}.")
 
 
 def data_of(result: Fit | Fits) -> Data:
+    """Return the fitted data, or raise with the reason why they are not available."""
     source = source_of(result)
     if source is None:
         raise ValueError("this needs the data, and the result was saved without them")
@@ -42,7 +46,7 @@ def data_of(result: Fit | Fits) -> Data:
 
 
 def excerpt(data: Data, rows: int) -> Excerpt:
-    """At most so many rows: random units, and of long ones the beginning."""
+    """Return an excerpt of at most `rows` rows: random units, with long ones cut short."""
     if data.lengths.sum() <= rows:
         return Excerpt(data)
     longest, parts = max(rows // min(data.n_units, _FEWEST_UNITS), 1), []
@@ -55,18 +59,19 @@ def excerpt(data: Data, rows: int) -> Excerpt:
     if data.lengths.max() > longest:
         whose = "each unit" if is_panel(data) else f"{data.lengths.max():,}"
         parts.append(f"the first {longest:,} occasions of {whose}")
-        data = _beginning(data, longest)
+        data = _first_rows(data, longest)
     return Excerpt(data, ", and ".join(parts))
 
 
 def for_checks(fit: Fit) -> Excerpt:
-    """As much as it is quick to evaluate every response's law on."""
+    """Return an excerpt on which every response's predictive distribution is quick to evaluate."""
     data, categories = data_of(fit), fit.model.emission.describe().categories
     width = len(data.responses) + sum(map(len, categories.values()))
     return excerpt(data, int(np.clip(_MOST_CELLS // width, 100, _MOST_ROWS)))
 
 
-def _beginning(data: Data, rows: int) -> Data:
+def _first_rows(data: Data, rows: int) -> Data:
+    """Return the data with each unit cut to its first `rows` rows."""
     (units, times), lengths = labels_of(data), data.lengths
     blocks = [jax.tree.map(lambda a: a[:, :rows] if a.ndim == 3 else a, b) for b in blocks_of(data)]
     cut = with_blocks(data, [b._replace(lengths=np.minimum(b.lengths, rows)) for b in blocks])

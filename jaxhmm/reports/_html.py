@@ -1,4 +1,4 @@
-"""HTML as a tree of elements. A string is always text, so nothing of a user's can be markup."""
+"""HTML as a tree of elements. Strings are always escaped, so a user's text cannot become markup."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -7,12 +7,16 @@ from xml.etree.ElementTree import Element, tostring
 import pandas as pd
 
 Content: TypeAlias = Iterator[Element]
+"""The elements of a section. They are made lazily, so that an error loses only the rest of it."""
 
 _LONGEST_CELL = 300
 
 
 def tag(name: str, /, *children: Element | str, **attributes: str) -> Element:
-    """An attribute's underscores become hyphens, but for a last one, as in `class_`."""
+    """Return an HTML element with these children and attributes.
+
+    Underscores in an attribute's name become hyphens. A trailing one, as in `class_`, is dropped.
+    """
     element = Element(name, {k.rstrip("_").replace("_", "-"): v for k, v in attributes.items()})
     for child in children:
         if isinstance(child, Element):
@@ -25,7 +29,7 @@ def tag(name: str, /, *children: Element | str, **attributes: str) -> Element:
 
 
 def markup(element: Element) -> str:
-    """A lone surrogate, as from a file's name, becomes a question mark."""
+    """Return the element as HTML text. A lone surrogate, as from a file's name, becomes "?"."""
     return tostring(element, "unicode", method="html").encode(errors="replace").decode()
 
 
@@ -34,12 +38,16 @@ def paragraph(*sentences: str) -> Element:
 
 
 def aside(text: str) -> Element:
-    """Small print: how to read something, or what was capped."""
+    """Return a note in small print, such as how to read a plot or what was left out."""
     return tag("p", text, class_="aside")
 
 
 def absent(reason: object) -> Element:
-    """Stands for something that could not be had. An error that is no refusal gives its type."""
+    """Return a "Not shown" note that takes the place of something that could not be computed.
+
+    `reason` is text or an exception. A deliberate refusal shows only its message. Any other
+    exception also shows its type.
+    """
     is_refusal = isinstance(reason, ValueError | NotImplementedError | ImportError)
     if isinstance(reason, Exception) and not (is_refusal and str(reason)):
         reason = f"computing it raised {reason!r}"
@@ -47,6 +55,7 @@ def absent(reason: object) -> Element:
 
 
 def facts(values: Mapping[str, str], style: str = "facts") -> Element:
+    """Return a definition list of names and values, with `style` as its CSS class."""
     pairs = (tag("div", tag("dt", name), tag("dd", value)) for name, value in values.items())
     return tag("dl", *pairs, class_=style)
 
@@ -54,10 +63,10 @@ def facts(values: Mapping[str, str], style: str = "facts") -> Element:
 def table(
     frame: pd.DataFrame, most: int = 100, *, words: Iterable[str] = (), total: int | None = None
 ) -> Element:
-    """Its first `most` rows, headed by the index. Cells are text or elements.
+    """Return an HTML table of the frame's first `most` rows, with the index as row headings.
 
-    Columns are set as figures, but for those in `words`. `total` counts the rows of the whole, if
-    the frame is only a part.
+    Cells are text or elements. Columns are styled as numbers, except those named in `words`. If the
+    frame is part of a larger table, `total` is the number of rows in that table.
     """
     styles = [{"class_": "words"} if name in words else {} for name in frame.columns]
     total, frame = total or len(frame), frame.head(most)

@@ -1,4 +1,4 @@
-"""The model in words, and how its fit went."""
+"""The report's section that describes the model in words, with the main figures of its fit."""
 
 import re
 from collections import defaultdict
@@ -15,7 +15,7 @@ from jaxhmm.reports._words import counted, fixed, listed
 from jaxhmm.results import Fit
 
 STATUSES = {"max_iterations": "stopped at the cap"}
-"""Those that do not speak for themselves."""
+"""The wording of those statuses whose own names would not be clear to a reader."""
 _FAMILIES = {
     "Volatility": "normal with mean 0",
     "StudentT": "Student's t",
@@ -32,11 +32,11 @@ _WRAPPERS = {
     "ByClass": ", with parameters by class",
     "Regressed": "",
 }
-"""What each adds to the name of the family inside it."""
+"""The words that each wrapper adds to the name of the family inside it."""
 
 
 def responses(model: HMM) -> list[str]:
-    """Their names, if it has any."""
+    """Return the names of the model's responses, or an empty list if it does not know them."""
     if isinstance(model.emission, Independent):
         return list(model.emission.columns)
     schema = columns_of(model)
@@ -44,15 +44,18 @@ def responses(model: HMM) -> list[str]:
 
 
 def outline(model: HMM) -> str:
+    """Return a phrase such as "3 states, order 1"."""
     return f"{counted(model.states, 'state')}, order {model.order}"
 
 
 def in_words(model: HMM) -> Content:
-    yield paragraph(*_of_chain(model))
-    yield paragraph(*_of_emission(model))
+    """Yield a paragraph on the chain and a paragraph on the emission."""
+    yield paragraph(*_describe_chain(model))
+    yield paragraph(*_describe_emission(model))
 
 
 def figures(fit: Fit) -> dict[str, str]:
+    """Return the fit's log-likelihood, sizes and information criteria, as labelled text."""
     found = {
         "Log-likelihood": fixed(fit.log_likelihood, 3),
         "Free parameters": f"{fit.n_parameters:,}",
@@ -70,7 +73,7 @@ def section(fit: Fit) -> Content:
     yield aside("AIC and BIC compare models of the same data. Lower is better.")
 
 
-def _of_chain(model: HMM) -> list[str]:
+def _describe_chain(model: HMM) -> list[str]:
     chains = chains_in(model.chain)
     chain = chains[0]
     if model.states == 1:
@@ -81,19 +84,20 @@ def _of_chain(model: HMM) -> list[str]:
         found.append(f"Each unit belongs to one of {classes}, and each class has its own chain.")
         if hasattr(model.chain, "class_coefficients"):
             found.append("A unit's class depends on its covariates.")
-    found.append(_memory(chain))
+    found.append(_describe_dependence(chain))
     if is_by_time(chain):
         found.append("The transitions differ from one occasion to the next.")
     elif is_driven(chain):
-        found.append(f"The transitions depend on {_terms(model, transitions_of(chain))}.")
+        found.append(f"The transitions depend on {_list_terms(model, transitions_of(chain))}.")
     if initial_of(chain) is None:
         found.append("The chain starts from its long-run law.")
-    elif terms := _terms(model, initial_of(chain)):
+    elif terms := _list_terms(model, initial_of(chain)):
         found.append(f"Where the chain starts depends on {terms}.")
     return found
 
 
-def _memory(chain: AnyChain) -> str:
+def _describe_dependence(chain: AnyChain) -> str:
+    """Return a sentence on how the next state depends on the earlier ones."""
     if getattr(chain, "rates", None) is not None:
         return "The state can change at any moment between occasions, at rates in continuous time."
     if getattr(chain, "dwell", None) is not None:
@@ -105,16 +109,19 @@ def _memory(chain: AnyChain) -> str:
     return f"Each state depends on {before} before it{mixed} (order {chain.order})."
 
 
-def _terms(model: HMM, part: object) -> str:
+def _list_terms(model: HMM, part: object) -> str:
+    """Return the regression terms that one `part` of the model uses, as a list in words."""
     labels = {label for p in parameters(part) if TERM in p.axes for label in p.labels}
     return listed([term for term in terms_of(model) if term in labels])
 
 
-def _of_emission(model: HMM) -> list[str]:
+def _describe_emission(model: HMM) -> list[str]:
     emission, names = model.emission, responses(model) or ["the response"]
     groups: dict[str, list[str]] = defaultdict(list)
     for name in names:
-        groups[_family(emission[name] if isinstance(emission, Independent) else emission)] += [name]
+        groups[
+            _describe_family(emission[name] if isinstance(emission, Independent) else emission)
+        ] += [name]
     laws = [
         f"{listed(own)} {'is' if len(own) == 1 else 'are'} {family}"
         for family, own in groups.items()
@@ -127,12 +134,13 @@ def _of_emission(model: HMM) -> list[str]:
     return found
 
 
-def _family(emission: Emission) -> str:
+def _describe_family(emission: Emission) -> str:
+    """Return the name of the emission's family, in words."""
     kind = type(emission)
     if not kind.__module__.startswith("jaxhmm."):
         return f"of the family {kind.__name__}"
     if kind.__name__ in _WRAPPERS:
         parts = jax.tree.leaves(emission, lambda x: x is not emission and isinstance(x, Emission))
         inner = next(part for part in parts if isinstance(part, Emission))
-        return _family(inner) + _WRAPPERS[kind.__name__]
+        return _describe_family(inner) + _WRAPPERS[kind.__name__]
     return _FAMILIES.get(kind.__name__) or re.sub("(?<=.)(?=[A-Z])", " ", kind.__name__).lower()

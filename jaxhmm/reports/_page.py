@@ -1,4 +1,4 @@
-"""The document around a report's sections."""
+"""The HTML document that holds a report's sections."""
 
 from collections.abc import Mapping
 from importlib.resources import files
@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 
 from jaxhmm.reports._html import Content, absent, facts, markup, tag
 
-_POLICY = (
+_CONTENT_SECURITY_POLICY = (
     "default-src 'none'; img-src data:; style-src 'unsafe-inline'; base-uri 'none'; "
     "form-action 'none'"
 )
@@ -15,11 +15,12 @@ _POLICY = (
 def page(
     title: str, subtitle: str, headline: Mapping[str, str], sections: Mapping[str, Content]
 ) -> str:
+    """Return the whole document as text. `headline` holds the figures shown under the title."""
     anchors = {name: name.lower().replace(" ", "-") for name in sections}
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
-        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("meta", http_equiv="Content-Security-Policy", content=_CONTENT_SECURITY_POLICY),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         tag("title", title),
         tag("style", files("jaxhmm.reports").joinpath("report.css").read_text("utf-8")),
@@ -36,7 +37,7 @@ def page(
 
 
 def as_far_as_possible(content: Content) -> list[Element]:
-    """What it yields, and if it has to stop, the reason."""
+    """Collect the elements of `content`. If it raises, end them with a note that says why."""
     elements = []
     try:
         for element in content:

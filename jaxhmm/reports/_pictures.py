@@ -1,7 +1,7 @@
-"""Plots as images inside the page.
+"""Plots as images that are embedded in the page.
 
-They are SVG whose text is left to the browser, which has fonts for every script. Within `<img>` an
-SVG can neither run nor fetch anything.
+The images are SVG. Their text is rendered by the browser, which has fonts for every script. Inside
+`<img>`, an SVG can neither run code nor fetch anything.
 """
 
 import base64
@@ -15,45 +15,53 @@ from xml.etree.ElementTree import Element
 from jaxhmm import plots
 from jaxhmm.reports._html import absent, tag
 
-_NARROW = 4.3
-"""Inches: half the page, or the whole of a phone."""
+_NARROW_INCHES = 4.3
+"""The width of a narrow figure in inches: half of the page, or the whole of a phone's screen."""
 _MOST_VERTICES = 600
-"""Beyond this, pixels are smaller than shapes."""
+"""A line or shape with more vertices than this is rasterized, which takes fewer bytes."""
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxhmm", "axes.titlesize": "medium"}
 _NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 
 
 def wide(draw: Callable[[Any], object], caption: str) -> Element:
-    """`draw` fills a figure. A phone gets it laid out afresh, so that its text stays legible."""
-    if missing := _without_matplotlib():
+    """Return a full-width picture of the matplotlib figure that `draw` fills.
+
+    It includes a second, narrow layout for phones, so that the text stays legible there.
+    """
+    if missing := _note_if_no_matplotlib():
         return missing[0]
     with _figure(9, 3.2) as figure:
         draw(figure)
-        image = tag("img", src=_address(figure), alt=caption)
-        figure.set_size_inches(_NARROW, min(figure.get_figheight(), 4))
+        image = tag("img", src=_data_url(figure), alt=caption)
+        figure.set_size_inches(_NARROW_INCHES, min(figure.get_figheight(), 4))
         for ax in figure.axes:
-            if hasattr(locator := ax.xaxis.get_major_locator(), "maxticks"):  # Of dates.
+            if hasattr(locator := ax.xaxis.get_major_locator(), "maxticks"):  # A date axis.
                 locator.minticks, locator.maxticks = 2, dict.fromkeys(locator.maxticks, 6)
-        narrow = tag("source", media="(max-width: 640px)", srcset=_address(figure))
+        narrow = tag("source", media="(max-width: 640px)", srcset=_data_url(figure))
     return tag("figure", tag("picture", narrow, image), tag("figcaption", caption))
 
 
 def gallery(
     drawings: Sequence[tuple[Callable[..., object], str]], *, captions: bool = False
 ) -> Element:
-    """Plots that take `ax`, each with a description, two abreast where there is room."""
-    if missing := _without_matplotlib():
+    """Return a gallery of plots, two side by side where there is room.
+
+    Each drawing is a function that takes `ax`, and a description. The description is the image's
+    alternative text, and with `captions` also its caption.
+    """
+    if missing := _note_if_no_matplotlib():
         return missing[0]
     items = []
     for plot, description in drawings:
-        with _figure(_NARROW, 3.3) as figure:
+        with _figure(_NARROW_INCHES, 3.3) as figure:
             plot(ax=figure.subplots())
-            image = tag("img", src=_address(figure), alt=description)
+            image = tag("img", src=_data_url(figure), alt=description)
         items.append(tag("figure", image, *[tag("figcaption", description)] * captions))
     return tag("div", *items, class_="gallery")
 
 
-def _without_matplotlib() -> list[Element]:
+def _note_if_no_matplotlib() -> list[Element]:
+    """Return a list with a note on how to install matplotlib, or an empty list if it is there."""
     try:
         plots.require_matplotlib()
     except ModuleNotFoundError as error:
@@ -63,7 +71,7 @@ def _without_matplotlib() -> list[Element]:
 
 @contextmanager
 def _figure(*size: float) -> Iterator[Any]:
-    """In our style, whatever the user's settings."""
+    """Yield a new figure in the report's style, whatever the user's matplotlib settings are."""
     from matplotlib import style
     from matplotlib.figure import Figure
 
@@ -72,7 +80,8 @@ def _figure(*size: float) -> Iterator[Any]:
         yield Figure((size[0], size[1]), layout="constrained")
 
 
-def _address(figure: Any) -> str:
+def _data_url(figure: Any) -> str:
+    """Return the figure as the data URL of an SVG image."""
     for ax in figure.axes:
         for line in ax.lines:
             line.set_rasterized(len(line.get_xydata()) > _MOST_VERTICES)

@@ -1,4 +1,4 @@
-"""Which sections a report has."""
+"""`write_report`, and the choice of sections for each kind of result."""
 
 import os
 from collections.abc import Iterable
@@ -33,11 +33,12 @@ def write_report(
     estimates: pd.DataFrame | None = None,
     notes: Iterable[str] = (),
 ) -> None:
-    """Write one HTML file that needs no network.
+    """Write a report as one HTML file that needs no network.
 
     `errors` is a method of `Fit.estimates`, or None for no standard errors. `estimates` is a table
-    that was already computed by that method, at the level 0.95; for a `Selection`, of its best fit.
-    `notes` are sentences on how the data were read. A section that cannot be had says why.
+    that was already computed by that method, at the level 0.95; for a `Selection`, it is that of
+    the best fit. `notes` are sentences on how the data were read. A section that cannot be computed
+    says why.
     """
     if not isinstance(result, Fit | Fits | Selection):
         raise ValueError(f"a report is of a Fit, Fits or Selection, not of {type(result).__name__}")
@@ -47,11 +48,11 @@ def write_report(
         for name in _estimates.COLUMNS:
             require(name, getattr(estimates, "columns", ()), "column of estimates")
     lines = list(dict.fromkeys(map(str, [notes] if isinstance(notes, str) else notes)))
-    make = _of_batch if isinstance(result, Fits) else _of_one
+    make = _page_for_batch if isinstance(result, Fits) else _page_for_one_fit
     write_atomically(path, make(result, errors, estimates, lines).encode())  # type: ignore[arg-type]
 
 
-def _of_one(
+def _page_for_one_fit(
     result: Fit | Selection, errors: str | None, estimates: pd.DataFrame | None, notes: list[str]
 ) -> str:
     fit = result.best if isinstance(result, Selection) else result
@@ -77,7 +78,7 @@ def _of_one(
     return page(_title("Hidden Markov model", fit), subtitle, headline, sections)
 
 
-def _of_batch(
+def _page_for_batch(
     fits: Fits, errors: str | None, estimates: pd.DataFrame | None, notes: list[str]
 ) -> str:
     subtitle = f"{counted(len(fits), 'series', 'series')}, each with {_model.outline(fits.model)}"

@@ -1,4 +1,4 @@
-"""Checks on the pseudo-residuals, and what they show."""
+"""The report's section that checks whether the pseudo-residuals are independent standard normal."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -14,22 +14,28 @@ from jaxhmm.reports._html import Content, aside, paragraph, table, tag
 from jaxhmm.reports._words import fixed, listed
 from jaxhmm.results import Fit
 
-_SURE = 3.5
-"""Standard errors from 0."""
-_FEWEST, _LAGS, _MOST_DRAWN = 30, 10, 4
+_Z_THRESHOLD = 3.5
+"""A statistic is reported only if it is more than this many standard errors from its ideal."""
+_FEWEST_RESIDUALS, _LAGS, _MOST_DRAWN = 30, 10, 4
 
 
 class _Check(NamedTuple):
+    """This class describes one statistic of the residuals.
+
+    `ideal` is its value if the model is right. `above` and `below` complete the sentence "The
+    residuals ..." for a statistic that is too high or too low.
+    """
+
     ideal: float
     variance: float
-    """Of the statistic, times the number of residuals or of pairs."""
+    """The variance of the statistic, times the number of residuals or of pairs."""
     matters: float
-    """The least departure worth telling, however many rows there are."""
+    """The smallest departure that is worth reporting, however many rows there are."""
     above: str
     below: str
 
 
-_PATTERN = (
+_SERIAL_CORRELATION_TEXT = (
     "are correlated over time, so the states leave some of the dynamics unexplained. More states, "
     "a higher order or lags may help"
 )
@@ -54,7 +60,7 @@ _CHECKS = {
         "have heavy tails, so extreme values are commoner than the model allows",
         "have light tails, so extreme values are rarer than the model expects",
     ),
-    "Serial corr.": _Check(0, 1, 0.05, _PATTERN, _PATTERN),
+    "Serial corr.": _Check(0, 1, 0.05, _SERIAL_CORRELATION_TEXT, _SERIAL_CORRELATION_TEXT),
     "Serial corr. of squares": _Check(
         0, 1, 0.05,
         "have runs of large and of small values, so the spread changes more than the states allow",
@@ -64,30 +70,41 @@ _CHECKS = {
 
 
 class Checked(NamedTuple):
-    """One series of residuals."""
+    """This class holds the results of the checks on one series of residuals.
+
+    `size` and `infinite` count the finite and the infinite residuals.
+    """
 
     size: int
     infinite: int
     values: np.ndarray
-    """For each of the checks."""
+    """The statistic of each check, in the order of `_CHECKS`."""
     departures: np.ndarray
-    """In standard errors, and 0 for one that chance explains or that is too small to matter."""
+    """Each statistic's z-score, or 0 if chance explains it or it is too small to matter."""
 
 
 def checked(residuals: pd.Series, lengths: np.ndarray) -> Checked:
+    """Run the checks on the residuals of one response, for units of these `lengths`.
+
+    A serial correlation is taken at the lag where it is most significant.
+    """
     infinite = np.isinf(x := residuals.to_numpy(float))
     x = np.where(infinite, np.nan, x)
     seen = pd.Series(x).dropna()
     values, sizes = [seen.mean(), seen.std(), seen.skew(), seen.kurt()], [len(seen)] * 4
     for series in (x, x**2):
         found, pairs = plots.autocorrelations(series, lengths, _LAGS)
-        lag = np.argmax(found**2 * pairs * (pairs >= _FEWEST)) if pairs.any() else None
+        lag = np.argmax(found**2 * pairs * (pairs >= _FEWEST_RESIDUALS)) if pairs.any() else None
         values.append(np.nan if lag is None else found[lag])
         sizes.append(0 if lag is None else pairs[lag])
     ideal, variance, matters = np.array([check[:3] for check in _CHECKS.values()]).T
     gaps = np.array(values) - ideal
     scores = gaps * np.sqrt(sizes / variance)
-    clear = (abs(scores) > _SURE) & (abs(gaps) > matters) & (np.array(sizes) >= _FEWEST)
+    clear = (
+        (abs(scores) > _Z_THRESHOLD)
+        & (abs(gaps) > matters)
+        & (np.array(sizes) >= _FEWEST_RESIDUALS)
+    )
     return Checked(len(seen), int(infinite.sum()), np.array(values), np.where(clear, scores, 0))
 
 
@@ -118,7 +135,11 @@ def section(fit: Fit) -> Content:
 
 
 def summary(found: Mapping[Any, Checked], heading: str, *, judged: bool = True) -> Content:
-    """The verdict and the table, with those that depart most at the top."""
+    """Yield the verdict and the table of checks, with the largest departures at the top.
+
+    `judged` is False if the units have unequal weights. There is then no verdict, and nothing is
+    marked.
+    """
     yield paragraph(
         "Each residual says how surprising an observation was, given the earlier ones. If the "
         "model is right, they are independent and standard normal."
@@ -143,7 +164,7 @@ def summary(found: Mapping[Any, Checked], heading: str, *, judged: bool = True) 
     yield aside(
         "The standard deviation should be near 1 and the other figures near 0. A serial "
         f"correlation is the clearest of lags 1 to {_LAGS}. A figure is marked if it is over "
-        f"{_SURE} standard errors off, and large enough to matter."
+        f"{_Z_THRESHOLD} standard errors off, and large enough to matter."
     )
 
 
@@ -152,6 +173,7 @@ def _worst_first(found: Mapping[Any, Checked]) -> list[Any]:
 
 
 def _verdict(found: Mapping[Any, Checked]) -> Content:
+    """Yield a list of the departures that were found, or a sentence that says there are none."""
     faults: dict[str, list[Any]] = {}
     for name, one in found.items():
         for check, departure in zip(_CHECKS.values(), one.departures, strict=True):
@@ -163,7 +185,7 @@ def _verdict(found: Mapping[Any, Checked]) -> Content:
     if faults:
         items = (tag("li", f"The residuals of {listed(n)} {fault}.") for fault, n in faults.items())
         yield tag("ul", *items, class_="findings")
-    elif max(one.size for one in found.values()) < _FEWEST:
+    elif max(one.size for one in found.values()) < _FEWEST_RESIDUALS:
         yield tag("p", tag("strong", "There are too few observations for these checks to tell."))
     else:
         yield tag("p", tag("strong", "These checks show no clear departure from the model."))

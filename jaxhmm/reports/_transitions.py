@@ -1,4 +1,4 @@
-"""How the chain moves, and what that comes to in the long run."""
+"""The report's section on transition probabilities, long-run shares and mean stays."""
 
 from functools import partial
 from xml.etree.ElementTree import Element
@@ -17,14 +17,14 @@ from jaxhmm.reports._words import counted, fixed, number, percent
 from jaxhmm.results import Fit, source_of
 
 MOST_HISTORIES, MOST_STATES = 64, 12
-"""In a table of figures."""
+"""The most rows and columns for which the transitions are shown as a table of numbers."""
 _MOST_DRAWN = 2**16
 
 
 def section(fit: Fit) -> Content:
     chain, chains = fit.model.chain, plots.chains_in(fit.model.chain)
-    covariates = _typical(fit) if plots.is_driven(chains[0]) else None
-    yield paragraph(reading(chains[0]), _setting(chains[0], covariates))
+    covariates = _term_means(fit) if plots.is_driven(chains[0]) else None
+    yield paragraph(reading(chains[0]), _describe_conditions(chains[0], covariates))
     histories = chain.states ** chains[0].order
     legible = histories <= MOST_HISTORIES and chain.states <= MOST_STATES
     if not legible and histories * chain.states <= _MOST_DRAWN:
@@ -37,11 +37,11 @@ def section(fit: Fit) -> Content:
             yield tag("h3", f"Class {c}")
         if legible:
             yield shaded(plots.transition_table(member, covariates))
-        yield from as_far_as_possible(_long_run(member, covariates))
+        yield from as_far_as_possible(_long_run_tables(member, covariates))
 
 
 def reading(chain: AnyChain) -> str:
-    """What the table holds."""
+    """Return a sentence on how to read the chain's transition table."""
     if getattr(chain, "rates", None) is not None:
         return "Each row gives the probability of being in each state one unit of time later."
     if getattr(chain, "dwell", None) is not None:
@@ -54,6 +54,8 @@ def reading(chain: AnyChain) -> str:
 
 
 def shaded(probabilities: pd.DataFrame) -> Element:
+    """Return an HTML table of transition probabilities, with darker cells for likelier moves."""
+
     def cell(p: float) -> Element:
         text = "<0.001" if 0 < p < 0.0005 else fixed(p, 3)
         return tag("span", text, class_="share", style=f"background:rgba(0,114,178,{0.5 * p:.2f})")
@@ -62,7 +64,8 @@ def shaded(probabilities: pd.DataFrame) -> Element:
     return table(cells.rename_axis("From"))
 
 
-def _setting(chain: AnyChain, covariates: dict[str, float] | None) -> str:
+def _describe_conditions(chain: AnyChain, covariates: dict[str, float] | None) -> str:
+    """Return a sentence on the times or covariates that the table is for, if it depends on them."""
     if plots.is_by_time(chain):
         return "The transitions differ by occasion, and this is their mean over time."
     if not plots.is_driven(chain):
@@ -71,8 +74,8 @@ def _setting(chain: AnyChain, covariates: dict[str, float] | None) -> str:
     return f"The transitions depend on covariates. Here each covariate is held at {where}."
 
 
-def _typical(fit: Fit) -> dict[str, float]:
-    """The mean of each term. Without the data, 0."""
+def _term_means(fit: Fit) -> dict[str, float]:
+    """Return the weighted mean of each regression term in the data, or 0 if there are no data."""
     source = source_of(fit)
     if source is None or source.data is None:
         return dict.fromkeys(terms_of(fit.model), 0.0)
@@ -85,7 +88,8 @@ def _typical(fit: Fit) -> dict[str, float]:
     return dict(pd.DataFrame(totals).sum() / (data.weights @ data.lengths))
 
 
-def _long_run(chain: AnyChain, covariates: dict[str, float] | None) -> Content:
+def _long_run_tables(chain: AnyChain, covariates: dict[str, float] | None) -> Content:
+    """Yield each state's long-run share and mean stay, after any rates in continuous time."""
     if plots.is_by_time(chain):
         raise ValueError("long-run shares and mean stays, which transitions by time do not have")
     rates = getattr(chain, "rates", None)

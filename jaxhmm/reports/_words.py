@@ -1,4 +1,4 @@
-"""Numbers and lists as people write them."""
+"""Formatting of numbers, lists and times for a reader."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,10 @@ import pandas as pd
 
 
 def number(value: float, error: float = math.nan) -> str:
-    """Four digits, or as many more as it takes to show two of the error. NaN is blank."""
+    """Format a value to four significant digits, or enough to show two digits of its `error`.
+
+    NaN gives an empty string.
+    """
     if not math.isfinite(value):
         return "" if math.isnan(value) else "-∞" if value < 0 else "∞"
     if value == 0:
@@ -23,6 +26,7 @@ def number(value: float, error: float = math.nan) -> str:
 
 
 def fixed(value: float, decimals: int = 2) -> str:
+    """Format a value with a fixed number of decimals. NaN gives an empty string."""
     return "" if math.isnan(value) else f"{value:z,.{decimals}f}"
 
 
@@ -31,10 +35,12 @@ def percent(share: float) -> str:
 
 
 def counted(count: float, noun: str, plural: str | None = None) -> str:
+    """Return a count with its noun, such as "1 state" or "3 states"."""
     return f"{count:,.10g} {noun if count == 1 else plural or noun + 's'}"
 
 
 def listed(items: Sequence[Any], most: int = 6) -> str:
+    """Join the items as in "a, b and c". Those beyond the first `most` are only counted."""
     names = [name if len(name) <= 100 else name[:99] + "…" for name in map(str, items[:most])]
     if len(items) > most:
         names.append(f"{len(items) - most:,} more")
@@ -42,7 +48,7 @@ def listed(items: Sequence[Any], most: int = 6) -> str:
 
 
 def moment(time: Any) -> str:
-    """A date has no clock at midnight."""
+    """Format a time. A timestamp at midnight is shown as a date alone."""
     if isinstance(time, float):
         return f"{time:.10g}"
     is_date = isinstance(time, pd.Timestamp) and time == time.normalize()
