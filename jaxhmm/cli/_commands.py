@@ -1,4 +1,4 @@
-"""The commands and their options. Each imports its work only when it runs."""
+"""The commands and their options. Each command imports its implementation only when it runs."""
 
 import inspect
 from collections.abc import Callable
@@ -41,7 +41,7 @@ _Model = Annotated[Path, typer.Argument(metavar="MODEL", help="A saved model or 
 _Errors = Annotated[
     str, option("Output", "METHOD", "hessian (default), sandwich or bootstrap.", "--errors")
 ]
-_Future = Annotated[
+_FutureCovariates = Annotated[
     Texts, option("Options", "COL=VALUE", "One value, or one for each step, separated by commas.")
 ]
 
@@ -71,7 +71,11 @@ def _main(
 
 
 def _command(function: Callable) -> Callable:
-    """Register a command, spreading each group among its parameters into that group's options."""
+    """Register a function as a command, with its dataclass parameters expanded into options.
+
+    Typer sees an option for each field of such a dataclass. The function receives the dataclass,
+    rebuilt from the values of those options.
+    """
     own = inspect.signature(function).parameters
     groups: dict[str, Any] = {n: p.annotation for n, p in own.items() if is_dataclass(p.annotation)}
     flat = {
@@ -148,7 +152,10 @@ def select(
     errors: _Errors = "hessian",
 ) -> None:
     """Fit a grid of states and orders, and choose among them."""
-    grid = {"states": _numbers(states, "states"), "order": _numbers(order or ["1"], "order")}
+    grid = {
+        "states": _parse_ranges(states, "states"),
+        "order": _parse_ranges(order or ["1"], "order"),
+    }
     from jaxhmm.cli import _fitting
 
     choice = grid | {"criterion": criterion or "bic", "begin": begin}
@@ -178,7 +185,7 @@ def forecast(
     model: _Model,
     file: _OtherFile = None,
     steps: Annotated[int, option("Options", "N", "How far ahead. Default: 1.")] = 1,
-    covariates: _Future = None,
+    covariates: _FutureCovariates = None,
     plug_in: Annotated[
         bool, option("Options", None, "Take the decoded last states as known.", "--plug-in")
     ] = False,
@@ -200,7 +207,7 @@ def simulate(
     steps: Annotated[int, option("Options", "N", "The length. Default: 100.")] = 100,
     units: Annotated[Whole, option("Options", "N", "Makes it a panel.")] = None,
     seed: Annotated[int, option("Options", "N", "Reproduces the draws.")] = 0,
-    covariates: _Future = None,
+    covariates: _FutureCovariates = None,
     output: Output,
 ) -> None:
     """Draw states and observations from a saved model."""
@@ -222,7 +229,8 @@ def run(
     )
 
 
-def _numbers(words: list[str], name: str) -> list[int]:
+def _parse_ranges(words: list[str], name: str) -> list[int]:
+    """Parse the values of the option `name`, such as "1-4" or "2,4", into a list of integers."""
     numbers: list[int] = []
     for part in ",".join(words).split(","):
         ends = [end.strip() for end in part.split("-", 1)]

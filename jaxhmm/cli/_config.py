@@ -1,4 +1,4 @@
-"""A config file, as the command line that it stands for."""
+"""Translation of a TOML config file into the equivalent command line."""
 
 import json
 import shlex
@@ -15,6 +15,10 @@ _POSITIONAL = ("model", "file")
 
 
 def arguments(path: Path, commands: Mapping[str, Mapping[str, Parameter]]) -> list[str]:
+    """Read a config file, and return the command-line arguments that it stands for.
+
+    `commands` gives each command's parameters, which are the keys that the file may use.
+    """
     try:
         config = tomllib.loads(path.read_text("utf-8-sig"))
         return _arguments(config, path.absolute().parent, commands)
@@ -25,12 +29,12 @@ def arguments(path: Path, commands: Mapping[str, Mapping[str, Parameter]]) -> li
 
 
 def typed(options: Mapping[str, Any]) -> str:
-    """Options as a line for the shell."""
+    """Return the options as one line, quoted for the shell."""
     return shlex.join(word for key, value in options.items() for word in words(key, value))
 
 
 def words(key: str, value: Any) -> list[str]:
-    """One option, as it is typed."""
+    """Return the command-line arguments that give the option `key` this value."""
     name = key.replace("_", "-")
     match value:
         case bool():
@@ -43,6 +47,7 @@ def words(key: str, value: Any) -> list[str]:
 
 
 def _assignments(table: dict[str, Any], prefix: str = "") -> list[str]:
+    """Flatten a TOML table into KEY=VALUE strings. An inner table's keys become TABLE.KEY."""
     found = []
     for key, value in table.items():
         if isinstance(value, dict):
@@ -56,6 +61,7 @@ def _assignments(table: dict[str, Any], prefix: str = "") -> list[str]:
 def _arguments(
     config: dict[str, Any], folder: Path, commands: Mapping[str, Mapping[str, Parameter]]
 ) -> list[str]:
+    """Check a parsed config, and return its arguments. Its paths are relative to `folder`."""
     config.pop("experiment", None)
     if "command" not in config:
         raise ValueError(

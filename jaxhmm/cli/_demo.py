@@ -1,4 +1,4 @@
-"""`jaxhmm demo`: the paper's study."""
+"""`jaxhmm demo`, which reproduces the paper's study of the S&P 500."""
 
 from pathlib import Path
 

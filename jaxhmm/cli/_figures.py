@@ -1,4 +1,4 @@
-"""The plots that commands write. Each function here fills one figure."""
+"""The plots that commands write as PNG files."""
 
 import io
 from collections.abc import Callable, Mapping
@@ -12,11 +12,12 @@ from jaxhmm.plots import UNSIZED, require_matplotlib
 from jaxhmm.results import Fit
 
 Drawing = Callable[[Any], object]
-_RETURNS = "log-return of {} (%)"
+"""A function that fills the matplotlib figure that it is given."""
+_RETURNS_LABEL = "log-return of {} (%)"
 
 
 def write(folder: Path, drawings: Mapping[str, Drawing]) -> bool:
-    """Write a PNG for each, or say how to get them and return False."""
+    """Write a PNG for each drawing. Without matplotlib, say how to install it and return False."""
     try:
         require_matplotlib()
     except ModuleNotFoundError as error:
@@ -37,29 +38,31 @@ def write(folder: Path, drawings: Mapping[str, Drawing]) -> bool:
 
 
 def single(plot: Callable, *arguments: Any, **options: Any) -> Drawing:
-    """One plot, at the size that it would choose for itself."""
+    """Return a drawing of one plot, at the size that the plot would choose for itself."""
     return lambda figure: plot(*arguments, ax=figure.add_subplot(label=UNSIZED), **options)
 
 
 def regimes(fit: Fit, returns: bool, method: str = "viterbi") -> Drawing:
-    """The series shaded by regime above the state probabilities, or a panel's carpet."""
+    """Return a drawing of `plots.regimes_sheet`. `returns` labels the data as log-returns."""
 
     def draw(figure: Any) -> None:
         plots.regimes_sheet(figure, fit, fit.data, method)
-        _label(figure.axes[0], returns and fit.data.n_units == 1)
+        _label_returns(figure.axes[0], returns and fit.data.n_units == 1)
 
     return draw
 
 
 def forecast(fit: Fit, returns: bool, **options: Any) -> Drawing:
-    return lambda figure: _label(single(plots.forecast, fit, **options)(figure), returns)
+    return lambda figure: _label_returns(single(plots.forecast, fit, **options)(figure), returns)
 
 
 def of_fit(fit: Fit, returns: bool) -> dict[str, Drawing]:
+    """Return the drawings that `fit` and `select` write for a fit, by the name of the file."""
+
     def densities(figure: Any) -> None:
         plots.densities_sheet(figure, fit)
         for ax in figure.axes if returns else ():
-            ax.set_xlabel(_RETURNS.format(ax.get_xlabel()))
+            ax.set_xlabel(_RETURNS_LABEL.format(ax.get_xlabel()))
 
     drawings = {
         "regimes": regimes(fit, returns),
@@ -73,7 +76,7 @@ def of_fit(fit: Fit, returns: bool) -> dict[str, Drawing]:
     return drawings
 
 
-def _label(ax: Any, returns: bool) -> Any:
+def _label_returns(ax: Any, returns: bool) -> Any:
     if returns:
-        ax.set_ylabel(_RETURNS.format(ax.get_ylabel()))
+        ax.set_ylabel(_RETURNS_LABEL.format(ax.get_ylabel()))
     return ax

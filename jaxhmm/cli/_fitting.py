@@ -25,6 +25,7 @@ _FACTS = (
     "log_likelihood", "n_parameters", "aic", "bic", "n_observations", "n_units",
     "status", "converged", "iterations", "warnings",
 )  # fmt: skip
+"""The attributes of a fit that --json prints."""
 
 
 def fit(
@@ -60,23 +61,23 @@ def fit(
                 "--report is for one fit or one batch; it cannot go with both --by and --unit"
             )
         panels = _input.read_panels(file, by, columns, dialect, form.covariates)
-        _prepare(output, file, errors)
+        _prepare_output(output, file, errors)
         return _groups.fit_panels(panels, by, options, columns, output, errors)
     faults: dict[str, str] = {}
     if start is None and file is not None and is_batch:
         data, faults = _input.read_series(file, columns, dialect, form.covariates)
     elif start is None and file is not None:
         data = _input.read_data(file, columns, dialect, form.covariates)
-    _prepare(output, file, errors)
+    _prepare_output(output, file, errors)
     if is_batch or isinstance(model, Fits):
         fits = jaxhmm.fit_many(data, start=model, **options)
         if "interrupted" in fits.status:
-            _stop(fits, columns, search, output)
+            _save_and_exit(fits, columns, search, output)
         return _groups.report(fits, faults, columns, output, errors)
     result = jaxhmm.fit(data, start=model, **options)
     if result.status == "interrupted":
-        _stop(result, columns, search, output)
-    _report(result, columns, output, errors, {})
+        _save_and_exit(result, columns, search, output)
+    _write_results(result, columns, output, errors, {})
 
 
 def select(
@@ -93,7 +94,7 @@ def select(
     form = _with_lags(form, columns)
     data = _input.read_data(file, columns, dialect, form.covariates)
     others = held_out and _input.read_data(held_out, columns, dialect, form.covariates)
-    _prepare(output, file, errors)
+    _prepare_output(output, file, errors)
     grid = jaxhmm.select(data, held_out=others, **choice, **form.keywords(), **search.keywords())
     best, table = grid.best, grid.to_frame(icl=grid.criterion == "icl")
     if output.out:
@@ -101,29 +102,31 @@ def select(
     if not output.json:
         print(table.to_string(index=False, float_format="{:.2f}".format), end="\n\n")
     if was_interrupted(grid, choice["states"], choice["order"]):
-        _stop(best, columns, search, output)
+        _save_and_exit(best, columns, search, output)
     for message in best.warnings:
         warnings.warn(message, jaxhmm.FitWarning, stacklevel=1)
     facts = {"criterion": grid.criterion, "selection": table}
-    _report(
+    _write_results(
         best, columns, output, errors, facts, grid, selection=_figures.single(plots.selection, grid)
     )
 
 
 def was_interrupted(grid: jaxhmm.Selection, states: Iterable[int], orders: Iterable[int]) -> bool:
+    """Return whether Ctrl-C stopped the selection before its last, largest model was finished."""
     last = grid.fits.get((max(states), max(orders)))
     return last is None or last.status == "interrupted"
 
 
 def _with_lags(form: Form, columns: Columns) -> Form:
-    """Lags enter the emission unless the user has placed them."""
+    """Add the lagged responses to the emission's covariates, unless an option already names one."""
     lags = _input.lag_names(columns)
     if set(lags) & set(form.covariates):
         return form
     return replace(form, emission_covariates=[*(form.emission_covariates or ()), *lags])
 
 
-def _prepare(output: Results, file: Path | None, errors: str) -> None:
+def _prepare_output(output: Results, file: Path | None, errors: str) -> None:
+    """Check the output options and make their folders, between reading the data and fitting."""
     end_of_reading()
     require(errors, ("hessian", "sandwich", "bootstrap"), "kind of --errors")
     _output.prepare(output.out, file)
@@ -131,10 +134,13 @@ def _prepare(output: Results, file: Path | None, errors: str) -> None:
         if output.report.is_dir() or (file and output.report.resolve() == file.resolve()):
             raise ValueError(f"--report needs the name of a new file, not {output.report}")
         _output.prepare(output.report.parent)
-    warnings.filterwarnings("ignore", "the (fit|batch) was interrupted")  # `_stop` says what to do.
+    warnings.filterwarnings(
+        "ignore", "the (fit|batch) was interrupted"
+    )  # `_save_and_exit` says what to do.
 
 
-def _stop(fit: Fit | Fits, columns: Columns, search: Search, output: Results) -> NoReturn:
+def _save_and_exit(fit: Fit | Fits, columns: Columns, search: Search, output: Results) -> NoReturn:
+    """Save an interrupted fit, print the command that resumes it, and exit with status 130."""
     spare = (Path(f"interrupted{-n or ''}.jaxhmm") for n in itertools.count())
     path = output.out / _output.MODEL if output.out else next(p for p in spare if not p.exists())
     save_with_notes(fit, path, asdict(columns))
@@ -147,7 +153,7 @@ def _stop(fit: Fit | Fits, columns: Columns, search: Search, output: Results) ->
     raise typer.Exit(130)
 
 
-def _report(
+def _write_results(
     fit: Fit,
     columns: Columns,
     output: Results,
@@ -156,7 +162,11 @@ def _report(
     grid: jaxhmm.Selection | None = None,
     **drawings: _figures.Drawing,
 ) -> None:
-    if output.out:  # First, as the rest can take long enough to be interrupted.
+    """Print a finished fit, and write the files that --out and --report ask for.
+
+    `facts` are added to the JSON, and `drawings` to the plots.
+    """
+    if output.out:  # Save first, because the rest can take long enough to be interrupted.
         save_with_notes(fit, output.out / _output.MODEL, asdict(columns))
     estimates = _output.estimates_of(fit, errors)
     if output.json:

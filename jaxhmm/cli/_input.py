@@ -1,4 +1,4 @@
-"""From a file and the options to `Data`."""
+"""Reading of a file into `Data`, as the command-line options describe it."""
 
 import contextlib
 import warnings
@@ -33,20 +33,25 @@ from jaxhmm.storage import load_with_notes
 
 
 class Resumed(NamedTuple):
+    """This class holds a saved model or fit, the data to use it on, and how those were read."""
+
     saved: HMM | Fit | Fits
     data: Data
     columns: Columns
 
 
 def read_data(file: Path, columns: Columns, dialect: Dialect, covariates: list[str]) -> Data:
-    return _as_data(_read(file, columns, dialect, covariates), columns, covariates)
+    return _as_data(_read_columns(file, columns, dialect, covariates), columns, covariates)
 
 
 def read_series(
     file: Path, columns: Columns, dialect: Dialect, covariates: list[str]
 ) -> tuple[Data, dict[str, str]]:
-    """The units that can be read, as a panel, and what is wrong with each of the others."""
-    table, faults = _read(file, columns, dialect, covariates), {}
+    """Return the readable units as a panel, and the error of each other unit, by label.
+
+    The unreadable units are found by bisection.
+    """
+    table, faults = _read_columns(file, columns, dialect, covariates), {}
     (key,) = as_names(columns.unit)
     labels = table.frame[key]
 
@@ -69,20 +74,20 @@ def read_series(
         single = (counts := labels.value_counts()).index[counts < least]
         faults |= dict.fromkeys(single, "it has only one price, so no return")
         examine(list(counts.index.difference(single)))
-    sound = set(labels) - set(faults) or set(labels)
+    readable = set(labels) - set(faults) or set(labels)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "units with only one price")
-        data = _as_data(among(sound), columns, covariates)
+        data = _as_data(among(readable), columns, covariates)
     return data, dict.fromkeys(
-        sound - set(data.units), "it has only one price, so no return"
+        readable - set(data.units), "it has only one price, so no return"
     ) | faults
 
 
 def read_panels(
     file: Path, by: str, columns: Columns, dialect: Dialect, covariates: list[str]
 ) -> dict[str, Data | ValueError]:
-    """The data of each group, or why it has none."""
-    table = _read(file, columns, dialect, covariates, by)
+    """Return the data of each group in column `by`, or the error that reading the group raised."""
+    table = _read_columns(file, columns, dialect, covariates, by)
     if table.frame[by].isna().any():
         raise ValueError(f"column {by!r} is blank in row {table.frame[by].isna().idxmax()}")
 
@@ -97,13 +102,16 @@ def read_panels(
 
 
 class _Table(NamedTuple):
+    """This class holds the columns read from a file, and the names of any that order its rows."""
+
     frame: pd.DataFrame
     time: list[str] | None
 
 
-def _read(
+def _read_columns(
     file: Path, columns: Columns, dialect: Dialect, covariates: list[str], *groups: str
 ) -> _Table:
+    """Read the columns that the options need. If no time column is named, look for one."""
     if not (responses := columns.response):
         raise ValueError("name the column to model with --response")
     if str(file) == BUNDLED:
@@ -114,12 +122,12 @@ def _read(
     labels = keys if columns.known_states is None else [*keys, columns.known_states]
     fixed = [name for name in (*labels, *time, columns.weight) if name]
     options: dict[str, Any] = given(dialect) | {"missing": columns.missing, "text": labels}
-    varying = [*responses, *_in_file(covariates, columns)]
+    varying = [*responses, *_covariates_in_file(covariates, columns)]
     if columns.wide:
         if time or columns.known_states:
             raise ValueError("with --wide the waves are the time, and no states can be known")
         header = column_names(file, columns=fixed, **given(dialect))
-        waves = [name for word in varying for name in _waves(word, header)]
+        waves = [name for word in varying for name in _wave_columns(word, header)]
         return _Table(
             _numbered(read_table(file, columns=dict.fromkeys([*waves, *fixed]), **options)), None
         )
@@ -130,27 +138,32 @@ def _read(
     dates = date_columns(file, columns=wanted, **options)
     frame = _numbered(read_table(file, columns=wanted | dict.fromkeys(dates), **options))
     if not (found := _date_column(frame, dates, keys)):
-        frame, found = _with_hints(file, frame, keys, dialect, options)
+        frame, found = _add_time_and_id_columns(file, frame, keys, dialect, options)
     if found:
         say("note", f"rows are put in time order by column {found!r}; see --time and --keep-order")
     return _Table(frame, [found] if found else None)
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    """Index the rows from 1, so that messages can name them."""
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
 
 
-def _waves(word: str, header: list[str]) -> list[str]:
-    """From a column, a stem, or NAME=COL,COL."""
+def _wave_columns(word: str, header: list[str]) -> list[str]:
+    """Return the columns of a wide file that `word` names: a column, a stem, or NAME=COL,COL."""
     if word in header:
         return [word]
     return columns_of_stem(word, header) or word.rpartition("=")[2].split(",")
 
 
-def _with_hints(
+def _add_time_and_id_columns(
     file: Path, frame: pd.DataFrame, keys: list[str], dialect: Dialect, options: dict[str, Any]
 ) -> tuple[pd.DataFrame, str | None]:
-    """With the columns whose names suggest a time or an id; and any that counts backwards."""
+    """Add the file's other columns whose names suggest a time or a unit's id.
+
+    Also return the name of an integer time column that decreases from row to row, if there is one,
+    so that the rows can be put in order by it.
+    """
     with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
         header = column_names(file, columns=list(frame), **given(dialect))
         hints = [n for n in header if n not in frame and (names_a_time(n) or names_a_unit(n))]
@@ -169,7 +182,7 @@ def _as_data(table: _Table, columns: Columns, covariates: list[str], say: Callab
     (frame, time), responses, covariates = (
         table,
         columns.response or [],
-        _in_file(covariates, columns),
+        _covariates_in_file(covariates, columns),
     )
     step = (
         "rows"
@@ -183,7 +196,7 @@ def _as_data(table: _Table, columns: Columns, covariates: list[str], say: Callab
     }  # fmt: skip
     if columns.wide:
         named: Any = {
-            word.rpartition("=")[0] or word: _waves(word, list(frame)) for word in responses
+            word.rpartition("=")[0] or word: _wave_columns(word, list(frame)) for word in responses
         }
         is_plain = all(word in frame for word in responses)
         return Data.from_wide(
@@ -206,11 +219,13 @@ def _as_data(table: _Table, columns: Columns, covariates: list[str], say: Callab
     return data
 
 
-def _in_file(covariates: list[str], columns: Columns) -> list[str]:
+def _covariates_in_file(covariates: list[str], columns: Columns) -> list[str]:
+    """Return the covariates that must be read from the file, which are all but the lags."""
     return [name for name in dict.fromkeys(covariates) if name not in lag_names(columns)]
 
 
 def lag_names(columns: Columns) -> list[str]:
+    """Return the names of the covariates that --lags makes, such as "y_lag1"."""
     check_whole("--lags", columns.lags or 0, 0)
     lags = range(1, (columns.lags or 0) + 1)
     return [f"{name}_lag{lag}" for lag in lags for name in columns.response or ()]
@@ -219,26 +234,35 @@ def lag_names(columns: Columns) -> list[str]:
 def resume(
     path: Path, file: Path | None, columns: Columns, dialect: Dialect, forget: tuple[str, ...] = ()
 ) -> Resumed:
-    """A saved model, with `file` read as its own data were, or else with its own data."""
+    """Load a saved model, and read `file` with the options that its own data were read with.
+
+    Options in `columns` override the saved ones, and the saved options named in `forget` are not
+    reused. Without a `file`, the data are those that were saved with the fit.
+    """
     saved, notes = load_with_notes(path)
     model = saved if isinstance(saved, HMM) else saved.model
-    own = source.data if not isinstance(saved, HMM) and (source := source_of(saved)) else None
+    saved_data = (
+        source.data if not isinstance(saved, HMM) and (source := source_of(saved)) else None
+    )
     known = {field.name: notes.get(field.name) for field in fields(Columns)}
     known |= {name: as_names(known[name]) or None for name in ("unit", "time")}
-    before = Columns(**known) if notes else _implied(model, own)
+    saved_columns = Columns(**known) if notes else _infer_columns(model, saved_data)
     if file is None:
-        if own is None:
+        if saved_data is None:
             raise ValueError(f"{path} was saved without data; give a FILE")
         if options := given(columns) | given(dialect):
             raise ValueError(f"--{next(iter(options)).replace('_', '-')} needs a FILE to apply to")
-        return Resumed(saved, own, before)
+        return Resumed(saved, saved_data, saved_columns)
     dropped: dict[str, Any] = dict.fromkeys([*forget, *["time"] * bool(columns.keep_order)])
-    if reused := given(replace(before, **dropped | dict.fromkeys(given(columns)))):
+    if reused := given(replace(saved_columns, **dropped | dict.fromkeys(given(columns)))):
         say("note", f"reading {file} as for the fit, with {typed(reused)}")
-    columns = replace(before, **dropped | given(columns))
-    schema, times = columns_of(model), None if own is None else labels_of(own)[1]
-    is_untold = not (columns.time or columns.keep_order or columns.wide or str(file) == BUNDLED)
-    if is_untold and times is not None and schema and schema.time_step:  # It was found by itself.
+    columns = replace(saved_columns, **dropped | given(columns))
+    schema, times = columns_of(model), None if saved_data is None else labels_of(saved_data)[1]
+    has_no_time_option = not (
+        columns.time or columns.keep_order or columns.wide or str(file) == BUNDLED
+    )
+    # If the fit's time column was detected rather than named, look for the same one in this file.
+    if has_no_time_option and times is not None and schema and schema.time_step:
         header = column_names(file, columns=columns.response, **given(dialect))
         columns = replace(columns, time=[times.name] if times.name in header else None)
     if (
@@ -255,8 +279,8 @@ def resume(
     return Resumed(saved, read_data(file, columns, dialect, covariates), columns)
 
 
-def _implied(model: HMM, data: Data | None) -> Columns:
-    """What a model fitted in Python shows of its columns."""
+def _infer_columns(model: HMM, data: Data | None) -> Columns:
+    """Infer the column options of a model that was fitted in Python, and so has none saved."""
     schema = columns_of(model)
     lags = [c.lag[1] for c in (schema.covariates if schema else ()) if c.lag]
     unit, time = (None, None)
@@ -266,7 +290,10 @@ def _implied(model: HMM, data: Data | None) -> Columns:
 
 
 def _date_column(frame: pd.DataFrame, dates: list[str], keys: list[str]) -> str | None:
-    """The one that orders the rows. Several will do if they agree."""
+    """Return the date column that orders the rows, or None if there are no date columns.
+
+    If there are several, they must all give the same order.
+    """
     usable = [d for d in dates if frame[d].notna().all() and not frame.duplicated([*keys, d]).any()]
     advice = "name the time with --time, or take the rows as they are with --keep-order"
     if dates and not usable:

@@ -1,4 +1,4 @@
-"""The process: how it starts and ends."""
+"""The entry point, which turns errors into messages and exit statuses."""
 
 import io
 import sys
@@ -15,7 +15,7 @@ _USAGE_ERROR = typer.BadParameter.__mro__[1]
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # A label that it cannot encode is escaped.
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Escape what stdout cannot encode.
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:

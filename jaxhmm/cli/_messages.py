@@ -1,35 +1,37 @@
-"""What the command line says on stderr."""
+"""Notes, warnings and errors that the command line prints on stderr."""
 
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_said: list[str] = []
+_printed: list[str] = []
 of_reading: list[str] = []
-"""What this command said before it began to fit, for its report."""
+"""The messages that this command printed before it began to fit. Its HTML report repeats them."""
 
 
 def say(kind: str, message: object) -> None:
-    """One line of plain text, whatever the labels in the message hold."""
-    _said.append(text := _plain(message))
+    """Print "kind: message" on stderr as one line, with unprintable characters made spaces."""
+    _printed.append(text := _printable(message))
     print(f"{kind}: {text}", file=sys.stderr)
 
 
 def end_of_reading() -> None:
-    of_reading[:] = _said
+    """Keep the messages so far in `of_reading`."""
+    of_reading[:] = _printed
 
 
-def _plain(message: object) -> str:
+def _printable(message: object) -> str:
     return "".join(c if c.isprintable() else " " for c in str(message))
 
 
 @contextmanager
 def warnings_as_lines() -> Iterator[None]:
-    _said.clear()
+    """Within this context, print each distinct Python warning once, through `say`."""
+    _printed.clear()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if _plain(message) not in _said:
+        if _printable(message) not in _printed:
             say("warning", message)
 
     with warnings.catch_warnings():

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 BUNDLED = "bundled:sp500"
+"""The file name that stands for the S&P 500 data that come with jaxhmm."""
 
 Text = str | None
 Texts = list[str] | None
@@ -19,17 +20,19 @@ Switch = bool | None
 
 
 def option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
+    """Return a Typer option that --help lists under the heading `panel`."""
     return typer.Option(
         *names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False
     )
 
 
 def given(group: Any) -> dict[str, Any]:
+    """Return the options in a group that the user has set."""
     return {name: value for name, value in asdict(group).items() if value not in (None, [])}
 
 
 def literal(text: str) -> Any:
-    """A number or a list if the text spells one, and otherwise the text."""
+    """Parse the text as JSON or as a float, and return it unchanged if it is neither."""
     with contextlib.suppress(ValueError):
         return json.loads(text)
     with contextlib.suppress(ValueError):
@@ -38,7 +41,11 @@ def literal(text: str) -> Any:
 
 
 def pairs(words: list[str], name: str, keys: Collection[str] = ()) -> dict[str, str]:
-    """A value may hold an equals sign if its key is among `keys`."""
+    """Parse the KEY=VALUE arguments of the option `name` into a dict.
+
+    An argument is split at its last equals sign. If it begins with one of `keys`, it is split after
+    that key, so that the value may hold an equals sign.
+    """
     for word in words:
         if "=" not in word:
             raise ValueError(f"--{name} needs KEY=VALUE, not {word!r}")
@@ -52,7 +59,7 @@ def pairs(words: list[str], name: str, keys: Collection[str] = ()) -> dict[str, 
 
 @dataclass(frozen=True)
 class Columns:
-    """How a table becomes data. A saved fit remembers these."""
+    """These options say how a table becomes `Data`. They are saved with a fit."""
 
     response: Annotated[Texts, option("Data", "COL", "What to model. Repeat for several.")] = None
     unit: Annotated[Texts, option("Data", "COL", "The units of a panel. Repeat for several.")] = (
@@ -81,7 +88,7 @@ class Columns:
 
 @dataclass(frozen=True)
 class Dialect:
-    """Settles what a file leaves ambiguous."""
+    """These options settle what the format of a file leaves ambiguous."""
 
     date_order: Annotated[Text, option("File", "ORDER", "dmy, mdy or ymd.")] = None
     decimal: Annotated[Text, option("File", "MARK", "A point or a comma.")] = None
@@ -102,7 +109,7 @@ _Covariates = Annotated[Texts, option("Model", "COL", "Repeat for several.")]
 
 @dataclass(frozen=True)
 class Form:
-    """The model, but for its numbers of states and its order."""
+    """These options describe the model, apart from its number of states and its order."""
 
     emission: Annotated[Texts, option("Model", "NAME", _FAMILIES)] = None
     emission_options: Annotated[
@@ -126,6 +133,7 @@ class Form:
 
     @property
     def covariates(self) -> list[str]:
+        """The names of all columns that the model reads as covariates, binomial trials included."""
         groups = self.initial_covariates, self.transition_covariates, self.class_covariates
         options = pairs(self.emission_options or [], "emission-options").items()
         trials = [
@@ -138,7 +146,7 @@ class Form:
 
     @property
     def _regressions(self) -> dict[str, list[str]]:
-        """The covariates of each emission parameter, and under "" those of the main one."""
+        """The covariates of each emission parameter. The key "" stands for the main parameter."""
         found: dict[str, list[str]] = {}
         for word in self.emission_covariates or ():
             name, names = match.groups() if (match := _REGRESSION.fullmatch(word)) else ("", word)
@@ -148,6 +156,7 @@ class Form:
         return found
 
     def keywords(self) -> dict[str, Any]:
+        """Return these options as keywords of `jaxhmm.fit`."""
         keywords = given(self)
         for name in keywords.keys() & {"emission", "pseudocounts"}:
             first, *others = words = keywords[name]
@@ -170,7 +179,7 @@ class Form:
 
 @dataclass(frozen=True)
 class Search:
-    """How to climb."""
+    """These options control the search for the maximum."""
 
     optimizer: Annotated[Text, option("Search", "NAME", "em (default), lbfgs or adam.")] = None
     starts: Annotated[Whole, option("Search", "N", "Default: 4 to 32, by size.")] = None
@@ -188,6 +197,7 @@ class Search:
     progress: Annotated[Switch, option("Search", None, "Default: in a terminal.")] = None
 
     def keywords(self) -> dict[str, Any]:
+        """Return these options as keywords of `jaxhmm.fit`."""
         return given(self) | {"devices": self.devices and literal(self.devices)}
 
 
@@ -199,6 +209,6 @@ class Output:
 
 @dataclass(frozen=True)
 class Results(Output):
-    """For the commands that fit."""
+    """These are the output options of the commands that fit a model."""
 
     report: Annotated[Path | None, option("Output", "FILE", "Write an HTML report.")] = None

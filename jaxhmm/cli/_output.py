@@ -1,4 +1,4 @@
-"""What commands print, and what they leave in --out."""
+"""What commands print on stdout, and the files that they write to --out."""
 
 import json
 import math
@@ -19,7 +19,10 @@ _TABLES = ("fits", "estimates", "states", "selection", "forecast", "simulation",
 
 
 def prepare(folder: Path | None, file: Path | None = None) -> None:
-    """Make the folder before the work, so that a bad name wastes none."""
+    """Make the output folder before the work starts, so that a bad name wastes no time.
+
+    Refuse a folder in which a table of results could overwrite the input `file`.
+    """
     if folder is None:
         return
     if file and file.resolve() in [(folder / f"{name}.csv").resolve() for name in _TABLES]:
@@ -31,11 +34,15 @@ def prepare(folder: Path | None, file: Path | None = None) -> None:
 
 
 def print_json(facts: dict[str, Any]) -> None:
-    print(json.dumps(_plain(facts), allow_nan=False, default=str))
+    print(json.dumps(_for_json(facts), allow_nan=False, default=str))
 
 
 def deliver(table: pd.DataFrame, name: str, facts: dict[str, Any], output: Output) -> None:
-    """A command's one table: as CSV in --out or else on stdout, and as JSON if asked."""
+    """Output a command's main table.
+
+    With --out it is written there as CSV. With --json it is printed as JSON, together with `facts`.
+    With neither, it is printed as CSV.
+    """
     if output.out:
         write_table(table, path := output.out / f"{name}.csv")
         say("note", f"wrote {path}")
@@ -49,6 +56,7 @@ def deliver(table: pd.DataFrame, name: str, facts: dict[str, Any], output: Outpu
 def states_table(
     fit: Fit | Fits, data: Data | None = None, method: str = "viterbi", begin: str = "auto"
 ) -> pd.DataFrame:
+    """Return the decoded state and the smoothed state probabilities at each occasion."""
     return pd.concat(
         [fit.decode(data, method, begin=begin), fit.smooth(data, begin=begin).add_prefix("state_")],
         axis=1,
@@ -56,7 +64,7 @@ def states_table(
 
 
 def estimates_of(fit: Fit | Fits, errors: str) -> pd.DataFrame | None:
-    """A finished fit is not thrown away because its standard errors cannot be had."""
+    """Return the table of estimates, or warn and return None, so that the fit is not lost."""
     try:
         return fit.estimates(errors)
     except ValueError as error:
@@ -65,6 +73,7 @@ def estimates_of(fit: Fit | Fits, errors: str) -> pd.DataFrame | None:
 
 
 def report(result: Any, output: Results, errors: str, estimates: pd.DataFrame | None) -> None:
+    """Write the HTML report, if --report asks for one."""
     if output.report:
         from jaxhmm.reports import write_report
 
@@ -72,16 +81,17 @@ def report(result: Any, output: Results, errors: str, estimates: pd.DataFrame | 
         say("note", f"wrote {output.report}")
 
 
-def _plain(value: Any) -> Any:
+def _for_json(value: Any) -> Any:
+    """Convert frames and NumPy scalars to types that JSON has, and NaN and infinities to None."""
     match value:
         case pd.DataFrame():
-            return _plain(value.to_dict("records"))
+            return _for_json(value.to_dict("records"))
         case dict():
-            return {key: _plain(item) for key, item in value.items()}
+            return {key: _for_json(item) for key, item in value.items()}
         case list():
-            return [_plain(item) for item in value]
+            return [_for_json(item) for item in value]
         case np.generic():
-            return _plain(value.item())
+            return _for_json(value.item())
         case float() if not math.isfinite(value):
             return None
     return value

@@ -1,4 +1,4 @@
-"""The figures that Bartolucci published for the S&P 500, and ours set beside them."""
+"""The results that Bartolucci published for the S&P 500, and tables that compare ours with them."""
 
 from collections.abc import Sequence
 
@@ -28,12 +28,12 @@ CHOICE = (3, 1)
 SCALE = (0.865, 1.609, 3.770)
 TRANSITION = ((0.988, 0.010, 0.002), (0.013, 0.981, 0.006), (0.000, 0.025, 0.975))
 
-_SAME = 0.02
+_SAME_LOG_LIKELIHOOD = 0.02
 """Log-likelihoods this close differ only by rounding and by when EM was stopped."""
 
 
 def grid_table(selection: Selection) -> str:
-    """Table 1, where we differ from the published maxima, and which model BIC picks."""
+    """Return Table 1 beside our fits, with where the maxima differ and which model BIC picks."""
     rows = [["h", "k", "log-lik.", "paper", "#par", "paper", "BIC", "paper", ""]]
     gains = {}
     for (k, h), fit in selection.fits.items():
@@ -41,7 +41,9 @@ def grid_table(selection: Selection) -> str:
             continue
         published = LOG_LIKELIHOOD[h][k - 1]
         gain = fit.log_likelihood - published
-        remarks = [f"{gain:+.2f}"] * (abs(gain) > _SAME) + ["best"] * (fit is selection.best)
+        remarks = [f"{gain:+.2f}"] * (abs(gain) > _SAME_LOG_LIKELIHOOD) + ["best"] * (
+            fit is selection.best
+        )
         gains[f"h={h}, k={k}"] = gain
         ours = f"{fit.log_likelihood:.2f}", str(fit.n_parameters), f"{fit.bic:.2f}"
         theirs = f"{published:.2f}", str(N_PARAMETERS[h][k - 1]), f"{BIC[h][k - 1]:.2f}"
@@ -49,7 +51,9 @@ def grid_table(selection: Selection) -> str:
         rows.append([str(h), str(k), *cells, " ".join(remarks)])
     lines = ["Table 1. Volatility models of order h with k states", _aligned(rows), ""]
     for verb, sign in (("beat", 1), ("fall short of", -1)):
-        if found := [f"{at} by {sign * x:.2f}" for at, x in gains.items() if sign * x > _SAME]:
+        if found := [
+            f"{at} by {sign * x:.2f}" for at, x in gains.items() if sign * x > _SAME_LOG_LIKELIHOOD
+        ]:
             lines.append(f"We {verb} the published maximum at {'; '.join(found)}.")
     best = selection.best.model
     agrees = "as in" if (best.states, best.order) == CHOICE else "unlike"
@@ -59,7 +63,7 @@ def grid_table(selection: Selection) -> str:
 
 
 def estimates_table(fit: Fit) -> str:
-    """Table 2, for the volatility fit with three states at order 1."""
+    """Return Table 2 beside our estimates, for the volatility fit with three states at order 1."""
     model = fit.model
     scale, table = model.emission.scale, model.chain.transition  # type: ignore[attr-defined]
     published = np.array(TRANSITION)

@@ -1,4 +1,4 @@
-"""`jaxhmm decode`, `forecast` and `simulate`: a saved model put to use."""
+"""`jaxhmm decode`, `forecast` and `simulate`: the commands that use a saved model."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -29,10 +29,12 @@ def decode(
     dialect: Dialect,
     output: Output,
 ) -> None:
-    fit, data, columns, facts = _applied(path, file, begin, columns, dialect, output)
+    fit, data, columns, facts = _load_and_score(path, file, begin, columns, dialect, output)
     _output.deliver(_output.states_table(fit, data, method, begin), "states", facts, output)
     if output.out and isinstance(fit, Fit):
-        drawing = _figures.regimes(_over(fit, data, begin), bool(columns.log_returns), method)
+        drawing = _figures.regimes(
+            _fit_for_plots(fit, data, begin), bool(columns.log_returns), method
+        )
         _figures.write(output.out, {"regimes": drawing})
 
 
@@ -48,13 +50,13 @@ def forecast(
     output: Output,
 ) -> None:
     check_whole("--steps", steps, 1)
-    fit, data, columns, facts = _applied(path, file, begin, columns, dialect, output)
-    future = _future(fit.model, covariates)
+    fit, data, columns, facts = _load_and_score(path, file, begin, columns, dialect, output)
+    future = _parse_future_covariates(fit.model, covariates)
     table = fit.forecast(steps, future, data=data, plug_in=plug_in, begin=begin).to_frame()
     _output.deliver(table, "forecast", facts, output)
     if output.out and isinstance(fit, Fit) and not is_panel(data):
         drawing = _figures.forecast(
-            _over(fit, data, begin),
+            _fit_for_plots(fit, data, begin),
             bool(columns.log_returns),
             steps=steps,
             covariates=future,
@@ -74,7 +76,9 @@ def simulate(
         raise ValueError(f"--seed must be a whole number from 0, not {seed}")
     _output.prepare(output.out)
     with jax.enable_x64(True):
-        drawn = model.simulate(jax.random.key(seed), steps, units, _future(model, covariates))
+        drawn = model.simulate(
+            jax.random.key(seed), steps, units, _parse_future_covariates(model, covariates)
+        )
         states, y = jax.device_get(drawn)
     y, traits, columns = y.reshape(states.size, -1), model.emission.describe(), {}
     for j, column in enumerate(own_schema(model, y.shape[1]).responses):
@@ -82,13 +86,19 @@ def simulate(
             y[:, j] % 1
         ).any()
         columns[column.name] = decoded_column(y[:, j].astype(int) if is_whole else y[:, j], column)
-    table = pd.DataFrame(columns, _occasions(saved, notes, steps, units))
+    table = pd.DataFrame(columns, _simulation_index(saved, notes, steps, units))
     table.insert(0, "state", states.ravel(), allow_duplicates=True)
     _output.deliver(table, "simulation", {"n_parameters": model.n_parameters}, output)
 
 
-def _occasions(saved: HMM | Fit, notes: dict[str, Any], steps: int, units: int | None) -> pd.Index:
-    """Under the fitted data's column names, and with their ids if they have enough."""
+def _simulation_index(
+    saved: HMM | Fit, notes: dict[str, Any], steps: int, units: int | None
+) -> pd.Index:
+    """Return the index of a simulated table.
+
+    Its levels are named after the fitted data's columns. Its units take the fitted units' ids, if
+    there are enough of them.
+    """
     data = source.data if isinstance(saved, Fit) and (source := source_of(saved)) else None
     ids, times = (None, None) if data is None else labels_of(data)
     ids = ids if data is not None and is_panel(data) else None
@@ -101,10 +111,14 @@ def _occasions(saved: HMM | Fit, notes: dict[str, Any], steps: int, units: int |
     return pd.MultiIndex.from_product([labels.rename(name), time])
 
 
-def _applied(
+def _load_and_score(
     path: Path, file: Path | None, begin: str, columns: Columns, dialect: Dialect, output: Output
 ) -> tuple[Fit | Fits, Data, Columns, dict[str, Any]]:
-    """The saved fit, the data and how they were read, and what JSON says of them."""
+    """Load a saved model, read the data, and check that they are possible under it.
+
+    Return the fit, the data, the options that they were read with, and the figures that --json
+    prints.
+    """
     require(begin, BEGINNINGS, "--begin")
     if file is None and begin == "continue":
         raise ValueError("--begin continue needs a FILE of later data")
@@ -117,7 +131,7 @@ def _applied(
     if isinstance(saved, Fits):
         _check_possible(scores := saved.score(data, begin=begin), path)
         return saved, data, columns, {"log_likelihood": scores.sum()}
-    fit = _unfitted(saved, None) if isinstance(saved, HMM) else saved
+    fit = _wrap_as_fit(saved, None) if isinstance(saved, HMM) else saved
     if not np.isfinite(value := fit.score(data, begin=begin)):
         fit.filter(data, begin=begin)  # Warns of the first impossible row.
         raise ValueError(f"the data are impossible under {path}: their log-likelihood is {value}")
@@ -134,7 +148,10 @@ def _applied(
 def _check_overlap(
     saved: HMM | Fit | Fits, file: Path, columns: Columns, dialect: Dialect, begin: str
 ) -> None:
-    """A later file's first price gives no return, unless it is the fit's last."""
+    """Warn if a file of prices begins after the fitted data, so that one return is lost.
+
+    The first price in a file gives no return, so the file should begin with the fit's last price.
+    """
     source = (
         None if isinstance(saved, HMM) or begin in ("initial", "stationary") else source_of(saved)
     )
@@ -147,24 +164,27 @@ def _check_overlap(
             )
 
 
-def _unfitted(model: HMM, data: Data | None) -> Fit:
+def _wrap_as_fit(model: HMM, data: Data | None) -> Fit:
+    """Wrap a model in a `Fit` with placeholder figures, to use the methods of `Fit` on it."""
     source = None if data is None else Source(data, Placement())
     return Fit(model, np.nan, np.nan, np.nan, "", 0, np.empty(0), pd.DataFrame(), (), source)
 
 
-def _over(fit: Fit, data: Data, begin: str) -> Fit:
-    """To draw the data, after any fitted rows that they carry on from."""
-    return _unfitted(entering(fit.model, begin), entry_of(fit, data, begin).whole)
+def _fit_for_plots(fit: Fit, data: Data, begin: str) -> Fit:
+    """Return a `Fit` to plot, whose data are `data` after any fitted rows that they continue."""
+    return _wrap_as_fit(entering(fit.model, begin), entry_of(fit, data, begin).whole)
 
 
 def _check_possible(scores: pd.Series, path: Path) -> None:
+    """Raise if any group's data are impossible, and warn of groups that have no fit."""
     for label in scores.index[scores == -np.inf][:1]:
         raise ValueError(f"the data of group {label!r} are impossible under {path}")
     if missing := scores.isna().sum():
         say("warning", f"{missing:,} of {len(scores):,} groups have no fit, and are left out")
 
 
-def _future(model: HMM, words: list[str]) -> dict[str, Any]:
+def _parse_future_covariates(model: HMM, words: list[str]) -> dict[str, Any]:
+    """Parse --covariates COL=VALUE into the covariates of the steps to forecast or simulate."""
     columns = {c.name: c for c in needed_columns(model, own_schema(model, 1))}
     future = {}
     for name, text in pairs(words, "covariates", columns).items():
