@@ -192,13 +192,13 @@ class Search:
         """Race the starts, restart near the best runs, and take the leader to convergence."""
         with compiling_ahead() as start:
             start(*self._runs.compilations(self._settings.limits()))
-            contenders = self._add_first_runs(given, nested)
-        self._race(contenders)
+            alive = self._add_first_runs(given, nested)
+        self._race(alive)
         if self._size > 1 and self._runs.state.status[self._ranked()[0]] != FAILED:
             self._restart_near_best()
         if self._size == 1:
             # A given start must finish before its copy with lifted zeros is compared with it.
-            self._runs.advance(contenders[:1], self._settings.limits(), self._progress)
+            self._runs.advance(alive[:1], self._settings.limits(), self._progress)
         # Another run takes the lead if a variance of the leader collapses on the way.
         while self._runs.state.status[leader := self._ranked()[:1]] == RUNNING:
             self._runs.advance(leader, self._settings.limits(), self._progress)
@@ -215,22 +215,19 @@ class Search:
         is_settled = agree.sum() > 0.75 * done.sum() or not done.any()
         patience = 1 if self._size < _MANY_STARTS else _PATIENCE * (1 + (layout.order > 1))
         patience = 0 if is_settled else patience
-        examined_value, idle_rounds = -np.inf, 0
+        examined_value, idle = -np.inf, 0
         for _ in range(_MOST_ROUNDS):
             best, leaders = self._runs.state.best, self._leaders(_LEADERS)
             if abs(best.value[leaders[0]] - examined_value) > SAME_MAXIMUM:
-                if idle_rounds and patience > 1:  # Perturbing has paid, so more maxima are likely.
+                if idle and patience > 1:  # Perturbing has paid, so more maxima are likely.
                     patience += _PATIENCE
-                examined_value, idle_rounds = best.value[leaders[0]], 0
+                examined_value, idle = best.value[leaders[0]], 0
                 points = other_histories(layout, best.point[leaders[0]], self._size - 1, rng)
                 self._race(self._add_runs(points, ["other initial history"] * len(points)))
-            elif idle_rounds < patience:
+            elif idle < patience:
                 # The best run is perturbed most often. The others keep the search wide.
                 parents = np.take(leaders, (len(leaders) * rng.random(self._size) ** 2).astype(int))
-                idle_rounds, points = (
-                    idle_rounds + 1,
-                    shaken(layout, self._scales, best.point[parents], rng),
-                )
+                idle, points = (idle + 1, shaken(layout, self._scales, best.point[parents], rng))
                 self._race(self._add_runs(points, ["shaken"] * self._size))
             else:
                 return
@@ -251,7 +248,7 @@ class Search:
         self._origins += origins
         return self._runs.add(points)
 
-    def _race(self, contenders: np.ndarray) -> None:
+    def _race(self, alive: np.ndarray) -> None:
         """Advance these runs in stages, dropping the worse, until the rest roughly converge."""
         settings = self._settings
         # Slower methods get this many iterations for each one of accelerated EM.
@@ -260,20 +257,18 @@ class Search:
         for stage in _STAGE_ENDS:
             before = self._runs.state.best.value
             self._runs.advance(
-                contenders, settings.limits(pace * stage, _ROUGH_TOLERANCE), self._progress
+                alive, settings.limits(pace * stage, _ROUGH_TOLERANCE), self._progress
             )
-            contenders = self._ranked(contenders)[: max(len(contenders) // 2, finalists)]
+            alive = self._ranked(alive)[: max(len(alive) // 2, finalists)]
         limit = pace * _STAGE_ENDS[-1]
-        while self._runs.state.is_active(settings.limits(ENDLESS, _ROUGH_TOLERANCE))[
-            contenders
-        ].any():
+        while self._runs.state.is_active(settings.limits(ENDLESS, _ROUGH_TOLERANCE))[alive].any():
             values, limit = self._runs.state.best.value, min(2 * limit, ENDLESS)
             if self._size < _MANY_STARTS:  # Passes are costly: drop runs that cannot catch up.
                 with np.errstate(invalid="ignore"):
                     best_case = values + _CATCH_UP_FACTOR * (values - before)
-                contenders = contenders[~(best_case[contenders] < values[self._ranked()[0]])]
+                alive = alive[~(best_case[alive] < values[self._ranked()[0]])]
             before, until = values, limit if self._size < _MANY_STARTS else ENDLESS
-            self._runs.advance(contenders, settings.limits(until, _ROUGH_TOLERANCE), self._progress)
+            self._runs.advance(alive, settings.limits(until, _ROUGH_TOLERANCE), self._progress)
 
     def _ranked(self, among: np.ndarray | None = None) -> np.ndarray:
         """Return the runs' numbers, best first. Runs that `judged` rules out come last."""
