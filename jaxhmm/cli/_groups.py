@@ -12,7 +12,7 @@ from jaxhmm.cli import _output
 from jaxhmm.cli._messages import say
 from jaxhmm.cli._options import Columns, Output, Results
 from jaxhmm.data import Data, natural_key, write_table
-from jaxhmm.results import Fit, Fits
+from jaxhmm.results import Fit, Fits, any_collapse, findings_of
 from jaxhmm.storage import save_with_notes
 
 _FACTS = ("log_likelihood", "bic", "status", "iterations", "collapsed", "error")
@@ -21,7 +21,10 @@ _FACTS = ("log_likelihood", "bic", "status", "iterations", "collapsed", "error")
 def report(
     fits: Fits, faults: dict[str, str], columns: Columns, output: Results, errors: str
 ) -> None:
-    """For groups that are one series each, fitted as one batch. `faults` are of unread ones."""
+    """Report on groups of one series each, which were fitted as one batch.
+
+    `faults` says, for each group that could not be read, why not.
+    """
     _check_some_fitted(table := fits.to_frame())
     if faults:
         unread = pd.DataFrame(
@@ -45,7 +48,7 @@ def fit_panels(
     output: Output,
     errors: str,
 ) -> None:
-    """For groups of units, each of which gets the whole search of `jaxhmm.fit`."""
+    """Fit and report on groups of several units. Each gets the whole search of `jaxhmm.fit`."""
     rows: dict[str, dict[str, Any]] = {}
     fits: dict[str, Fit] = {}
     for number, (label, data) in enumerate(panels.items(), 1):
@@ -56,7 +59,7 @@ def fit_panels(
         fits[label] = fit
         rows[label] = {name: getattr(fit, name) for name in _FACTS[:4]}
         rows[label] |= {
-            "collapsed": any(w.startswith("collapsed") for w in fit.warnings),
+            "collapsed": any_collapse(findings_of(fit)),
             "error": "",
         }
         if output.out:

@@ -1,4 +1,4 @@
-"""`select`: a grid of numbers of states and orders."""
+"""`select` fits a grid of numbers of states and orders, and chooses among the fits."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from jaxhmm.fitting._fit import open_source, searched, split_options, template
 from jaxhmm.fitting._search import Nested, Search
 from jaxhmm.models import HMM, checked
 from jaxhmm.parameters import parameters
-from jaxhmm.results import BEGINNINGS, Fit
+from jaxhmm.results import BEGINNINGS, Fit, any_collapse, findings_of
 from jaxhmm.solvers import Layout, contained
 
 _CRITERIA = ("bic", "aic", "icl", "bic_units", "held_out")
@@ -28,13 +28,16 @@ _MOST_MODELS = 500
 @dataclass(frozen=True, repr=False)
 class Selection(Reported):
     fits: Mapping[tuple[int, int], Fit]
-    """By (states, order)."""
+    """The fits, with (states, order) as keys."""
     criterion: str
     _held_out: Mapping[tuple[int, int], float]
 
     @property
     def best(self) -> Fit:
-        """By the criterion, and the smallest among equals. A collapsed fit wins only if all are."""
+        """The best fit by the criterion, and the smallest model among equals.
+
+        A fit with a collapsed state is chosen only if every fit has one.
+        """
 
         def cost(key: tuple[int, int]) -> tuple:
             fit = self.fits[key]
@@ -48,7 +51,7 @@ class Selection(Reported):
         return self.fits[min(self.fits, key=cost)]
 
     def to_frame(self, *, icl: bool = True) -> pd.DataFrame:
-        """A row for each fit. `icl=False` saves a pass over the data for each."""
+        """Return a row for each fit. `icl=False` saves a pass over the data for each."""
         names = ["log_likelihood", "n_parameters", "aic", "bic", *["icl"] * icl]
         best, rows = self.best, []
         for (states, order), fit in self.fits.items():
@@ -69,7 +72,7 @@ class Selection(Reported):
 
 
 def _is_collapsed(fit: Fit) -> bool:
-    return any(message.startswith("collapsed") for message in fit.warnings)
+    return any_collapse(findings_of(fit))
 
 
 def select(
@@ -117,7 +120,7 @@ def select(
             return can_grow(chain) and is_fixed and not any(chain_terms(chain))
 
         def nested(k: int, h: int) -> Nested:
-            """The nearest smaller fits, brought to one step below this model."""
+            """Return the nearest smaller fits, grown to one state or one order below this model."""
             found: list[tuple[HMM, int | None]] = []
             if k == 1 or not can_grow(models[k, h].chain):
                 return found
@@ -133,7 +136,7 @@ def select(
                 found.append((model, None))
             return found
 
-        # Any that is infeasible fails before the work.
+        # All models are built first, from the largest, so that one that is too large fails at once.
         models = dict(reversed([(key, form(*key)) for key in reversed(grid)]))
         for part in (part for source in later for part in source.parts()):
             checked(models[grid[0]], part)

@@ -19,7 +19,7 @@ from jaxhmm.reports._html import Content, aside, paragraph, table, tag
 from jaxhmm.reports._regimes import CARPET, MOST_DECODED
 from jaxhmm.reports._transitions import MOST_HISTORIES, MOST_STATES, reading, shaded
 from jaxhmm.reports._words import fixed, listed, number, percent
-from jaxhmm.results import Fit, Fits
+from jaxhmm.results import COLLAPSED, NOT_CONVERGED, Fit, Fits, findings_of
 
 _MOST_LISTED, _MOST_DETAILED, _MOST_DRAWN, _MOST_CHAINS, _MOST_ROWS = 200, 12, 4, 1000, 200
 _QUANTILES = {
@@ -83,19 +83,19 @@ def series_table(fits: Fits, most: int) -> Element:
 
 def _warnings(fits: Fits) -> Content:
     frame = fits.to_frame()
-    faults = {
-        "the fit did not converge": ~frame["status"].isin(["converged", "failed"]),
-        "a collapsed variance": frame["collapsed"],
-    }
+    faults = [
+        ("the fit did not converge", NOT_CONVERGED, ~frame["status"].isin(["converged", "failed"])),
+        ("a collapsed variance", COLLAPSED, frame["collapsed"]),
+    ]
     for reason in frame["error"][frame["error"] != ""].value_counts().index[:10]:
-        faults[f"there is no fit, because {reason}"] = frame["error"] == reason
+        faults.append((f"there is no fit, because {reason}", "", frame["error"] == reason))
     found = [
-        f"{fault}, in {which.sum():,} of {len(frame):,} series: {listed(frame.index[which])}"
-        for fault, which in faults.items()
+        (f"{fault}, in {which.sum():,} of {len(frame):,} series: {listed(frame.index[which])}", why)
+        for fault, why, which in faults
         if which.any()
     ]
     yield (
-        _findings.explained(found)
+        _findings.with_meanings(found)
         if found
         else paragraph("Every fit converged, and none collapsed.")
     )
@@ -107,7 +107,7 @@ def _form(model: HMM) -> Content:
 
 
 def _spread(values: pd.DataFrame, written: Callable[[float], str] = number) -> pd.DataFrame:
-    """From a row for each series to a row for each column."""
+    """Summarise each column of the values, which have a row for each series, by its quantiles."""
     found = values.quantile(list(_QUANTILES.values()), interpolation="nearest")
     found.iloc[0] = values.median()
     return found.set_axis(list(_QUANTILES)).T.map(written)
@@ -140,7 +140,7 @@ def _spread_of_estimates(
         else:
             rows = estimates.index.get_level_values(0).isin([label])
             own = _estimates.intervals_table(estimates[rows], 60)
-        warned = [_findings.explained(fit.warnings)] if fit.warnings else []
+        warned = [_findings.explained(findings_of(fit))] if fit.warnings else []
         yield tag("details", tag("summary", listed([label])), *warned, own)
     yield from _first_of(len(first), len(sound))
     if isinstance(estimates, pd.DataFrame):

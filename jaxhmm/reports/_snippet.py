@@ -13,7 +13,7 @@ from jaxhmm.parameters import parameters
 from jaxhmm.reports import _batch, _choice, _estimates, _findings, _model
 from jaxhmm.reports._html import Content, markup, paragraph, table, tag
 from jaxhmm.reports._words import counted
-from jaxhmm.results import Fit, Fits
+from jaxhmm.results import Fit, Fits, findings_of
 
 _MOST_VALUES, _MOST_SERIES, _MOST_MODELS = 24, 10, 40
 
@@ -40,7 +40,7 @@ def _content(result: HMM | Fit | Fits | Selection) -> Content:
             status = _model.STATUSES.get(result.status, result.status)
             yield _heading("Fit", f"{_model.outline(result.model)}; {status}.")
             if result.warnings:
-                yield _findings.explained(result.warnings)
+                yield _findings.explained(findings_of(result))
             yield table(pd.DataFrame(_model.figures(result), [""]))
             yield from _values(result.model)
         case _:

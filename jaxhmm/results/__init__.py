@@ -4,21 +4,35 @@ from jaxhmm._warnings import FitWarning
 from jaxhmm.results._bootstrap import Replicates
 from jaxhmm.results._conclusion import IMPOSSIBLE, concluded
 from jaxhmm.results._entry import BEGINNINGS, entering
-from jaxhmm.results._fit import Fit, data_or_own, entry_of, placement_of, recursion_of, whole_data
+from jaxhmm.results._findings import COLLAPSED, NOT_CONVERGED, Finding, any_collapse
+from jaxhmm.results._fit import (
+    Fit,
+    data_or_own,
+    entry_of,
+    findings_of,
+    placement_of,
+    recursion_of,
+    whole_data,
+)
 from jaxhmm.results._fits import Fits, source_of, without_data
 from jaxhmm.results._summary import summary
 
 __all__ = [
     "BEGINNINGS",
+    "COLLAPSED",
     "IMPOSSIBLE",
+    "NOT_CONVERGED",
+    "Finding",
     "Fit",
     "FitWarning",
     "Fits",
     "Replicates",
+    "any_collapse",
     "concluded",
     "data_or_own",
     "entering",
     "entry_of",
+    "findings_of",
     "placement_of",
     "recursion_of",
     "source_of",

@@ -1,4 +1,4 @@
-"""From the outcome of a search to a `Fit`, with what should be said of it."""
+"""Building a `Fit`, with its findings, from the outcome of a search."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.execution import Source
-from jaxhmm.results._diagnosis import Finding, findings
+from jaxhmm.results._diagnosis import diagnose
+from jaxhmm.results._findings import Finding
 from jaxhmm.results._fit import Fit
 from jaxhmm.solvers import (
     CAPPED,
@@ -23,11 +24,6 @@ IMPOSSIBLE = (
     "the data are impossible, or have no finite likelihood, under every start: check structural "
     "zeros, known states, fixed values and the emission's support"
 )
-_UNFINISHED = {
-    CAPPED: "the fit did not converge: it stopped at the cap of max_iterations",
-    STALLED: "the fit did not converge: the optimizer stopped making progress short of a maximum",
-    INTERRUPTED: "the fit was interrupted; pass it as start to go on",
-}
 
 
 def concluded(
@@ -40,16 +36,15 @@ def concluded(
     recursion: str,
     dtype: str,
 ) -> tuple[Fit, list[str]]:
-    """The fit, and those of its warnings that are grave."""
+    """Return the fit, and the messages of those findings that should be raised as warnings."""
     scores, winner, point = outcome.scores, outcome.winner, outcome.point.astype(float)
     status, value = scores.status[winner], scores.value[winner]
     if value == -np.inf:
         raise ValueError(IMPOSSIBLE)
-    found = [Finding(_UNFINISHED[status])] if status in _UNFINISHED else []
-    found += findings(layout, summary, point, outcome.visits, dtype)
-    if passed_over := (scores.value > value + SAME_MAXIMUM).sum():
-        message = f"{passed_over} of {len(origins)} starts scored higher only by a collapsed "
-        found.append(Finding(message + "variance, and were set aside", False))
+    found = [Finding.of(STATUSES[status])] if status in (CAPPED, STALLED, INTERRUPTED) else []
+    found += diagnose(layout, summary, point, outcome.visits, dtype)
+    if passed_over := int((scores.value > value + SAME_MAXIMUM).sum()):
+        found.append(Finding.of("collapsed_starts", count=passed_over, starts=len(origins)))
     starts = {
         "origin": list(origins),
         "log_likelihood": scores.log_likelihood.astype(float),
@@ -70,5 +65,6 @@ def concluded(
         warnings=tuple(finding.message for finding in found),
         _source=source,
         _recursion=recursion,
+        _findings=tuple(found),
     )
     return fit, [finding.message for finding in found if finding.is_grave]

@@ -1,116 +1,89 @@
-"""What went wrong or stands on thin ground in a fit, said in the model's own terms."""
+"""The checks on a fitted model. Each yields findings, which `_findings.py` puts into words."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxhmm.parameters import SCALE_FLOOR, TERM, Covariance, PositiveParameter, shown_names
+from jaxhmm.parameters import TERM, Covariance, PositiveParameter, shown_names
+from jaxhmm.results._findings import Finding
 from jaxhmm.solvers import DataSummary, Layout, at_floor, interpolating, occupancy, spikes, twins
 
-_NEXT_TO_NOTHING = 0.01
-"""An expected count below this is none."""
+_NEGLIGIBLE_COUNT = 0.01
+"""An expected count below this is taken as zero."""
 _SEPARATED = 10.0
-"""A change in log-odds: between an indicator's values, or over two partial standard deviations."""
+"""A slope suggests separation if it changes the log-odds by more than this, between an indicator's
+two values or over two partial standard deviations of another covariate."""
 _LARGEST_LOG = 700
-_REPEATED, _FEW_VALUES = 0.03, 30
-
-
-class Finding(NamedTuple):
-    message: str
-    is_grave: bool = True
-    """Whether it is raised as a warning."""
+_REPEATED_SHARE, _FEW_VALUES = 0.03, 30
 
 
 def names(layout: Layout) -> np.ndarray:
+    """Return the name that users see for each entry of a point."""
     return layout.per_entry(lambda p: shown_names(p, layout.responses))
 
 
-def _listed(items: list, most: int = 6) -> str:
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(map(str, items[:most])) + more
+def _about(code: str, layout: Layout, entries: np.ndarray, **data: object) -> Finding:
+    return Finding.of(code, parameters=names(layout)[entries].tolist(), **data)
 
 
-def _named(layout: Layout, entries: np.ndarray) -> str:
-    return _listed(list(names(layout)[entries]))
-
-
-def findings(
+def diagnose(
     layout: Layout, summary: DataSummary, point: np.ndarray, visits: np.ndarray | None, dtype: str
 ) -> Iterator[Finding]:
-    yield from _of_size(layout, summary)
-    yield from _of_collapse(layout, summary, point)
-    for a, b in np.argwhere(np.triu(twins(layout, summary.scales(layout), point))):
-        yield Finding(f"states {a} and {b} have identical emissions", False)
-    yield from _of_covariates(layout, summary, point, dtype)
+    """Check the fitted point. `visits` holds the expected initial and transition counts."""
+    yield from _check_size(layout, summary)
+    yield from _check_collapse(layout, summary, point)
+    for a, b in np.argwhere(np.triu(twins(layout, summary.scales(layout), point))).tolist():
+        yield Finding.of("identical_states", first=a, second=b)
+    yield from _check_covariates(layout, summary, point, dtype)
     if visits is not None:
         few = interpolating(layout, summary, point, visits) & ~at_floor(layout, summary, point)
         if few.any():
-            yield Finding(
-                f"collapsed state: {_named(layout, few)} is small only because its state passes "
-                "through a few points; use fewer states, or share it"
-            )
-        yield from _of_visits(layout, visits)
+            yield _about("collapsed_state", layout, few)
+        yield from _check_visits(layout, visits)
 
 
-def _of_size(layout: Layout, summary: DataSummary) -> Iterator[Finding]:
+def _check_size(layout: Layout, summary: DataSummary) -> Iterator[Finding]:
     distinct = len(np.unique(np.nan_to_num(summary.sample.y, nan=np.inf), axis=0))
     if 0 < distinct < layout.states and not layout.traits.categories:
-        yield Finding(f"there are more states ({layout.states}) than distinct values ({distinct})")
-    if (count := layout.count) > (values := summary.responses.total.sum()):
-        yield Finding(f"there are more parameters ({count}) than observed values ({values:g})")
+        yield Finding.of("too_many_states", states=layout.states, values=distinct)
+    if layout.count > (values := float(summary.responses.total.sum())):
+        yield Finding.of("too_many_parameters", count=int(layout.count), values=values)
 
 
-def _of_collapse(layout: Layout, summary: DataSummary, point: np.ndarray) -> Iterator[Finding]:
+def _check_collapse(layout: Layout, summary: DataSummary, point: np.ndarray) -> Iterator[Finding]:
     entries = at_floor(layout, summary, point) | spikes(layout, summary, point)
     if (plain := entries & layout.is_plain).any():
-        yield Finding(
-            f"collapsed density: {_named(layout, plain)} put a state on one value, so the "
-            "likelihood means little"
-        )
+        yield _about("collapsed_density", layout, plain)
     elif entries.any():
-        cause = "a state sits on one value"
-        if (entries & layout.per_entry(lambda p: isinstance(p, Covariance))).any():
-            cause = (
-                "the covariance is singular: a column is constant or collinear with others, or "
-                "rows are too few"
-            )
-        yield Finding(
-            f"collapsed variance: {_named(layout, entries)} regularised at the floor of "
-            f"{SCALE_FLOOR:g} x the data's standard deviation ({cause}), so the likelihood means "
-            f"little{_other_family(layout, summary)}"
-        )
+        singular = bool((entries & layout.per_entry(lambda p: isinstance(p, Covariance))).any())
+        repeats = _repeating_response(layout, summary)
+        yield _about("collapsed_variance", layout, entries, singular=singular, repeats=repeats)
 
 
-def _other_family(layout: Layout, summary: DataSummary) -> str:
-    """Advice for a response whose values repeat."""
+def _repeating_response(layout: Layout, summary: DataSummary) -> tuple[str, str] | None:
+    """Return the first response whose values repeat, and what kind of values it has."""
     for name, y in zip(layout.responses, summary.sample.y.T, strict=False):
         values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
-        if len(values) < 2 or counts.max() < _REPEATED * counts.sum():
+        if len(values) < 2 or counts.max() < _REPEATED_SHARE * counts.sum():
             continue
         if len(values) <= _FEW_VALUES:
-            family = 'emission="categorical" fits'
-        elif not (values % 1).any() and values[0] >= 0:
-            family = 'emission="negative_binomial" fits'
-        elif values[0] == 0 == counts.argmax():
-            family = 'emission="gamma" with the option "zero_mass" fits'
-        else:
-            family = 'emission="student_t", shared=["scale"], or blanking stale values, fits'
-        return f"; values of {name!r} repeat, which {family}"
-    return ""
+            return name, "few_values"
+        if not (values % 1).any() and values[0] >= 0:
+            return name, "counts"
+        return name, "zeros" if values[0] == 0 == counts.argmax() else "other"
+    return None
 
 
-def _of_covariates(
+def _check_covariates(
     layout: Layout, summary: DataSummary, point: np.ndarray, dtype: str
 ) -> Iterator[Finding]:
     mean, spread = summary.terms.mean, summary.terms.spread
-    spans = np.where(np.isclose(spread**2, mean * (1 - mean)), 1, 2 * spread * _own_shares(summary))
-    unit = layout.scales(summary.responses.spread, spans, 0 * mean).unit
+    is_indicator = np.isclose(spread**2, mean * (1 - mean))
+    changes = np.where(is_indicator, 1, 2 * spread * _unexplained_shares(summary))
+    unit = layout.scales(summary.responses.spread, changes, 0 * mean).unit
     separated = layout.is_slope & layout.free & layout.is_logit & (abs(point) > _SEPARATED * unit)
     if separated.any():
-        yield Finding(
-            f"possible separation: {_named(layout, separated)} may be drifting to infinity"
-        )
+        yield _about("separation", layout, separated)
     slopes = [
         (p.labels, np.moveaxis(p.held_values == 0, -1, 0))
         for p in layout.parameters
@@ -120,33 +93,28 @@ def _of_covariates(
         t: None for terms, held in slopes for t, zero in zip(terms, held, strict=True) if zero.all()
     }
     if idle.keys() - {"intercept"}:
-        yield Finding(f"the slopes on {_listed(list(idle))} are held at 0, and not counted", False)
-    for term in np.array(layout.terms)[1000 * np.finfo(dtype).eps * mean**2 > spread**2]:
-        yield Finding(
-            f"covariate '{term}' is too far from 0 for {dtype} to find its slope; centre it"
-        )
+        yield Finding.of("held_slopes", terms=list(idle))
+    for term in np.array(layout.terms)[1000 * np.finfo(dtype).eps * mean**2 > spread**2].tolist():
+        yield Finding.of("uncentred_covariate", term=term, dtype=dtype)
     is_log = layout.per_entry(lambda p: isinstance(p, PositiveParameter)) & ~layout.may_vanish
     if (extreme := is_log & layout.free & (abs(point) > _LARGEST_LOG)).any():
-        yield Finding(
-            f"{_named(layout, extreme)} would underflow or overflow; centre any covariates"
-        )
+        yield _about("extreme_values", layout, extreme)
 
 
-def _own_shares(summary: DataSummary) -> np.ndarray:
-    """The part of each covariate's spread that the others leave, since collinear slopes cancel."""
+def _unexplained_shares(summary: DataSummary) -> np.ndarray:
+    """Return the share of each covariate's standard deviation that the others do not explain.
+
+    The slopes of collinear covariates can be large and cancel, which is not separation.
+    """
     z = (summary.sample.x - summary.terms.mean) / summary.terms.spread
     inflation = np.diag(np.linalg.pinv(z.T @ z / max(len(z), 1)))
     return np.maximum(inflation, 1) ** -0.5
 
 
-def _of_visits(layout: Layout, visits: np.ndarray) -> Iterator[Finding]:
-    for state in np.flatnonzero(occupancy(layout, visits) < _NEXT_TO_NOTHING):
-        yield Finding(
-            f"state {state} is empty: no observation belongs to it, so its parameters are not "
-            "estimated"
-        )
+def _check_visits(layout: Layout, visits: np.ndarray) -> Iterator[Finding]:
+    for state in np.flatnonzero(occupancy(layout, visits) < _NEGLIGIBLE_COUNT).tolist():
+        yield Finding.of("empty_state", state=state)
     departures = visits[layout.histories :].reshape((layout.states,) * (layout.order + 1)).sum(-1)
-    unvisited = [tuple(h) for h in np.argwhere(departures < _NEXT_TO_NOTHING).tolist()]
+    unvisited = [tuple(h) for h in np.argwhere(departures < _NEGLIGIBLE_COUNT).tolist()]
     if unvisited and layout.order:
-        message = f"unvisited histories, whose transitions are not estimated: {_listed(unvisited)}"
-        yield Finding(message, False)
+        yield Finding.of("unvisited_histories", histories=unvisited)

@@ -1,4 +1,4 @@
-"""`Fit`: a fitted model, how it was reached, and labelled results from it."""
+"""`Fit` holds a fitted model and how it was reached, and gives labelled results from it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,12 +29,15 @@ from jaxhmm.results import _bootstrap, _derived, _estimates, _over_time, _summar
 from jaxhmm.results._ahead import compiled_forecast, compiled_stream
 from jaxhmm.results._curvature import Curvature, check_size, prepare_derivatives
 from jaxhmm.results._entry import Entry, entering, entry
+from jaxhmm.results._findings import Finding
 from jaxhmm.solvers import DataSummary, Layout, entropy, hessian, log_likelihood, score_products
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Reported):
-    """Methods that take `data` use the fitted data by default. All compute in float64.
+    """The result of `fit`. A method that takes `data` uses the fitted data by default.
+
+    All methods compute in float64.
 
     `begin` says how the chain enters other data: by its "initial" law, by its "stationary" law, or
     with "continue" from the end of each unit's fitted data. "auto" continues where the times show
@@ -44,7 +47,7 @@ class Fit(Reported):
     model: HMM
     log_likelihood: float
     n_observations: float
-    """Occasions with anything observed, counted by weight."""
+    """The number of occasions at which anything was observed, counted by their weights."""
     n_units: float
     status: str
     """One of "converged", "max_iterations", "stalled" or "interrupted"."""
@@ -56,6 +59,8 @@ class Fit(Reported):
     warnings: tuple[str, ...]
     _source: Source | None = None
     _recursion: str = "auto"
+    _findings: tuple[Finding, ...] = ()
+    """The code and the data of each warning."""
 
     @property
     def converged(self) -> bool:
@@ -71,12 +76,12 @@ class Fit(Reported):
 
     @property
     def bic(self) -> float:
-        """By observed occasions, as in the paper."""
+        """BIC with the observed occasions as the sample size, as in the paper."""
         return float(np.log(self.n_observations)) * self.n_parameters - 2 * self.log_likelihood
 
     @property
     def bic_units(self) -> float:
-        """By units, as LMest has it for panels."""
+        """BIC with the units as the sample size, as LMest has it for panels."""
         return float(np.log(self.n_units)) * self.n_parameters - 2 * self.log_likelihood
 
     @cached_property
@@ -91,7 +96,7 @@ class Fit(Reported):
         return self._training.data
 
     def score(self, data: Any, *, begin: str = "auto") -> float:
-        """The log-likelihood of other data; where they continue, given the fitted data."""
+        """Return the log-likelihood of other data, given the fitted data if they continue them."""
         layout, placement = self._entering(begin), placement_of(self)
 
         def of(data: Any) -> float:
@@ -108,13 +113,13 @@ class Fit(Reported):
             return of(found.whole) - (of(found.history) if found.lead.any() else 0)
 
     def smooth(self, data: Any = None, *, begin: str = "auto") -> pd.DataFrame:
-        """P(state | all the unit's data): a row for each occasion and a column for each state."""
+        """Return P(state | all the unit's data), with a row an occasion and a column a state."""
         return _over_time.by_state(
             *self._rows(_over_time.SMOOTHED, entry_of(self, data, begin), begin)
         )
 
     def filter(self, data: Any = None, *, begin: str = "auto") -> pd.DataFrame:
-        """P(state | the data up to then)."""
+        """Return P(state | the data up to that occasion), in a frame like that of `smooth`."""
         return _over_time.by_state(
             *self._rows(_over_time.FILTERED, entry_of(self, data, begin), begin)
         )
@@ -122,12 +127,12 @@ class Fit(Reported):
     def decode(
         self, data: Any = None, method: str = "viterbi", *, begin: str = "auto"
     ) -> pd.Series:
-        """The likeliest path, or with "local" the likeliest state at each occasion."""
+        """Return the Viterbi path, or with "local" the likeliest state at each occasion."""
         kind = _over_time.decoded(method)
         return pd.Series(*self._rows(kind, entry_of(self, data, begin), begin), name="state")
 
     def classes(self, data: Any = None, *, begin: str = "auto") -> pd.DataFrame:
-        """P(class | the unit's data): a row for each unit and a column for each latent class."""
+        """Return P(latent class | the unit's data), with a row a unit and a column a class."""
         if not isinstance(self.model.chain, LatentClasses):
             raise ValueError("this model has no latent classes; fit it with classes=")
         found = entry_of(self, data, begin)
@@ -143,7 +148,7 @@ class Fit(Reported):
         plug_in: bool = False,
         begin: str = "auto",
     ) -> Forecast:
-        """As `HMM.forecast`."""
+        """Forecast from the end of the data, as `HMM.forecast` does."""
         model, found = entering(self.model, begin), entry_of(self, data, begin)
         with placement_of(self).active():
             whole, plan = checked(model, found.whole), Plan(self._recursion)
@@ -151,13 +156,13 @@ class Fit(Reported):
         return with_labels(result, self.model, found.data.units)
 
     def one_step_forecasts(self, data: Any = None, *, begin: str = "auto") -> Forecast:
-        """For every occasion, in the order of `data.index`, its forecast from the ones before."""
+        """Forecast every occasion from the ones before it, in the order of `data.index`."""
         return _over_time.one_step_forecasts(
             entering(self.model, begin), entry_of(self, data, begin), self._recursion
         )
 
     def residuals(self, data: Any = None, seed: int = 0, *, begin: str = "auto") -> pd.DataFrame:
-        """Forecast pseudo-residuals: independent standard normal if the model is right.
+        """Return the forecast pseudo-residuals, which are i.i.d. N(0, 1) if the model is right.
 
         Those of a discrete response are randomised within their step, by `seed`.
         """
@@ -165,7 +170,7 @@ class Fit(Reported):
         return _over_time.residuals(model, found, self._recursion, seed)
 
     def stream(self, unit: Any = None, *, begin: str = "continue") -> Stream:
-        """A filter that carries on from the end of the fitted data; in a panel, of one `unit`."""
+        """Return an online filter that carries on from the fitted data, or from one `unit`'s."""
         model = entering(self.model, begin)
         if begin in ("initial", "stationary"):
             return model.stream()
@@ -178,13 +183,13 @@ class Fit(Reported):
             return compiled_stream(model, series, Plan(self._recursion))
 
     def stationary(self, covariates: dict[str, Any] | None = None) -> pd.Series:
-        """The long-run share of time in each state; with classes, in each class."""
+        """Return the long-run share of time in each state, for each latent class if any."""
         return _derived.by_state(
             self.model.chain.stationary(as_terms(self.model, covariates)), "share"
         )
 
     def durations(self, covariates: dict[str, Any] | None = None) -> pd.Series:
-        """The mean length of a visit to each state; in continuous time, in the time's units."""
+        """Return the mean stay in each state, in occasions or in units of continuous time."""
         return _derived.by_state(
             self.model.chain.durations(as_terms(self.model, covariates)), "duration"
         )
@@ -200,7 +205,7 @@ class Fit(Reported):
         replicates: int = 200,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """A table like that of `estimates` for what follows from them, indexed by any grid.
+        """Return a table like that of `estimates` for a function of the parameters.
 
         `quantity` is "stationary", "durations", "transition" (over an `interval` of time),
         "class_weights", or a function of the model that JAX can differentiate. `covariates` is
@@ -219,7 +224,7 @@ class Fit(Reported):
     def estimates(
         self, method: str = "hessian", level: float = 0.95, *, replicates: int = 200, seed: int = 0
     ) -> pd.DataFrame:
-        """`parameter`, `estimate`, `standard_error`, `lower`, `upper` and `flag`.
+        """Return a frame of `parameter`, `estimate`, `standard_error`, `lower`, `upper` and `flag`.
 
         `method` is "hessian" (observed information), "sandwich" (robust, by unit) or "bootstrap"
         (parametric). Wherever a standard error is NaN, `flag` says why: "fixed", "boundary",
@@ -240,7 +245,7 @@ class Fit(Reported):
         return _estimates.table(layout, layout.own_point[None], *errors, level)
 
     def summary(self, method: str = "hessian", level: float = 0.95) -> str:
-        """The fit and its estimates, as text."""
+        """Return the fit and its estimates as text."""
         notes = () if self._training.data is None else notes_of(self.data)
         return _summary.summary(self, self.estimates(method, level), method, level, notes)
 
@@ -309,8 +314,12 @@ def data_or_own(fit: Fit, data: Any) -> Data:
 
 
 def placement_of(fit: Fit) -> Placement:
-    """For work that involves no other process."""
+    """Return the fit's devices in this process, for work that involves no other process."""
     return Placement() if fit._source is None else fit._source.placement.local
+
+
+def findings_of(fit: Fit) -> tuple[Finding, ...]:
+    return fit._findings
 
 
 def recursion_of(fit: Fit) -> str:

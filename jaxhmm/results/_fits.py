@@ -1,4 +1,4 @@
-"""`Fits`: the fits of many series, as stacked arrays."""
+"""`Fits` holds the fits of many series, as stacked arrays."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -48,7 +48,7 @@ class Fits(Sequence, Reported):
 
     _form: HMM
     labels: pd.Index
-    """Those of the series, in order."""
+    """The labels of the series, in order."""
     _outcome: Outcome
     _origins: Int[np.ndarray, "series start"]
     _summary: DataSummary
@@ -82,7 +82,7 @@ class Fits(Sequence, Reported):
         return concluded(self._layout, summary, outcome, origins, *details)[0]
 
     def __iter__(self) -> Iterator:
-        """Every fit in order, with None for a series that failed."""
+        """Yield every fit in order, and None for a series that failed."""
         return (None if i in self._errors else self[i] for i in range(len(self)))
 
     @property
@@ -113,7 +113,7 @@ class Fits(Sequence, Reported):
         return self._of_winners(self._outcome.scores.iterations, 0).astype(int)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each series. One that failed has status "failed" and its `error`."""
+        """Return a row for each series. One that failed has status "failed" and its `error`."""
         errors = np.full(len(self), "", object)
         errors[list(self._errors)] = list(self._errors.values())
         occasions = np.where(self._fitted, self._summary.occasions, 1)
@@ -128,7 +128,7 @@ class Fits(Sequence, Reported):
         return pd.DataFrame(columns, self.labels)
 
     def score(self, data: Any, *, begin: str = "auto") -> pd.Series:
-        """The log-likelihood of other data, each series under its own model."""
+        """Return the log-likelihood of other data, with each series under its own model."""
         found, rows, chosen = self._entry(data, begin)
         scores = np.where(chosen, 0, np.nan)
         for sign, part, among in (
@@ -142,17 +142,17 @@ class Fits(Sequence, Reported):
         return pd.Series(scores, found.data.units, name="log_likelihood")
 
     def smooth(self, data: Any = None, *, begin: str = "auto") -> pd.DataFrame:
-        """As `Fit.smooth`."""
+        """Return `Fit.smooth` of every series, in one frame."""
         return _over_time.by_state(*self._rows(_over_time.SMOOTHED, data, begin))
 
     def filter(self, data: Any = None, *, begin: str = "auto") -> pd.DataFrame:
-        """As `Fit.filter`."""
+        """Return `Fit.filter` of every series, in one frame."""
         return _over_time.by_state(*self._rows(_over_time.FILTERED, data, begin))
 
     def decode(
         self, data: Any = None, method: str = "viterbi", *, begin: str = "auto"
     ) -> pd.Series:
-        """As `Fit.decode`."""
+        """Return `Fit.decode` of every series, end to end."""
         return pd.Series(*self._rows(_over_time.decoded(method), data, begin), name="state")
 
     def forecast(
@@ -164,7 +164,7 @@ class Fits(Sequence, Reported):
         plug_in: bool = False,
         begin: str = "auto",
     ) -> Forecast:
-        """As for a panel: arrays lead with an axis of series, and a failed series is NaN."""
+        """Forecast every series. Arrays lead with an axis of series, and a failed one is NaN."""
         found, rows, chosen = self._entry(data, begin)
         stack = entering(self._layout.model(self._outcome.point[rows]), begin)
         plan = Plan(self._recursion)
@@ -176,7 +176,7 @@ class Fits(Sequence, Reported):
     def estimates(
         self, method: str = "hessian", level: float = 0.95, *, replicates: int = 200, seed: int = 0
     ) -> pd.DataFrame:
-        """As `Fit.estimates`. A bootstrap is one batch for each series."""
+        """Return `Fit.estimates` of every series. A bootstrap takes the series one at a time."""
         _estimates.check_request(method, level)
         data, rows, chosen = self._matched(None)
         layout, points, labels = self._layout, self._outcome.point, self.labels[chosen]
@@ -213,7 +213,7 @@ class Fits(Sequence, Reported):
         return np.where(self._fitted, self._outcome.of_winner(scores), if_failed)
 
     def _matched(self, data: Any) -> tuple[Data, Int[np.ndarray, " unit"], np.ndarray]:
-        """The panel, the position of each unit's fit, and whether that fit has a model."""
+        """Return the data as a panel, the position of each unit's fit, and whether it has one."""
         data, errors = (self.data, {}) if data is None else as_panel(data)
         rows = np.arange(len(self))
         if labels_of(data)[0] is None and data.n_units != len(self):

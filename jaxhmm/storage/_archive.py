@@ -15,9 +15,9 @@ from jaxhmm.data import write_atomically
 from jaxhmm.models import HMM
 from jaxhmm.results import Fit, Fits, source_of, without_data
 from jaxhmm.storage._codec import FamilyError, decode, encode
-from jaxhmm.storage._migration import with_new_keys, with_roles
+from jaxhmm.storage._migration import decode_earlier
 
-_VERSION = 3
+_VERSION = 4
 _MANIFEST = "manifest.json"
 
 Saved = HMM | Fit | Fits
@@ -41,7 +41,7 @@ def save(obj: Saved | _Path, path: _Path | Saved, *, data: bool = True) -> None:
 
 
 def load(path: _Path, *, families: Iterable[type] = ()) -> Any:
-    """The `HMM`, `Fit` or `Fits` that was saved. No code that the file names is imported or run.
+    """Return the saved `HMM`, `Fit` or `Fits`. No code that the file names is imported or run.
 
     `families` supplies your own `Emission` classes, and any Equinox modules inside them.
     """
@@ -63,7 +63,7 @@ def save_with_notes(obj: Saved, path: _Path, notes: dict[str, Any] | None = None
 
 
 def load_with_notes(path: _Path, families: Iterable[type] = ()) -> tuple[Saved, dict[str, Any]]:
-    """The saved object and its notes."""
+    """Return the saved object, and the notes that the command line saved with it."""
     classes, path = {cls.__name__: cls for cls in families}, Path(path)
     with _explained(path, "it is not a complete zip archive"):
         archive = zipfile.ZipFile(io.BytesIO(path.read_bytes()))
@@ -86,7 +86,7 @@ def load_with_notes(path: _Path, families: Iterable[type] = ()) -> tuple[Saved, 
         _check_lengths(manifest.get("content"), arrays)
     with _explained(path, "its parts do not make a model"):
         if version < _VERSION:
-            obj = with_roles(decode(with_new_keys(manifest["content"]), arrays, classes))
+            obj = decode_earlier(manifest["content"], version, arrays, classes)
         else:
             obj = decode(manifest["content"], arrays, classes)
         model = obj if isinstance(obj, HMM) else obj.model
@@ -96,7 +96,7 @@ def load_with_notes(path: _Path, families: Iterable[type] = ()) -> tuple[Saved, 
 
 
 def _check_lengths(node: Any, arrays: dict[str, np.ndarray]) -> None:
-    """Before data are rebuilt, since a wrong length could take all the memory there is."""
+    """Check the lengths before the data are rebuilt, since a wrong one could exhaust the memory."""
     if isinstance(node, dict) and node.get("type") == "data":
         lengths, rows = (decode(node[part], arrays, {}) for part in ("lengths", "responses"))
         if np.min(lengths) < 0 or sum(map(int, lengths)) != len(rows):

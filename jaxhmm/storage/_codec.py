@@ -20,7 +20,7 @@ class FamilyError(ValueError):
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """The JSON for a value. Its arrays are added to `arrays`, under their file names."""
+    """Return the JSON for a value, and add its arrays to `arrays` under their file names."""
 
     def node(word: str, /, **parts: Any) -> dict[str, Any]:
         return {"type": word} | {key: encode(part, arrays) for key, part in parts.items()}
@@ -110,7 +110,7 @@ def _custom(name: str, fields: dict[str, Any], families: Mapping[str, type]) -> 
 
 
 def _assemble(cls: type, fields: dict[str, Any]) -> Any:
-    """Without the constructor, whose change of scale would cost the last bits."""
+    """Build an instance without its constructor, whose transforms would change the last bits."""
     if issubclass(cls, tuple):
         return cls(**fields)
     instance: Any = object.__new__(cls)

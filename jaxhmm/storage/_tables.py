@@ -19,6 +19,8 @@ from jaxhmm.data import (
     schema_of,
 )
 from jaxhmm.execution import Placement, Source
+from jaxhmm.results import Fits
+from jaxhmm.storage._batches import batch_from_parts, batch_parts
 
 Parts = dict[str, Any]
 
@@ -81,7 +83,7 @@ def _label_parts(index: pd.Index) -> Parts:
 
 
 def _zone(index: pd.DatetimeIndex) -> str | None:
-    """A zone without a name of its own is saved as UTC, which keeps the instants."""
+    """Return the time zone's name. A zone without one is saved as UTC, which keeps the instants."""
     try:
         return None if index.tz is None else str(index[:0].tz_convert(str(index.tz)).tz)
     except (KeyError, ValueError):
@@ -108,7 +110,9 @@ def _labels(parts: Parts) -> pd.Index:
 
 TABLES: dict[str, tuple[type, Any, Any]] = {
     "data": (Source, _data_parts, _data),
+    "fits": (Fits, batch_parts, batch_from_parts),
     "table": (pd.DataFrame, _table_parts, _table),
     "labels": (pd.Index, _label_parts, _labels),
 }
-"""For each word: its class, how to take one apart, and how to put it together."""
+"""Each `type` that is not saved field by field, with its class and the functions that take an
+instance apart and put it together."""

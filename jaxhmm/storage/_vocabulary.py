@@ -29,16 +29,11 @@ from jaxhmm.parameters import (
     Simplex,
     UnitParameter,
 )
-from jaxhmm.results import Fit, Fits
-from jaxhmm.solvers import DataSummary, Moments, Outcome, Scores
+from jaxhmm.results import Finding, Fit
 
 
 def _record(cls: type, **fields: str) -> tuple[type, dict[str, str]]:
     return cls, fields
-
-
-def _named(cls: type, *names: str) -> tuple[type, dict[str, str]]:
-    return cls, {name: name for name in names}
 
 
 def _parameter(cls: type, **fields: str) -> tuple[type, dict[str, str]]:
@@ -58,7 +53,7 @@ def _parameter(cls: type, **fields: str) -> tuple[type, dict[str, str]]:
 
 
 def _family(cls: type) -> tuple[type, dict[str, str]]:
-    """A family's words are its fields' names, so a new one needs no entry here."""
+    """Use the names of a family's fields as its keys, so that a new one needs no entry here."""
     renamed = {"_slopes": "coefficients"}
     return cls, {renamed.get(f.name, f.name.lstrip("_")): f.name for f in dataclasses.fields(cls)}
 
@@ -82,29 +77,11 @@ RECORDS = {
         trace="trace",
         starts="starts",
         warnings="warnings",
+        findings="_findings",
         recursion="_recursion",
         data="_source",
     ),
-    "fits": _record(
-        Fits,
-        form="_form",
-        labels="labels",
-        outcome="_outcome",
-        origins="_origins",
-        summary="_summary",
-        traces="_traces",
-        trace_bounds="_trace_bounds",
-        errors="_errors",
-        recursion="_recursion",
-        dtype="_dtype",
-        data="_source",
-    ),
-    "outcome": _named(Outcome, "scores", "winner", "point", "visits"),
-    "scores": _named(Scores, "value", "log_likelihood", "iterations", "status", "collapsed"),
-    "summary": _named(
-        DataSummary, "occasions", "units", "cells", "sequences", "responses", "terms", "sample"
-    ),
-    "moments": _named(Moments, "total", "mean", "squares"),
+    "finding": _record(Finding, code="code", data="data", message="message"),
     "model": _record(HMM, chain="chain", emission="emission", columns="_schema"),
     "columns": _record(
         Schema,
@@ -145,4 +122,4 @@ RECORDS = {
     "logit": _parameter(Logit, outcome_axes="outcome_axes"),
     "covariance": _parameter(Covariance, diagonal="diagonal"),
 }
-"""For each word: its class, and the field that each of its keys is kept in."""
+"""Each `type` of the format, with its class and the field that holds each of its keys."""

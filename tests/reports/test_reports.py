@@ -65,7 +65,7 @@ def no_matplotlib(monkeypatch):
 @pytest.mark.parametrize("reached", [1, 2])
 def test_a_maximum_that_one_start_of_many_reached_is_pointed_out(fit, reached):
     starts = fit.starts.iloc[[0] * 8].assign(reached_best=np.arange(8) < reached)
-    found = _findings.messages(replace(fit, starts=starts))
+    found = [finding.message for finding in _findings.reported(replace(fit, starts=starts))]
     assert found == (["only 1 of 8 starts reached the best likelihood"] if reached == 1 else [])
 
 

@@ -16,6 +16,9 @@ import jaxhmm
 from jaxhmm import HMM, Chain, Data
 from jaxhmm.emissions import FAMILIES
 from jaxhmm.execution import Placement, Source
+from jaxhmm.results import findings_of
+from jaxhmm.solvers import ORIGINS, STATUSES, Layout
+from jaxhmm.storage import _batches, _migration
 from jaxhmm.storage._vocabulary import RECORDS
 from tests.examples import also_in_parallel
 from tests.saved import cases
@@ -93,7 +96,84 @@ def test_a_saved_fit_opens_and_goes_on(folder):
     index, expected = fit.smooth().index, cases.panel().index
     assert (list(index), index.names) == (list(expected), expected.names)
     assert "did not converge" in fit.summary()
+    assert [(f.code, f.message) for f in findings_of(fit)] == [("max_iterations", *fit.warnings)]
     assert jaxhmm.fit(fit.data, start=fit).log_likelihood > fit.log_likelihood
+
+
+def saved_parameters(node):
+    """Yield the file of each parameter in a manifest, in the order of the file."""
+    if isinstance(node, dict) and "unconstrained" in node:
+        yield node["unconstrained"]["file"]
+    elif isinstance(node, dict | list):
+        for part in node.values() if isinstance(node, dict) else node:
+            yield from saved_parameters(part)
+
+
+@pytest.mark.parametrize("name", cases.MODELS | cases.SINCE_VERSION_3)
+def test_a_point_has_the_order_that_old_batches_were_saved_in(name):
+    """If this fails, the migration of `Fits` must reorder the entries of their points."""
+    file = cases.FOLDERS[2] / f"{name}.jaxhmm"
+    with zipfile.ZipFile(file) as archive:
+        content = json.loads(archive.read("manifest.json"))["content"]
+        arrays = [np.load(archive.open(member)).ravel() for member in saved_parameters(content)]
+    assert np.array_equal(Layout(jaxhmm.load(file)).own_point, np.concatenate(arrays))
+
+
+def test_regression_terms_have_the_order_that_old_batches_were_saved_in():
+    chain = Chain(
+        jaxhmm.LogitInitial(np.zeros((2, 3)), ["d", "b"]),
+        jaxhmm.LogitTransitions(np.zeros((2, 2, 3)), ["c", "b"]),
+    )
+    model = HMM(chain, jaxhmm.Normal([0, 1], 1, np.zeros((2, 2)), ["e", "a"]))
+    assert list(Layout(model).terms) == ["d", "b", "c", "e", "a"]
+
+
+def test_saved_batches_do_not_depend_on_the_numbering_of_statuses_and_origins(path, monkeypatch):
+    fits = jaxhmm.load(cases.FOLDERS[2] / "fits.jaxhmm")
+    renumbered = dataclasses.replace(
+        fits,
+        _origins=len(ORIGINS) - 1 - fits._origins,
+        _outcome=fits._outcome._replace(
+            scores=(scores := fits._outcome.scores)._replace(
+                status=len(STATUSES) - 1 - scores.status
+            )
+        ),
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(_batches, "ORIGINS", ORIGINS[::-1])
+        patch.setattr(_batches, "STATUSES", STATUSES[::-1])
+        jaxhmm.save(renumbered, path)
+    loaded = jaxhmm.load(path)
+    assert_same(
+        (loaded._outcome, loaded._origins, loaded._summary),
+        (fits._outcome, fits._origins, fits._summary),
+    )
+
+
+@pytest.mark.parametrize(
+    ("message", "code"),
+    [
+        ("collapsed variance: the slopes on .scale[0] regularised at", "collapsed_variance"),
+        ("2 of 32 starts scored higher only by a collapsed variance", "collapsed_starts"),
+        ("covariate 'age' is too far from 0 for float32 to find", "uncentred_covariate"),
+        ("state 1 is empty: no observation belongs to it", "empty_state"),
+        ("something else", "other"),
+    ],
+)
+def test_the_warnings_of_an_old_fit_get_their_codes(message, code):
+    finding = _migration._as_finding(message)
+    assert (finding.code, finding.message) == (code, message)
+    assert bool(finding.meaning) == (code != "other")
+
+
+def test_findings_are_saved_with_their_codes_and_data(path):
+    with pytest.warns(jaxhmm.FitWarning):
+        fit = jaxhmm.fit(np.ones(20), 2, starts=1)
+    jaxhmm.save(fit, path)
+    found = {finding.code: finding.data for finding in findings_of(jaxhmm.load(path))}
+    assert found["too_many_states"] == {"states": 2, "values": 1}
+    assert found["collapsed_variance"]["parameters"] == ["scale[0]", "scale[1]"]
+    assert findings_of(jaxhmm.load(path)) == findings_of(fit)
 
 
 @pytest.fixture(scope="module")
@@ -215,7 +295,7 @@ def test_damage_is_never_read_as_another_model(path):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (lambda manifest: manifest.update(version=4), "version 4.*upgrade"),
+        (lambda manifest: manifest.update(version=5), "version 5.*upgrade"),
         (lambda manifest: manifest.update(format="other"), "not a model saved by jaxhmm"),
         (lambda manifest: manifest["content"].pop("chain"), "damaged"),
         (lambda manifest: manifest["content"].update(chain=3), "damaged"),
