@@ -25,7 +25,7 @@ LIMITS = {
     "units": 100_000_000,
 }
 """The largest value allowed for each size argument."""
-MOST_ROWS = 200_000_000
+MAX_ROWS = 200_000_000
 
 
 def as_floats(values: Any, what: str) -> Values:
@@ -72,8 +72,8 @@ def check_rows(**sizes: Any) -> None:
     known = {name: int(size) for name, size in sizes.items() if isinstance(size, Integral)}
     for name, size in known.items():
         check_whole(name, size, 0)
-    if (rows := math.prod(known.values())) > MOST_ROWS:
-        raise ValueError(f"{' x '.join(known)} is {rows:,} rows, but the limit is {MOST_ROWS:,}")
+    if (rows := math.prod(known.values())) > MAX_ROWS:
+        raise ValueError(f"{' x '.join(known)} is {rows:,} rows, but the limit is {MAX_ROWS:,}")
 
 
 def check_tolerance(value: Any) -> None:
@@ -88,7 +88,7 @@ def as_names(names: Any) -> list[Any]:
     return [names] if isinstance(names, str | int) else list(names)
 
 
-def require(name: object, choices: Iterable[object], kind: str) -> None:
+def check_choice(name: object, choices: Iterable[object], kind: str) -> None:
     """Refuse an unknown name, suggesting the nearest known one."""
     choices = list(choices)
     if name in choices:

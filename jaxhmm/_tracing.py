@@ -102,7 +102,7 @@ def vary_together(tree: T, *others: PyTree) -> T:
     return jax.tree.map(varied, tree) if union else tree
 
 
-def choose(condition: Bool[ArrayLike, ""], chosen: T, otherwise: T) -> T:
+def tree_where(condition: Bool[ArrayLike, ""], chosen: T, otherwise: T) -> T:
     """Select one of two pytrees by a scalar condition.
 
     Unlike with `lax.cond`, both are computed, as they would be under `vmap` anyway.
@@ -111,7 +111,7 @@ def choose(condition: Bool[ArrayLike, ""], chosen: T, otherwise: T) -> T:
 
 
 @custom_vmap
-def everywhere(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
+def all_across_vmap(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
     """Return `condition.all()`, reduced over the axes of any enclosing `vmap` too.
 
     The result is never batched, so a `lax.cond` on it runs one branch rather than both.
@@ -119,7 +119,7 @@ def everywhere(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
     return condition.all()
 
 
-everywhere.def_vmap(lambda size, mapped, condition: (everywhere(condition), False))
+all_across_vmap.def_vmap(lambda size, mapped, condition: (all_across_vmap(condition), False))
 
 
 def constant(tree: T) -> T:

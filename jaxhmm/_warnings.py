@@ -1,17 +1,18 @@
 """Warnings for when the library carried on, but the user should check the result."""
 
 import inspect
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 _issued: ContextVar[set[str] | None] = ContextVar("said", default=None)
-"""The messages already issued inside `once_each`, or None outside it."""
+"""The messages already issued inside `no_repeated_warnings`, or None outside it."""
 
 
 class FitWarning(UserWarning):
@@ -31,7 +32,7 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def once_each() -> Iterator[None]:
+def no_repeated_warnings() -> Iterator[None]:
     """Issue each distinct warning at most once inside this context."""
     token = _issued.set(set() if (outer := _issued.get()) is None else outer)
     try:

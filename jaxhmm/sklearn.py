@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm import fitting
-from jaxhmm._arguments import as_floats, as_names, check_whole, require
+from jaxhmm._arguments import as_floats, as_names, check_choice, check_whole
 from jaxhmm._warnings import warn
 from jaxhmm.data import Data
 from jaxhmm.models import HMM
-from jaxhmm.results import entering
+from jaxhmm.results import with_initial_distribution
 
 if find_spec("sklearn") is None:
     raise ModuleNotFoundError('jaxhmm.sklearn needs scikit-learn: pip install "jaxhmm[sklearn]"')
@@ -86,13 +86,13 @@ class HMMEstimator(DensityMixin, BaseEstimator):
 
         A `y` with an entry for each row is ignored. Any other `y` is taken as `lengths`.
         """
-        require(self.begin, _BEGINNINGS, "begin")
+        check_choice(self.begin, _BEGINNINGS, "begin")
         named = {k: v for k, v in self.get_params(deep=False).items() if k not in _NOT_FOR_FIT}
         for name in self.options or {}:
             if name in named or name == "seed":
                 own = "random_state" if name == "seed" else name
                 raise ValueError(f"give {name!r} as the estimator's own {own}=, not in options")
-            require(name, inspect.signature(fitting.fit).parameters, "option")
+            check_choice(name, inspect.signature(fitting.fit).parameters, "option")
         data, _ = self._read(X, y, lengths, reset=True)
         self.fit_ = fitting.fit(data, **named, seed=_seed(self.random_state), **self.options or {})
         return self
@@ -194,7 +194,7 @@ class HMMEstimator(DensityMixin, BaseEstimator):
         if unit is None:
             frame = frame.assign(**{time: np.arange(len(frame))})
         else:
-            require(unit, frame.columns, "column")
+            check_choice(unit, frame.columns, "column")
             within = frame.groupby(unit, dropna=False, observed=True).cumcount()
             frame = frame.assign(**{time: within.to_numpy()})
         data = Data.from_frame(frame, responses, unit, time, covariates=covariates)
@@ -206,12 +206,12 @@ class HMMEstimator(DensityMixin, BaseEstimator):
 
     def _model_for(self, data: Data) -> HMM:
         """Return the model with the initial law that `begin` chooses for these data."""
-        require(self.begin, _BEGINNINGS, "begin")
+        check_choice(self.begin, _BEGINNINGS, "begin")
         fitted = self.fit_.data
         knows_the_start = fitted.n_units > 1 or _begin_alike(fitted, data)
         if self.begin == "initial" or (self.begin == "auto" and knows_the_start):
             return self.model_
-        return entering(self.model_, "stationary")
+        return with_initial_distribution(self.model_, "stationary")
 
 
 def _in_row_order(padded: jax.Array, data: Data, rows: pd.Index) -> np.ndarray:

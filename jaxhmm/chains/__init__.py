@@ -2,38 +2,38 @@
 
 from jaxhmm.chains._base import (
     AnyChain,
-    Inner,
-    from_stationary,
+    InnerStates,
     initial_of,
-    inner_of,
+    inner_states_of,
     transitions_of,
+    with_stationary_start,
 )
 from jaxhmm.chains._chain import Chain
-from jaxhmm.chains._classes import LatentClasses, with_classes_in
+from jaxhmm.chains._classes import LatentClasses, reorder_classes
 from jaxhmm.chains._dwell import Dwell
 from jaxhmm.chains._estimation import (
     chain_is_closed_form,
     chain_m_step,
-    chain_resembling,
+    chain_state_counts,
     chain_statistics,
     chain_terms,
-    chain_visits,
     inner_tables,
     log_factors,
+    starting_chain,
 )
 from jaxhmm.chains._logit import LogitInitial, LogitTransitions
 from jaxhmm.chains._mixture import MixtureTransitions
-from jaxhmm.chains._nesting import can_grow, one_order_higher, with_state_doubled
+from jaxhmm.chains._nesting import can_embed_in_larger_chain, duplicate_state, embed_in_next_order
 from jaxhmm.chains._rates import RateTransitions
-from jaxhmm.chains._semi_markov import MOST_AGED_STATES, SemiMarkovChain
+from jaxhmm.chains._semi_markov import MAX_SEMI_MARKOV_STATES, SemiMarkovChain
 from jaxhmm.chains._table import TableTransitions, TransitionsByTime
 
 __all__ = [
-    "MOST_AGED_STATES",
+    "MAX_SEMI_MARKOV_STATES",
     "AnyChain",
     "Chain",
     "Dwell",
-    "Inner",
+    "InnerStates",
     "LatentClasses",
     "LogitInitial",
     "LogitTransitions",
@@ -42,20 +42,20 @@ __all__ = [
     "SemiMarkovChain",
     "TableTransitions",
     "TransitionsByTime",
-    "can_grow",
+    "can_embed_in_larger_chain",
     "chain_is_closed_form",
     "chain_m_step",
-    "chain_resembling",
+    "chain_state_counts",
     "chain_statistics",
     "chain_terms",
-    "chain_visits",
-    "from_stationary",
+    "duplicate_state",
+    "embed_in_next_order",
     "initial_of",
-    "inner_of",
+    "inner_states_of",
     "inner_tables",
     "log_factors",
-    "one_order_higher",
+    "reorder_classes",
+    "starting_chain",
     "transitions_of",
-    "with_classes_in",
-    "with_state_doubled",
+    "with_stationary_start",
 ]

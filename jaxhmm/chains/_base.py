@@ -22,7 +22,7 @@ over time also have a leading time axis.
 """
 
 
-class Inner(NamedTuple):
+class InnerStates(NamedTuple):
     """The inner states of a chain, which are the states that the recursions run on.
 
     There may be several for each of the user's states: one for each latent class, or for each age
@@ -47,11 +47,11 @@ class AnyChain(eqx.Module):
 
     @property
     def states(self) -> int:
-        return self._parts[1].shape[-1]
+        return self._initial_and_transitions[1].shape[-1]
 
     @property
     def order(self) -> int:
-        return len(self._parts[1].shape) - 1
+        return len(self._initial_and_transitions[1].shape) - 1
 
     @property
     @abc.abstractmethod
@@ -74,7 +74,7 @@ class AnyChain(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def _parts(self) -> tuple[Simplex | LogitInitial | None, Transitions]:
+    def _initial_and_transitions(self) -> tuple[Simplex | LogitInitial | None, Transitions]:
         """The initial distribution (None for a stationary start) and the transitions.
 
         With latent classes, these are the first class's.
@@ -82,7 +82,7 @@ class AnyChain(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def _inner(self) -> Inner: ...
+    def _inner(self) -> InnerStates: ...
 
     @abc.abstractmethod
     def _log_factors(self, tile: Tile) -> PyTree:
@@ -93,7 +93,7 @@ class AnyChain(eqx.Module):
         """Add up the factors into log initial and transition tables over the inner states."""
 
     @abc.abstractmethod
-    def _visits(self, counts: PyTree) -> Tables:
+    def _state_counts(self, counts: PyTree) -> Tables:
         """Convert the factors' counts to counts of starts and moves among the user's states."""
 
     @abc.abstractmethod
@@ -105,7 +105,7 @@ class AnyChain(eqx.Module):
         """Return the chain after an M-step. `step` scales any update that is not in closed form."""
 
     @abc.abstractmethod
-    def _resembling(self, table: Values, interval: ArrayLike) -> Self:
+    def _start_near(self, table: Values, interval: ArrayLike) -> Self:
         """Return a chain of the same form to start a fit from.
 
         Its initial distribution is uniform, and its transitions over a time `interval` are close to
@@ -113,7 +113,7 @@ class AnyChain(eqx.Module):
         """
 
     @abc.abstractmethod
-    def _from_stationary(self) -> Self:
+    def _with_stationary_start(self) -> Self:
         """Return the same chain, started from its stationary distribution."""
 
     @property
@@ -122,24 +122,24 @@ class AnyChain(eqx.Module):
         """Whether `_maximized` finds the exact maximum."""
 
     @property
-    def _is_entangled(self) -> bool:
+    def _has_joint_m_step(self) -> bool:
         """Whether the parts have no separate M-steps, so that they take one joint Newton step."""
         return False
 
 
 def initial_of(chain: AnyChain) -> Simplex | LogitInitial | None:
     """Return the chain's initial distribution, or None for a stationary start."""
-    return chain._parts[0]
+    return chain._initial_and_transitions[0]
 
 
 def transitions_of(chain: AnyChain) -> Transitions:
-    return chain._parts[1]
+    return chain._initial_and_transitions[1]
 
 
-def inner_of(chain: AnyChain) -> Inner:
+def inner_states_of(chain: AnyChain) -> InnerStates:
     return chain._inner
 
 
-def from_stationary(chain: AnyChain) -> AnyChain:
+def with_stationary_start(chain: AnyChain) -> AnyChain:
     """Return the same chain, started from its stationary distribution."""
-    return chain._from_stationary()
+    return chain._with_stationary_start()

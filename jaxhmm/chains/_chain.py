@@ -10,7 +10,7 @@ from jaxtyping import Float, PyTree
 
 from jaxhmm._arguments import check_whole
 from jaxhmm._tracing import is_traced, namespace
-from jaxhmm.chains._base import AnyChain, Inner, Tables
+from jaxhmm.chains._base import AnyChain, InnerStates, Tables
 from jaxhmm.chains._logit import LogitInitial, LogitTransitions
 from jaxhmm.chains._mixture import MixtureTransitions
 from jaxhmm.chains._rates import RateTransitions
@@ -24,10 +24,10 @@ from jaxhmm.parameters import (
     Simplex,
     Values,
     as_values,
-    exact_log,
     finite_log,
     parameters,
     replace,
+    restore_log_zero,
 )
 
 T = TypeVar("T")
@@ -160,7 +160,7 @@ class Chain(AnyChain):
             return self._moves._logit.covariates
         return getattr(self._moves, "covariates", ())
 
-    def _given(self, covariates: dict[str, float] | None) -> dict[str, float]:
+    def _required_covariates(self, covariates: dict[str, float] | None) -> dict[str, float]:
         """Check that `covariates` determine one transition table, and return those it needs."""
         if isinstance(self._moves, TransitionsByTime) or (self._covariates and covariates is None):
             raise ValueError(
@@ -173,7 +173,7 @@ class Chain(AnyChain):
         return {term: (covariates or {})[term] for term in self._covariates}
 
     def _rates_at(self, covariates: dict[str, float] | None) -> Values:
-        return _expect(self._moves, RateTransitions).rates_at(self._given(covariates))
+        return _expect(self._moves, RateTransitions).rates_at(self._required_covariates(covariates))
 
     def _discrete_table_at(self, covariates: dict[str, float] | None) -> Values:
         """Return the transition table at the given covariates.
@@ -183,42 +183,42 @@ class Chain(AnyChain):
         """
         if self._moves.timed:
             return RateTransitions.uniformised(self._rates_at(covariates))
-        if not (given := self._given(covariates)):
+        if not (given := self._required_covariates(covariates)):
             return self.transition
         xp, logit = namespace(self, given), _expect(self._moves, LogitTransitions)._logit
         design = xp.asarray([1, *given.values()])
         return xp.exp(logit.log_probabilities(design[None, :, None])[0, ..., 0])
 
     @property
-    def _parts(self) -> tuple[Simplex | LogitInitial | None, Transitions]:
+    def _initial_and_transitions(self) -> tuple[Simplex | LogitInitial | None, Transitions]:
         return self._start, self._moves
 
     @property
-    def _inner(self) -> Inner:
-        return Inner(self.order, np.arange(self.states), np.zeros(self.states, int))
+    def _inner(self) -> InnerStates:
+        return InnerStates(self.order, np.arange(self.states), np.zeros(self.states, int))
 
     @property
     def _closed_form(self) -> bool:
         return isinstance(self._start, Simplex) and self._moves.closed_form
 
     @property
-    def _is_entangled(self) -> bool:
+    def _has_joint_m_step(self) -> bool:
         return self._start is None and not self._moves.homogeneous
 
     def _log_factors(self, tile: Tile) -> Tables:
         start, moves = self._start, self._moves.log_tables(tile)
         if isinstance(start, LogitInitial):
             return start.log_tables(tile), moves
-        if self._is_entangled:
+        if self._has_joint_m_step:
             distributions = jax.vmap(stationary, -1, -1)(self._moves.first_tables(tile))
-            return jnp.asarray(exact_log(finite_log(distributions))), moves
-        log = exact_log(finite_log(self.initial)) if start is None else start.log
+            return jnp.asarray(restore_log_zero(finite_log(distributions))), moves
+        log = restore_log_zero(finite_log(self.initial)) if start is None else start.log
         return jnp.asarray(log)[..., None], moves
 
     def _tables(self, factors: Tables) -> Tables:
         return factors
 
-    def _visits(self, counts: Tables) -> Tables:
+    def _state_counts(self, counts: Tables) -> Tables:
         return counts
 
     def _statistics(self, tile: Tile, counts: Tables) -> tuple[PyTree, PyTree]:
@@ -241,7 +241,7 @@ class Chain(AnyChain):
         )
         return replace(self, _start=start, _moves=self._moves.maximized(moves, step))
 
-    def _resembling(self, table: Values, interval: ArrayLike) -> Self:
+    def _start_near(self, table: Values, interval: ArrayLike) -> Self:
         start, uniform = self._start, namespace(table).ones_like(table[..., 0])
         if start is not None:
             start = (
@@ -251,7 +251,7 @@ class Chain(AnyChain):
             )
         return replace(self, _start=start, _moves=self._moves.resembling(table, interval))
 
-    def _from_stationary(self) -> Self:
+    def _with_stationary_start(self) -> Self:
         return replace(self, _start=None)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Float, PyTree
 
 from jaxhmm._arguments import as_names
 from jaxhmm._tracing import namespace
-from jaxhmm.chains._base import AnyChain, Inner, Tables
+from jaxhmm.chains._base import AnyChain, InnerStates, Tables
 from jaxhmm.chains._estimation import (
     chain_is_closed_form,
     chain_m_step,
@@ -21,17 +21,17 @@ from jaxhmm.chains._estimation import (
 from jaxhmm.chains._logit import LogitInitial
 from jaxhmm.chains._transitions import Transitions
 from jaxhmm.data import Tile
-from jaxhmm.inference import check_size, raised
+from jaxhmm.inference import check_size, raise_order
 from jaxhmm.parameters import (
     INDEX,
     Logit,
     Simplex,
     Values,
     as_values,
-    renamed,
-    reordered,
+    permute_parts,
     replace,
-    unprefixed,
+    with_name_prefix,
+    without_name_prefix,
 )
 
 
@@ -62,7 +62,13 @@ class LatentClasses(AnyChain):
         if (
             len(
                 {
-                    (type(c), type(c._parts[1]), c.states, c.order, len(c._inner.states))
+                    (
+                        type(c),
+                        type(c._initial_and_transitions[1]),
+                        c.states,
+                        c.order,
+                        len(c._inner.states),
+                    )
                     for c in chains
                 }
             )
@@ -82,12 +88,16 @@ class LatentClasses(AnyChain):
             self._weights = Logit.build(value, "class_coefficients", (INDEX,), terms, first)
         else:
             self._weights = Simplex.of(value, "class_weights", (INDEX,))
-        self._chains = tuple(renamed(chain, f"class{c}.") for c, chain in enumerate(chains))
+        self._chains = tuple(
+            with_name_prefix(chain, f"class{c}.") for c, chain in enumerate(chains)
+        )
         check_size(len(self._inner.states), self._inner.order)
 
     @property
     def chains(self) -> tuple[Any, ...]:
-        return tuple(unprefixed(chain, f"class{c}.") for c, chain in enumerate(self._chains))
+        return tuple(
+            without_name_prefix(chain, f"class{c}.") for c, chain in enumerate(self._chains)
+        )
 
     @property
     def class_weights(self) -> Float[Values, "*stack classes"]:
@@ -139,13 +149,15 @@ class LatentClasses(AnyChain):
         return namespace(values).stack(values, self._weights.raw.ndim - len(self._weights.axes))
 
     @property
-    def _parts(self) -> tuple[Simplex | LogitInitial | None, Transitions]:
-        return self._chains[0]._parts
+    def _initial_and_transitions(self) -> tuple[Simplex | LogitInitial | None, Transitions]:
+        return self._chains[0]._initial_and_transitions
 
     @property
-    def _inner(self) -> Inner:
+    def _inner(self) -> InnerStates:
         (order, states, _), count = self._chains[0]._inner, len(self._chains)
-        return Inner(max(order, 1), np.tile(states, count), np.arange(count).repeat(len(states)))
+        return InnerStates(
+            max(order, 1), np.tile(states, count), np.arange(count).repeat(len(states))
+        )
 
     @property
     def _closed_form(self) -> bool:
@@ -172,7 +184,8 @@ class LatentClasses(AnyChain):
         """
         order, total = self._inner.order, len(self._inner.states)
         parts = [
-            raised(*c._tables(own), order) for c, own in zip(self._chains, factors[1], strict=True)
+            raise_order(*c._tables(own), order)
+            for c, own in zip(self._chains, factors[1], strict=True)
         ]
         starts = jnp.broadcast_arrays(
             *(first + factors[0][c] for c, (first, _) in enumerate(parts))
@@ -188,8 +201,10 @@ class LatentClasses(AnyChain):
             moves = moves.at[..., *own, own[0], every].set(table)
         return initial, moves
 
-    def _visits(self, counts: PyTree) -> Tables:
-        parts = [chain._visits(own) for chain, own in zip(self._chains, counts[1], strict=True)]
+    def _state_counts(self, counts: PyTree) -> Tables:
+        parts = [
+            chain._state_counts(own) for chain, own in zip(self._chains, counts[1], strict=True)
+        ]
         return jax.tree.map(lambda first, *others: sum(others, first), *parts)
 
     def _statistics(self, tile: Tile, counts: PyTree) -> PyTree:
@@ -213,7 +228,7 @@ class LatentClasses(AnyChain):
             ),
         )
 
-    def _resembling(self, table: Values, interval: ArrayLike) -> Self:
+    def _start_near(self, table: Values, interval: ArrayLike) -> Self:
         """Start with equal weights, and with classes that range from stayers to movers.
 
         Class 0 resembles `table`, and each later class is closer to uniform transitions.
@@ -227,19 +242,21 @@ class LatentClasses(AnyChain):
             if isinstance(weights, Logit)
             else weights.maximized(uniform),
             _chains=tuple(
-                c._resembling(t, interval) for c, t in zip(self._chains, blends, strict=True)
+                c._start_near(t, interval) for c, t in zip(self._chains, blends, strict=True)
             ),
         )
 
-    def _from_stationary(self) -> Self:
-        return replace(self, _chains=tuple(chain._from_stationary() for chain in self._chains))
+    def _with_stationary_start(self) -> Self:
+        return replace(
+            self, _chains=tuple(chain._with_stationary_start() for chain in self._chains)
+        )
 
 
-def with_classes_in(chain: LatentClasses, order: Values) -> LatentClasses:
+def reorder_classes(chain: LatentClasses, order: Values) -> LatentClasses:
     """Reorder the classes, so that old class `order[c]` becomes class c.
 
     Only values move, so every class must hold the same entries fixed.
     """
     raw = namespace(chain, order).take(chain._weights.raw, order, 0)
     weights = replace(chain._weights, raw=raw - raw[0] * isinstance(chain._weights, Logit))
-    return replace(chain, _weights=weights, _chains=reordered(chain._chains, order))
+    return replace(chain, _weights=weights, _chains=permute_parts(chain._chains, order))

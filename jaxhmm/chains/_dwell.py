@@ -90,7 +90,7 @@ class Dwell(eqx.Module):
         log_survival = jnp.where(is_early, jnp.log1p(-jnp.where(is_early, heads, 0)), tails)
         return masses[:, : self.longest] - log_survival[:, :-1], jnp.diff(log_survival)
 
-    def _resembling(self, mean: Values) -> Self:
+    def _start_near(self, mean: Values) -> Self:
         """Return starting values for a fit: the given mean, and a size of 2 if there is a size."""
         size = self._size and self._size.set(2 + 0 * mean)
         return replace(self, _mean=self._mean.set(mean), _size=size)

@@ -10,7 +10,7 @@ from jaxhmm.parameters import TERM, Values, newton_statistics, newton_step, para
 
 def _needs_newton_step(chain: AnyChain) -> bool:
     """Return whether the M-step is one Newton step in all of the chain's parameters."""
-    return chain._is_entangled or any(p.shared is not None for p in parameters(chain))
+    return chain._has_joint_m_step or any(p.shared is not None for p in parameters(chain))
 
 
 def chain_is_closed_form(chain: AnyChain) -> bool:
@@ -44,9 +44,9 @@ def inner_tables(chain: AnyChain, factors: PyTree) -> Tables:
     return chain._tables(factors)
 
 
-def chain_visits(chain: AnyChain, counts: PyTree) -> Tables:
+def chain_state_counts(chain: AnyChain, counts: PyTree) -> Tables:
     """Convert the factors' counts to counts of starts and moves among the user's states."""
-    return chain._visits(counts)
+    return chain._state_counts(counts)
 
 
 def chain_statistics(chain: AnyChain, tile: Tile, counts: PyTree) -> PyTree:
@@ -62,6 +62,6 @@ def chain_m_step(chain: AnyChain, statistics: PyTree, step: ArrayLike) -> AnyCha
     return chain._maximized(statistics, step)
 
 
-def chain_resembling(chain: AnyChain, table: Values, interval: ArrayLike) -> AnyChain:
+def starting_chain(chain: AnyChain, table: Values, interval: ArrayLike) -> AnyChain:
     """Return a chain to start a fit from, whose transitions over `interval` are near `table`."""
-    return chain._resembling(table, interval)
+    return chain._start_near(table, interval)

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxhmm._tracing import everywhere, vary_together
+from jaxhmm._tracing import all_across_vmap, vary_together
 from jaxhmm.inference import logsumexp
-from jaxhmm.parameters import exact_log, finite_log
+from jaxhmm.parameters import finite_log, restore_log_zero
 
 Matrices = Float[Array, "state state cells"]
 
@@ -48,9 +48,9 @@ def log_exponential(moves: Matrices, exits: Float[Array, "state cells"]) -> Matr
 
     degrees = jnp.arange(_DEGREE - 1, 0, -1, dtype=exits.dtype)
     series, _ = lax.scan(term, identity + positive / _DEGREE, degrees)
-    logs = exact_log(finite_log(lax.scan(square, _normalised(series), length=_SQUARINGS)[0]))
+    logs = restore_log_zero(finite_log(lax.scan(square, _normalised(series), length=_SQUARINGS)[0]))
     return lax.cond(
-        everywhere(doublings == 0),
+        all_across_vmap(doublings == 0),
         lambda logs, _: logs,
         jax.checkpoint(_square_in_log_space),
         logs,
@@ -84,7 +84,9 @@ def _square_in_log_space(logs: Matrices, doublings: Array) -> Matrices:
         )
 
     def step(logs: Matrices, i: Array) -> tuple[Matrices, None]:
-        return lax.cond(everywhere(i >= doublings), lambda logs, _: logs, square, logs, i), None
+        return lax.cond(
+            all_across_vmap(i >= doublings), lambda logs, _: logs, square, logs, i
+        ), None
 
     counts = vary_together(jnp.arange(_MOST_DOUBLINGS), logs)
     return jnp.where(

@@ -15,9 +15,9 @@ from jaxhmm.parameters import (
     Simplex,
     Values,
     as_values,
-    exact_log,
     finite_log,
     replace,
+    restore_log_zero,
 )
 
 
@@ -58,7 +58,7 @@ class MixtureTransitions(Transitions):
         history = range(-len(self.shape), -1)
         return [tuple(a for a in history if a != axis) for axis in reversed(history)]
 
-    def _parts(self) -> list[Values]:
+    def _weighted_lag_tables(self) -> list[Values]:
         """Return each lag's weighted table, shaped to broadcast against the full table."""
         xp, weights, table = namespace(self), self.lag_weights, self.lag_transition
         return [
@@ -68,11 +68,11 @@ class MixtureTransitions(Transitions):
 
     @property
     def log_table(self) -> Values:
-        return exact_log(finite_log(reduce(add, self._parts())))
+        return restore_log_zero(finite_log(reduce(add, self._weighted_lag_tables())))
 
     def maximized(self, statistics: PyTree, step: ArrayLike) -> Self:
         """Take one EM step, in which the missing datum is the lag that produced each move."""
-        xp, parts = namespace(self, statistics), self._parts()
+        xp, parts = namespace(self, statistics), self._weighted_lag_tables()
         ratio = statistics / xp.where(sum(parts) > 0, sum(parts), 1)
         by_lag = xp.stack(
             [(ratio * p).sum(a) for p, a in zip(parts, self._other_lags(), strict=True)]

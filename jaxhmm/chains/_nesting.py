@@ -10,12 +10,12 @@ from jaxhmm.chains._mixture import MixtureTransitions
 from jaxhmm.parameters import STATE, Logit, Parameter, Values, finite_log, map_parameters, replace
 
 
-def can_grow(chain: AnyChain) -> bool:
-    """Return whether `with_state_doubled` and `one_order_higher` apply to the chain."""
+def can_embed_in_larger_chain(chain: AnyChain) -> bool:
+    """Return whether `duplicate_state` and `embed_in_next_order` apply to the chain."""
     return isinstance(chain, Chain) and not chain._moves.timed
 
 
-def with_state_doubled(chain: Chain, index: Values) -> Chain:
+def duplicate_state(chain: Chain, index: Values) -> Chain:
     """Return an equivalent chain in which new state i is a copy of old state `index[i]`.
 
     The two copies of a duplicated state each take half of the probability of entering it.
@@ -40,7 +40,7 @@ def with_state_doubled(chain: Chain, index: Values) -> Chain:
     return map_parameters(doubled, chain)
 
 
-def one_order_higher(chain: Chain, form: Chain) -> Chain:
+def embed_in_next_order(chain: Chain, form: Chain) -> Chain:
     """Return the chain at order h + 1, with the kinds of start and transitions that `form` has.
 
     The result is equivalent unless covariates drive the transitions, in which case the two orders

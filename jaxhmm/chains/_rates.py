@@ -24,7 +24,7 @@ from jaxhmm.parameters import (
     as_values,
     newton_direction,
     replace,
-    shortening,
+    step_limit_factor,
 )
 
 Rates = Float[Array, "state state time lanes"]
@@ -155,7 +155,9 @@ class RateTransitions(Transitions):
         free = np.concatenate([self._rates.free[..., None], self._slopes.free], -1)
         move = newton_direction(information, gradient, free)
         squares = (move[..., None] * information * move[..., None, :]).sum((2, 3))
-        move *= step * shortening(squares, _LARGEST_MOVE**2 * information[..., 0, 0])[..., None]
+        move *= (
+            step * step_limit_factor(squares, _LARGEST_MOVE**2 * information[..., 0, 0])[..., None]
+        )
         return replace(
             self,
             _rates=replace(self._rates, raw=self._rates.raw + move[..., 0]),

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
 from jaxhmm._tracing import is_traced, namespace
-from jaxhmm.chains._base import AnyChain, Inner, Tables
+from jaxhmm.chains._base import AnyChain, InnerStates, Tables
 from jaxhmm.chains._chain import Chain
 from jaxhmm.chains._dwell import Dwell
 from jaxhmm.chains._logit import LogitInitial
@@ -21,7 +21,7 @@ from jaxhmm.chains._transitions import Transitions
 from jaxhmm.data import Tile
 from jaxhmm.parameters import Simplex, Values, log_softmax, newton_statistics, newton_step, replace
 
-MOST_AGED_STATES = 2048
+MAX_SEMI_MARKOV_STATES = 2048
 """The most inner states, k^h times `Dwell.longest`, that a semi-Markov chain may have."""
 
 
@@ -64,10 +64,10 @@ class SemiMarkovChain(AnyChain):
             raise ValueError(
                 "a stay ends in another state, so the diagonal of transition must be 0"
             )
-        if (size := self.states**self.order * dwell.longest) > MOST_AGED_STATES:
+        if (size := self.states**self.order * dwell.longest) > MAX_SEMI_MARKOV_STATES:
             raise ValueError(
                 f"stays of up to {dwell.longest:,} rows need {size:,} states inside, but the limit "
-                f"is {MOST_AGED_STATES:,}; give Dwell a smaller longest"
+                f"is {MAX_SEMI_MARKOV_STATES:,}; give Dwell a smaller longest"
             )
 
     @property
@@ -105,20 +105,20 @@ class SemiMarkovChain(AnyChain):
         return 1 + self.dwell.mean
 
     @property
-    def _parts(self) -> tuple[Simplex | LogitInitial | None, Transitions]:
-        return self._jumps._parts
+    def _initial_and_transitions(self) -> tuple[Simplex | LogitInitial | None, Transitions]:
+        return self._jumps._initial_and_transitions
 
     @property
-    def _inner(self) -> Inner:
+    def _inner(self) -> InnerStates:
         states = (np.arange(self.states**self.order) % self.states).repeat(self.dwell.longest)
-        return Inner(1, states, 0 * states)
+        return InnerStates(1, states, 0 * states)
 
     @property
     def _closed_form(self) -> bool:
         return False
 
     @property
-    def _is_entangled(self) -> bool:
+    def _has_joint_m_step(self) -> bool:
         return self._jumps._start is None
 
     def _log_factors(self, tile: Tile) -> _Factors:
@@ -126,7 +126,7 @@ class SemiMarkovChain(AnyChain):
         age = jnp.full_like(stay, -jnp.inf).at[:, 0].set(0)
         # A stationary start weights each age by the expected time that a stay spends at it, and
         # each history by the mean length of its stay.
-        if self._is_entangled:
+        if self._has_joint_m_step:
             time = (
                 jnp.pad(jnp.cumsum(stay[:, :-1], 1), [(0, 0), (1, 0)]).at[:, -1].add(-leave[:, -1])
             )
@@ -157,7 +157,7 @@ class SemiMarkovChain(AnyChain):
             histories * ages, histories * ages, -1
         )
 
-    def _visits(self, counts: _Factors) -> Tables:
+    def _state_counts(self, counts: _Factors) -> Tables:
         initial, jumps = counts.jumps
         return initial, jumps.at[(np.arange(self.states),) * (self.order + 1)].add(
             counts.stay.sum(1)
@@ -173,10 +173,10 @@ class SemiMarkovChain(AnyChain):
         jumps = self._jumps._maximized(statistics[0], step)
         return replace(self, _jumps=jumps, dwell=newton_step(self.dwell, statistics[1], step))
 
-    def _resembling(self, table: Values, interval: ArrayLike) -> Self:
+    def _start_near(self, table: Values, interval: ArrayLike) -> Self:
         stay = namespace(table).clip(table[(np.arange(self.states),) * table.ndim], 0.1, 0.9)
-        dwell = self.dwell._resembling(stay / (1 - stay))
-        return replace(self, _jumps=self._jumps._resembling(table, interval), dwell=dwell)
+        dwell = self.dwell._start_near(stay / (1 - stay))
+        return replace(self, _jumps=self._jumps._start_near(table, interval), dwell=dwell)
 
-    def _from_stationary(self) -> Self:
-        return replace(self, _jumps=self._jumps._from_stationary())
+    def _with_stationary_start(self) -> Self:
+        return replace(self, _jumps=self._jumps._with_stationary_start())

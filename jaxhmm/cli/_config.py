@@ -8,7 +8,7 @@ from inspect import Parameter
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm.cli._options import BUNDLED
 
 _POSITIONAL = ("model", "file")
@@ -28,7 +28,7 @@ def arguments(path: Path, commands: Mapping[str, Mapping[str, Parameter]]) -> li
         raise ValueError(f"{path}: {error}") from None
 
 
-def typed(options: Mapping[str, Any]) -> str:
+def as_shell_line(options: Mapping[str, Any]) -> str:
     """Return the options as one line, quoted for the shell."""
     return shlex.join(word for key, value in options.items() for word in words(key, value))
 
@@ -67,10 +67,10 @@ def _arguments(
         raise ValueError(
             f'it needs a command, such as command = "fit"; there are: {", ".join(commands)}'
         )
-    require(command := config.pop("command"), commands, "command")
+    check_choice(command := config.pop("command"), commands, "command")
     parameters, positional, options = commands[command], {}, []
     for key, value in config.items():
-        require(key, parameters, "key")
+        check_choice(key, parameters, "key")
         kind = get_args(parameters[key].annotation)[0]
         kinds = {get_origin(k) or k for k in (kind, *get_args(kind))}
         if isinstance(value, list | dict) and list not in kinds:

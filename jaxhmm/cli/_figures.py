@@ -56,7 +56,7 @@ def forecast(fit: Fit, returns: bool, **options: Any) -> Drawing:
     return lambda figure: _label_returns(single(plots.forecast, fit, **options)(figure), returns)
 
 
-def of_fit(fit: Fit, returns: bool) -> dict[str, Drawing]:
+def drawings_for_fit(fit: Fit, returns: bool) -> dict[str, Drawing]:
     """Return the drawings that `fit` and `select` write for a fit, by the name of the file."""
 
     def densities(figure: Any) -> None:

@@ -11,11 +11,11 @@ import typer
 
 import jaxhmm
 from jaxhmm import plots
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm.chains import LatentClasses
 from jaxhmm.cli import _config, _figures, _groups, _input, _output
-from jaxhmm.cli._messages import end_of_reading, say
-from jaxhmm.cli._options import Columns, Dialect, Form, Results, Search, given
+from jaxhmm.cli._messages import keep_reading_messages, say
+from jaxhmm.cli._options import Columns, Dialect, Form, Results, Search, given_options
 from jaxhmm.data import notes_of, write_table
 from jaxhmm.models import HMM
 from jaxhmm.results import Fit, Fits, summary
@@ -51,7 +51,7 @@ def fit(
     elif by is not None:
         raise ValueError("--start takes --by or --unit, but not both")
     else:
-        model, data, columns = _input.resume(start, file, columns, dialect)
+        model, data, columns = _input.load_model_and_data(start, file, columns, dialect)
         if form.emission or form.emission_options:
             say("note", f"the emission is that of {start}; options for another are ignored")
     options = {"states": states, "order": order, **form.keywords(), **search.keywords()}
@@ -127,8 +127,8 @@ def _with_lags(form: Form, columns: Columns) -> Form:
 
 def _prepare_output(output: Results, file: Path | None, errors: str) -> None:
     """Check the output options and make their folders, between reading the data and fitting."""
-    end_of_reading()
-    require(errors, ("hessian", "sandwich", "bootstrap"), "kind of --errors")
+    keep_reading_messages()
+    check_choice(errors, ("hessian", "sandwich", "bootstrap"), "kind of --errors")
     _output.prepare(output.out, file)
     if output.report:
         if output.report.is_dir() or (file and output.report.resolve() == file.resolve()):
@@ -144,8 +144,10 @@ def _save_and_exit(fit: Fit | Fits, columns: Columns, search: Search, output: Re
     spare = (Path(f"interrupted{-n or ''}.jaxhmm") for n in itertools.count())
     path = output.out / _output.MODEL if output.out else next(p for p in spare if not p.exists())
     save_with_notes(fit, path, asdict(columns))
-    options = given(replace(search, starts=None)) | ({"out": output.out} if output.out else {})
-    line = _config.typed({"start": path} | options)
+    options = given_options(replace(search, starts=None)) | (
+        {"out": output.out} if output.out else {}
+    )
+    line = _config.as_shell_line({"start": path} | options)
     say("interrupted", f"saved the best model so far; resume with: jaxhmm fit {line}")
     if output.json:
         facts = _facts(fit) if isinstance(fit, Fit) else {}
@@ -183,7 +185,9 @@ def _write_results(
         write_table(_output.states_table(fit), output.out / "states.csv")
         if isinstance(fit.model.chain, LatentClasses):
             write_table(fit.classes().add_prefix("class_"), output.out / "classes.csv")
-        _figures.write(output.out, _figures.of_fit(fit, bool(columns.log_returns)) | drawings)
+        _figures.write(
+            output.out, _figures.drawings_for_fit(fit, bool(columns.log_returns)) | drawings
+        )
         say("note", f"the results are in {output.out}")
     _output.report(grid or fit, output, errors, estimates)
 

@@ -116,4 +116,4 @@ def _deliver(table: pd.DataFrame, estimates: pd.DataFrame | None, output: Output
         if output.out:
             write_table(estimates, output.out / "estimates.csv")
         estimates = estimates.reset_index(allow_duplicates=True)
-    _output.deliver(table, "fits", {"estimates": estimates}, output)
+    _output.output_table(table, "fits", {"estimates": estimates}, output)

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxhmm._arguments import as_names, check_whole
-from jaxhmm.cli._config import typed
+from jaxhmm.cli._config import as_shell_line
 from jaxhmm.cli._messages import say
-from jaxhmm.cli._options import BUNDLED, Columns, Dialect, given, literal
+from jaxhmm.cli._options import BUNDLED, Columns, Dialect, given_options, parse_value
 from jaxhmm.data import (
     ELAPSED,
     Data,
@@ -27,12 +27,19 @@ from jaxhmm.data import (
     natural_key,
     read_table,
 )
-from jaxhmm.models import HMM, columns_of, is_timed, needed_columns, response_names, terms_of
+from jaxhmm.models import (
+    HMM,
+    fitted_schema,
+    is_continuous_time,
+    needed_columns,
+    response_names,
+    terms_of,
+)
 from jaxhmm.results import Fit, Fits, source_of
 from jaxhmm.storage import load_with_notes
 
 
-class Resumed(NamedTuple):
+class ModelAndData(NamedTuple):
     """This class holds a saved model or fit, the data to use it on, and how those were read."""
 
     saved: HMM | Fit | Fits
@@ -121,12 +128,12 @@ def _read_columns(
         raise ValueError(f"column {key!r} cannot be the unit and also the time or a response")
     labels = keys if columns.known_states is None else [*keys, columns.known_states]
     fixed = [name for name in (*labels, *time, columns.weight) if name]
-    options: dict[str, Any] = given(dialect) | {"missing": columns.missing, "text": labels}
+    options: dict[str, Any] = given_options(dialect) | {"missing": columns.missing, "text": labels}
     varying = [*responses, *_covariates_in_file(covariates, columns)]
     if columns.wide:
         if time or columns.known_states:
             raise ValueError("with --wide the waves are the time, and no states can be known")
-        header = column_names(file, columns=fixed, **given(dialect))
+        header = column_names(file, columns=fixed, **given_options(dialect))
         waves = [name for word in varying for name in _wave_columns(word, header)]
         return _Table(
             _numbered(read_table(file, columns=dict.fromkeys([*waves, *fixed]), **options)), None
@@ -165,7 +172,7 @@ def _add_time_and_id_columns(
     so that the rows can be put in order by it.
     """
     with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
-        header = column_names(file, columns=list(frame), **given(dialect))
+        header = column_names(file, columns=list(frame), **given_options(dialect))
         hints = [n for n in header if n not in frame and (names_a_time(n) or names_a_unit(n))]
         if hints and len(more := read_table(file, columns=[*frame, *hints], **options)) == len(
             frame
@@ -187,7 +194,7 @@ def _as_data(table: _Table, columns: Columns, covariates: list[str], say: Callab
     step = (
         "rows"
         if columns.keep_order and columns.time_step is None
-        else columns.step and literal(columns.step)
+        else columns.step and parse_value(columns.step)
     )
     options: dict[str, Any] = {
         "lags": columns.lags or 0, "time_step": columns.time_step, "step": step,
@@ -231,9 +238,9 @@ def lag_names(columns: Columns) -> list[str]:
     return [f"{name}_lag{lag}" for lag in lags for name in columns.response or ()]
 
 
-def resume(
+def load_model_and_data(
     path: Path, file: Path | None, columns: Columns, dialect: Dialect, forget: tuple[str, ...] = ()
-) -> Resumed:
+) -> ModelAndData:
     """Load a saved model, and read `file` with the options that its own data were read with.
 
     Options in `columns` override the saved ones, and the saved options named in `forget` are not
@@ -250,38 +257,40 @@ def resume(
     if file is None:
         if saved_data is None:
             raise ValueError(f"{path} was saved without data; give a FILE")
-        if options := given(columns) | given(dialect):
+        if options := given_options(columns) | given_options(dialect):
             raise ValueError(f"--{next(iter(options)).replace('_', '-')} needs a FILE to apply to")
-        return Resumed(saved, saved_data, saved_columns)
+        return ModelAndData(saved, saved_data, saved_columns)
     dropped: dict[str, Any] = dict.fromkeys([*forget, *["time"] * bool(columns.keep_order)])
-    if reused := given(replace(saved_columns, **dropped | dict.fromkeys(given(columns)))):
-        say("note", f"reading {file} as for the fit, with {typed(reused)}")
-    columns = replace(saved_columns, **dropped | given(columns))
-    schema, times = columns_of(model), None if saved_data is None else labels_of(saved_data)[1]
+    if reused := given_options(
+        replace(saved_columns, **dropped | dict.fromkeys(given_options(columns)))
+    ):
+        say("note", f"reading {file} as for the fit, with {as_shell_line(reused)}")
+    columns = replace(saved_columns, **dropped | given_options(columns))
+    schema, times = fitted_schema(model), None if saved_data is None else labels_of(saved_data)[1]
     has_no_time_option = not (
         columns.time or columns.keep_order or columns.wide or str(file) == BUNDLED
     )
     # If the fit's time column was detected rather than named, look for the same one in this file.
     if has_no_time_option and times is not None and schema and schema.time_step:
-        header = column_names(file, columns=columns.response, **given(dialect))
+        header = column_names(file, columns=columns.response, **given_options(dialect))
         columns = replace(columns, time=[times.name] if times.name in header else None)
     if (
         schema
         and columns.time
         and columns.time_step is columns.step is None
-        and not is_timed(model)
+        and not is_continuous_time(model)
     ):
         columns = replace(columns, time_step=schema.time_step)
     covariates = (
         [c.name for c in needed_columns(model, schema)] if schema else list(terms_of(model))
     )
-    covariates = [name for name in covariates if name != ELAPSED or not is_timed(model)]
-    return Resumed(saved, read_data(file, columns, dialect, covariates), columns)
+    covariates = [name for name in covariates if name != ELAPSED or not is_continuous_time(model)]
+    return ModelAndData(saved, read_data(file, columns, dialect, covariates), columns)
 
 
 def _infer_columns(model: HMM, data: Data | None) -> Columns:
     """Infer the column options of a model that was fitted in Python, and so has none saved."""
-    schema = columns_of(model)
+    schema = fitted_schema(model)
     lags = [c.lag[1] for c in (schema.covariates if schema else ()) if c.lag]
     unit, time = (None, None)
     if data is not None and is_panel(data) and labels_of(data)[0] is not None:

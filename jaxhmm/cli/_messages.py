@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _printed: list[str] = []
-of_reading: list[str] = []
+reading_messages: list[str] = []
 """The messages that this command printed before it began to fit. Its HTML report repeats them."""
 
 
@@ -16,9 +16,9 @@ def say(kind: str, message: object) -> None:
     print(f"{kind}: {text}", file=sys.stderr)
 
 
-def end_of_reading() -> None:
-    """Keep the messages so far in `of_reading`."""
-    of_reading[:] = _printed
+def keep_reading_messages() -> None:
+    """Keep the messages so far in `reading_messages`."""
+    reading_messages[:] = _printed
 
 
 def _printable(message: object) -> str:

@@ -26,12 +26,12 @@ def option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
     )
 
 
-def given(group: Any) -> dict[str, Any]:
+def given_options(group: Any) -> dict[str, Any]:
     """Return the options in a group that the user has set."""
     return {name: value for name, value in asdict(group).items() if value not in (None, [])}
 
 
-def literal(text: str) -> Any:
+def parse_value(text: str) -> Any:
     """Parse the text as JSON or as a float, and return it unchanged if it is neither."""
     with contextlib.suppress(ValueError):
         return json.loads(text)
@@ -40,7 +40,7 @@ def literal(text: str) -> Any:
     return text
 
 
-def pairs(words: list[str], name: str, keys: Collection[str] = ()) -> dict[str, str]:
+def parse_pairs(words: list[str], name: str, keys: Collection[str] = ()) -> dict[str, str]:
     """Parse the KEY=VALUE arguments of the option `name` into a dict.
 
     An argument is split at its last equals sign. If it begins with one of `keys`, it is split after
@@ -135,11 +135,11 @@ class Form:
     def covariates(self) -> list[str]:
         """The names of all columns that the model reads as covariates, binomial trials included."""
         groups = self.initial_covariates, self.transition_covariates, self.class_covariates
-        options = pairs(self.emission_options or [], "emission-options").items()
+        options = parse_pairs(self.emission_options or [], "emission-options").items()
         trials = [
             v
             for k, v in options
-            if k.rpartition(".")[2] == "trials" and isinstance(literal(v), str)
+            if k.rpartition(".")[2] == "trials" and isinstance(parse_value(v), str)
         ]
         every = (*groups, *self._regressions.values(), trials)
         return [name for group in every for name in group or ()]
@@ -151,17 +151,17 @@ class Form:
         for word in self.emission_covariates or ():
             name, names = match.groups() if (match := _REGRESSION.fullmatch(word)) else ("", word)
             found.setdefault(name, []).extend(
-                map(str, literal(names)) if name and names[0] == "[" else [names]
+                map(str, parse_value(names)) if name and names[0] == "[" else [names]
             )
         return found
 
     def keywords(self) -> dict[str, Any]:
         """Return these options as keywords of `jaxhmm.fit`."""
-        keywords = given(self)
+        keywords = given_options(self)
         for name in keywords.keys() & {"emission", "pseudocounts"}:
             first, *others = words = keywords[name]
-            found = pairs(words, name) if others or "=" in first else {"": first}
-            values = {key: literal(value) for key, value in found.items()}
+            found = parse_pairs(words, name) if others or "=" in first else {"": first}
+            values = {key: parse_value(value) for key, value in found.items()}
             if name == "pseudocounts" and not all(
                 type(v) in (int, float, list) for v in values.values()
             ):
@@ -171,9 +171,9 @@ class Form:
             main = {"mean": regressions.pop("", []) + regressions.pop("mean", [])}
             keywords["emission_covariates"] = regressions | (main if main["mean"] else {})
         options: dict[str, Any] = {}
-        for key, value in pairs(self.emission_options or [], "emission-options").items():
+        for key, value in parse_pairs(self.emission_options or [], "emission-options").items():
             column, _, name = key.rpartition(".")
-            (options.setdefault(column, {}) if column else options)[name] = literal(value)
+            (options.setdefault(column, {}) if column else options)[name] = parse_value(value)
         return keywords | {"emission_options": options or None}
 
 
@@ -198,7 +198,7 @@ class Search:
 
     def keywords(self) -> dict[str, Any]:
         """Return these options as keywords of `jaxhmm.fit`."""
-        return given(self) | {"devices": self.devices and literal(self.devices)}
+        return given_options(self) | {"devices": self.devices and parse_value(self.devices)}
 
 
 @dataclass(frozen=True)

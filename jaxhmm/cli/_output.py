@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm.cli._messages import of_reading, say
+from jaxhmm.cli._messages import reading_messages, say
 from jaxhmm.cli._options import Output, Results
 from jaxhmm.data import Data, as_csv, write_table
 from jaxhmm.results import Fit, Fits
@@ -37,7 +37,7 @@ def print_json(facts: dict[str, Any]) -> None:
     print(json.dumps(_for_json(facts), allow_nan=False, default=str))
 
 
-def deliver(table: pd.DataFrame, name: str, facts: dict[str, Any], output: Output) -> None:
+def output_table(table: pd.DataFrame, name: str, facts: dict[str, Any], output: Output) -> None:
     """Output a command's main table.
 
     With --out it is written there as CSV. With --json it is printed as JSON, together with `facts`.
@@ -77,7 +77,9 @@ def report(result: Any, output: Results, errors: str, estimates: pd.DataFrame | 
     if output.report:
         from jaxhmm.reports import write_report
 
-        write_report(result, output.report, errors=errors, estimates=estimates, notes=of_reading)
+        write_report(
+            result, output.report, errors=errors, estimates=estimates, notes=reading_messages
+        )
         say("note", f"wrote {output.report}")
 
 

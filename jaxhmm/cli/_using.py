@@ -8,14 +8,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxhmm._arguments import as_names, check_whole, require
+from jaxhmm._arguments import as_names, check_choice, check_whole
 from jaxhmm.cli import _figures, _input, _output
 from jaxhmm.cli._messages import say
-from jaxhmm.cli._options import Columns, Dialect, Output, literal, pairs
-from jaxhmm.data import Data, decoded_column, is_panel, labels_of, links
+from jaxhmm.cli._options import Columns, Dialect, Output, parse_pairs, parse_value
+from jaxhmm.data import Data, decoded_column, is_panel, labels_of, link_units
 from jaxhmm.execution import Placement, Source
-from jaxhmm.models import HMM, needed_columns, own_schema
-from jaxhmm.results import BEGINNINGS, Fit, Fits, entering, entry_of, source_of
+from jaxhmm.models import HMM, needed_columns, schema_for_model
+from jaxhmm.results import BEGIN_OPTIONS, Fit, Fits, entry_of, source_of, with_initial_distribution
 from jaxhmm.solvers import Layout
 from jaxhmm.storage import load_with_notes
 
@@ -30,7 +30,7 @@ def decode(
     output: Output,
 ) -> None:
     fit, data, columns, facts = _load_and_score(path, file, begin, columns, dialect, output)
-    _output.deliver(_output.states_table(fit, data, method, begin), "states", facts, output)
+    _output.output_table(_output.states_table(fit, data, method, begin), "states", facts, output)
     if output.out and isinstance(fit, Fit):
         drawing = _figures.regimes(
             _fit_for_plots(fit, data, begin), bool(columns.log_returns), method
@@ -53,7 +53,7 @@ def forecast(
     fit, data, columns, facts = _load_and_score(path, file, begin, columns, dialect, output)
     future = _parse_future_covariates(fit.model, covariates)
     table = fit.forecast(steps, future, data=data, plug_in=plug_in, begin=begin).to_frame()
-    _output.deliver(table, "forecast", facts, output)
+    _output.output_table(table, "forecast", facts, output)
     if output.out and isinstance(fit, Fit) and not is_panel(data):
         drawing = _figures.forecast(
             _fit_for_plots(fit, data, begin),
@@ -81,14 +81,14 @@ def simulate(
         )
         states, y = jax.device_get(drawn)
     y, traits, columns = y.reshape(states.size, -1), model.emission.describe(), {}
-    for j, column in enumerate(own_schema(model, y.shape[1]).responses):
+    for j, column in enumerate(schema_for_model(model, y.shape[1]).responses):
         is_whole = (j in traits.categories or traits.supports.get(j) == "count") and not (
             y[:, j] % 1
         ).any()
         columns[column.name] = decoded_column(y[:, j].astype(int) if is_whole else y[:, j], column)
     table = pd.DataFrame(columns, _simulation_index(saved, notes, steps, units))
     table.insert(0, "state", states.ravel(), allow_duplicates=True)
-    _output.deliver(table, "simulation", {"n_parameters": model.n_parameters}, output)
+    _output.output_table(table, "simulation", {"n_parameters": model.n_parameters}, output)
 
 
 def _simulation_index(
@@ -119,10 +119,10 @@ def _load_and_score(
     Return the fit, the data, the options that they were read with, and the figures that --json
     prints.
     """
-    require(begin, BEGINNINGS, "--begin")
+    check_choice(begin, BEGIN_OPTIONS, "--begin")
     if file is None and begin == "continue":
         raise ValueError("--begin continue needs a FILE of later data")
-    saved, data, columns = _input.resume(
+    saved, data, columns = _input.load_model_and_data(
         path, file, columns, dialect, ("weight", "weight_kind", "known_states")
     )
     _output.prepare(output.out, file)
@@ -157,7 +157,7 @@ def _check_overlap(
     )
     if source is not None and source.data is not None:
         prices = _input.read_data(file, replace(columns, log_returns=None, lags=None), dialect, [])
-        if (links(source.data, prices, False).source >= 0).any():
+        if (link_units(source.data, prices, False).source >= 0).any():
             say(
                 "warning",
                 "the file's first price has no return; begin it with the fit's last price",
@@ -172,7 +172,9 @@ def _wrap_as_fit(model: HMM, data: Data | None) -> Fit:
 
 def _fit_for_plots(fit: Fit, data: Data, begin: str) -> Fit:
     """Return a `Fit` to plot, whose data are `data` after any fitted rows that they continue."""
-    return _wrap_as_fit(entering(fit.model, begin), entry_of(fit, data, begin).whole)
+    return _wrap_as_fit(
+        with_initial_distribution(fit.model, begin), entry_of(fit, data, begin).whole
+    )
 
 
 def _check_possible(scores: pd.Series, path: Path) -> None:
@@ -185,13 +187,13 @@ def _check_possible(scores: pd.Series, path: Path) -> None:
 
 def _parse_future_covariates(model: HMM, words: list[str]) -> dict[str, Any]:
     """Parse --covariates COL=VALUE into the covariates of the steps to forecast or simulate."""
-    columns = {c.name: c for c in needed_columns(model, own_schema(model, 1))}
+    columns = {c.name: c for c in needed_columns(model, schema_for_model(model, 1))}
     future = {}
-    for name, text in pairs(words, "covariates", columns).items():
-        require(name, columns, "covariate")
+    for name, text in parse_pairs(words, "covariates", columns).items():
+        check_choice(name, columns, "covariate")
         levels = {str(level): level for level in columns[name].levels or ()}
-        value = levels.get(text, literal(text))
+        value = levels.get(text, parse_value(text))
         if isinstance(value, str) and text not in levels:
-            value = [levels.get(item, literal(item)) for item in text.split(",")]
+            value = [levels.get(item, parse_value(item)) for item in text.split(",")]
         future[name] = value
     return future

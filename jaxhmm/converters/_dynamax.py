@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhmm.converters import _parts
-from jaxhmm.converters._parts import Table, by_column, floats
+from jaxhmm.converters._parts import Table, floats, squeeze_responses
 from jaxhmm.emissions import Categorical, Emission, Gamma, Independent, Normal, Poisson
 from jaxhmm.models import HMM
 
@@ -29,7 +29,7 @@ def from_dynamax(params: Any, *, structural_zeros: bool = False) -> HMM:
             "initial.probs, transitions.transition_matrix and emissions; "
             "they are the first result of initialize or fit_em"
         ) from None
-    return _parts.converted(initial, transition, partial(_emission, emissions), structural_zeros)
+    return _parts.build_hmm(initial, transition, partial(_emission, emissions), structural_zeros)
 
 
 def _emission(emissions: Any, table: Table) -> Emission:
@@ -59,7 +59,7 @@ def _emission(emissions: Any, table: Table) -> Emission:
             probs = p.probs.reshape(len(p.probs), -1)
             return _categorical(table(np.stack([1 - probs, probs], -1)))
         case "Poisson":
-            return Poisson(by_column(p.rates))
+            return Poisson(squeeze_responses(p.rates))
         case "Gamma":
             return Gamma(p.concentration, 1 / p.rate)
         case "LinearRegression":
@@ -84,7 +84,7 @@ def _regression(biases: np.ndarray, weights: np.ndarray, covariance: np.ndarray)
             "but these covariances are not diagonal"
         )
     values = biases, np.sqrt(covariance.diagonal(0, 1, 2)), weights
-    mean, scale, coefficients = map(by_column, values)
+    mean, scale, coefficients = map(squeeze_responses, values)
     return Normal(mean, scale, coefficients, _input_names(weights.shape[-1]))
 
 

@@ -25,7 +25,7 @@ def from_hmmlearn(fitted: Any, *, structural_zeros: bool = False) -> HMM:
             "it lacks startprob_ or transmat_"
         )
     emission = partial(_emission, fitted)
-    return _parts.converted(fitted.startprob_, fitted.transmat_, emission, structural_zeros)
+    return _parts.build_hmm(fitted.startprob_, fitted.transmat_, emission, structural_zeros)
 
 
 def _emission(fitted: Any, table: Table) -> Emission:
@@ -36,7 +36,7 @@ def _emission(fitted: Any, table: Table) -> Emission:
     if hasattr(fitted, "means_"):
         return _gaussian(fitted)
     if hasattr(fitted, "lambdas_"):
-        return Poisson(_parts.by_column(floats(fitted.lambdas_)))
+        return Poisson(_parts.squeeze_responses(floats(fitted.lambdas_)))
     if hasattr(fitted, "emissionprob_") and not hasattr(fitted, "n_trials"):
         return Categorical(table(fitted.emissionprob_))
     raise ValueError(

@@ -15,7 +15,7 @@ Table = Callable[[Any], np.ndarray]
 """A function that is applied to every table of probabilities before it goes into a model."""
 
 
-def converted(
+def build_hmm(
     initial: Any, transition: Any, emission: Callable[[Table], Emission], structural_zeros: bool
 ) -> HMM:
     """Build an `HMM` from an initial law, a transition matrix and a builder of its emission.
@@ -44,7 +44,7 @@ def floats(values: Any) -> np.ndarray:
     return np.asarray(values, float)
 
 
-def by_column(values: Float[np.ndarray, "state response *rest"]) -> np.ndarray:
+def squeeze_responses(values: Float[np.ndarray, "state response *rest"]) -> np.ndarray:
     """Drop the axis of responses if there is only one response, as the families expect."""
     return values[:, 0] if values.shape[1] == 1 else values
 
@@ -52,7 +52,7 @@ def by_column(values: Float[np.ndarray, "state response *rest"]) -> np.ndarray:
 def diagonal_normal(mean: Float[np.ndarray, "state response"], scale: np.ndarray) -> Normal:
     """Build a `Normal`. `scale` has a value for each state, or for each state and response."""
     scale = np.broadcast_to(scale.reshape(len(mean), -1), mean.shape)
-    return Normal(by_column(mean), by_column(scale))
+    return Normal(squeeze_responses(mean), squeeze_responses(scale))
 
 
 def full_normal(mean: Float[np.ndarray, "state response"], covariance: np.ndarray) -> Emission:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm._tracing import is_traced, namespace
 from jaxhmm.data._blocks import Block
 from jaxhmm.data._data import Data, blocks_of, schema_of, with_blocks
-from jaxhmm.data._known import widened
+from jaxhmm.data._known import widen_state_mask
 from jaxhmm.data._schema import ELAPSED, Column
 
 
@@ -46,10 +46,10 @@ def with_state_labels(data: Data, labels: tuple) -> Data:
     schema = schema_of(data)
     own = schema.state_labels or ()
     for label in own:
-        require(label, labels, "state label")
+        check_choice(label, labels, "state label")
     places = [own.index(label) if label in own else len(own) for label in (*labels, None)]
     blocks = [
-        b._replace(allowed=widened(np.asarray(b.allowed), len(own) + 1)[..., places])
+        b._replace(allowed=widen_state_mask(np.asarray(b.allowed), len(own) + 1)[..., places])
         for b in blocks_of(data)
     ]
     return with_blocks(data, blocks, replace(schema, state_labels=labels))

@@ -14,7 +14,7 @@ from jaxhmm._tracing import Values, is_traced
 from jaxhmm.data._blocks import Block, from_rows, group_by_length
 from jaxhmm.data._known import Labels, allowed_states
 from jaxhmm.data._schema import Column, Schema, default_names
-from jaxhmm.data._weights import are_survey, check_weights
+from jaxhmm.data._weights import are_survey_weights, check_weights
 
 
 def _array_module(units: int) -> ModuleType:
@@ -170,7 +170,7 @@ def from_arrays(
     schema = Schema(
         tuple(map(Column, default_names(y.shape[-1]))),
         tuple(map(Column, names)),
-        survey=is_weighted and are_survey(weights, weight_kind),
+        survey=is_weighted and are_survey_weights(weights, weight_kind),
         state_labels=labels,
     )
     if y.ndim == 2:

@@ -37,7 +37,7 @@ class Block(NamedTuple):
     def _each(self, function: Callable) -> "Block":
         return Block._make(array if array is None else function(array) for array in self)
 
-    def slices(self, cells: int = _CHUNK_CELLS) -> Iterator["Block"]:
+    def chunks(self, cells: int = _CHUNK_CELLS) -> Iterator["Block"]:
         """Yield chunks of units as views of bounded size, so that no memory map is read whole."""
         size = max(cells // self.y.shape[1], 1)
         return (self.take(slice(i, i + size)) for i in range(0, len(self.y), size))

@@ -11,7 +11,7 @@ from jaxhmm._warnings import warn
 from jaxhmm.data import _grids
 from jaxhmm.data._grids import Grid
 from jaxhmm.data._labels import factorized
-from jaxhmm.data._time_codes import Code, are_whole, as_code
+from jaxhmm.data._time_codes import DateCode, are_whole, decode_dates
 
 AS_ROWS = "rows"
 """The value of `step` that makes each row one step, whatever the time between rows."""
@@ -49,10 +49,6 @@ class Calendar(NamedTuple):
     note: str
     """A sentence that tells the user how the times were read."""
 
-    @property
-    def is_grid(self) -> bool:
-        return self.time_step is not None or self.spacing not in (None, SPARSE)
-
 
 def calendar(
     times: pd.Index, units: np.ndarray, step: Any, where: Callable[[int, object], str]
@@ -62,7 +58,7 @@ def calendar(
     `units` holds each row's unit, counted from 0. `step` is the user's, or None to infer it.
     `where(unit, time)` names a row in an error message.
     """
-    code = None if isinstance(step, Real) and times.dtype.kind in "iuf" else as_code(times)
+    code = None if isinstance(step, Real) and times.dtype.kind in "iuf" else decode_dates(times)
     ranks = factorized(pd.Series(times if code is None else code.dates))[0]
     order = np.lexsort((ranks, units))
     times, units, ranks = times[order], units[order], ranks[order]
@@ -91,7 +87,7 @@ def calendar(
 
     first, clock = np.flatnonzero(~follows), times if code is None else code.dates
     if grid is None:
-        occasion, labels = np.arange(len(units)) - first[units], times
+        occasion = np.arange(len(units)) - first[units]
         unbroken = np.array_equal(ranks - ranks[first][units], occasion)
         offsets = ranks[first] * (unbroken or occasion.max() == ranks.max())
     else:
@@ -101,9 +97,9 @@ def calendar(
     starts = np.cumsum(lengths) - lengths
     places, labels = starts[units] + occasion, times
     if grid is not None and (absent := lengths.sum() - len(places)):
-        added = pd.Index(grid.later(*_grids.absences(grid, follows)))
+        added = pd.Index(grid.later(*_grids.skipped_occasions(grid, follows)))
         merged = np.argsort(np.r_[places, np.setdiff1d(np.arange(len(places) + absent), places)])
-        labels = times.append(added if code is None else code.spell(added))[merged].rename(
+        labels = times.append(added if code is None else code.encode(added))[merged].rename(
             times.name
         )
         clock = clock.append(added)[merged]
@@ -123,12 +119,14 @@ def calendar(
     return Calendar(order, places, lengths, offsets, labels, elapsed, time_step, spacing, note)
 
 
-def _find_grid(times: pd.Index, code: Code | None, follows: np.ndarray, step: Any) -> Grid | None:
+def _find_grid(
+    times: pd.Index, code: DateCode | None, follows: np.ndarray, step: Any
+) -> Grid | None:
     """Return the grid of the sorted times, or None. Raise an error if they do not fit `step`."""
     if code is not None and step is None:
-        return _grids.of_dates(code.dates, follows)
+        return _grids.infer_date_grid(code.dates, follows)
     if code is not None:
-        grid = _grids.asked_of_dates(code.dates, follows, step)
+        grid = _grids.date_grid_with_step(code.dates, follows, step)
     elif not pd.api.types.is_numeric_dtype(times) or not np.isfinite(times.to_numpy(float)).all():
         if step is not None:
             raise ValueError(f"a step needs numbers or dates in time column {times.name!r}")
@@ -136,8 +134,8 @@ def _find_grid(times: pd.Index, code: Code | None, follows: np.ndarray, step: An
     elif step is not None and not _is_positive_number(step):
         raise ValueError(f"time column {times.name!r} does not move in steps of {step!r}")
     elif are_whole(times) and (step is None or step % 1 == 0):
-        grid = _grids.of_counts(times.to_numpy(np.int64), follows, step and int(step))
-    elif (found := _grids.of_fractions(times.to_numpy(float), follows, step)) is None:
+        grid = _grids.grid_of_integers(times.to_numpy(np.int64), follows, step and int(step))
+    elif (found := _grids.grid_of_floats(times.to_numpy(float), follows, step)) is None:
         return None
     else:
         grid = found
@@ -187,7 +185,7 @@ def _elapsed(clock: pd.Index, starts: np.ndarray) -> np.ndarray | None:
     return elapsed
 
 
-def _note(name: object, code: Code | None, grid: Grid | None, absent: int, moved: bool) -> str:
+def _note(name: object, code: DateCode | None, grid: Grid | None, absent: int, moved: bool) -> str:
     """Write the sentence that tells the user how the times were read."""
     subject = "The index" if name is None else f"Time {name!r}"
     words = subject + (f", read as {code.name}," if code and code.name != "dates" else "")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxhmm._arguments import as_floats
 from jaxhmm.data._data import Data, as_data, in_time_order, is_panel, labels_of
-from jaxhmm.data._foreign import in_pandas
+from jaxhmm.data._foreign import as_pandas
 from jaxhmm.data._times import holds_dates, panel_levels
 
 _INFINITE, _EMPTY = "it holds infinite values", "it is empty"
@@ -20,7 +20,7 @@ def as_panel(series: Any) -> tuple[Data, dict[int, str]]:
 
     A series that `Data` would refuse is replaced by missing values, so that it keeps its position.
     """
-    series = in_pandas(series)
+    series = as_pandas(series)
     if isinstance(series, pd.Series | pd.DataFrame) and panel_levels(series.index):
         series = panel if is_panel(panel := as_data(series)) else series
     if isinstance(series, pd.DataFrame):

@@ -14,11 +14,11 @@ from jaxhmm._warnings import warn
 from jaxhmm.data import _arrays, _frames, _times, _wide
 from jaxhmm.data._blocks import Block, positions
 from jaxhmm.data._calendar import AS_ROWS
-from jaxhmm.data._foreign import in_pandas
+from jaxhmm.data._foreign import as_pandas
 from jaxhmm.data._known import allowed_states
-from jaxhmm.data._labels import encode, matched, only_counts
+from jaxhmm.data._labels import align_to_labels, encode, is_default_index
 from jaxhmm.data._rows import Rows
-from jaxhmm.data._schema import Column, Schema, place
+from jaxhmm.data._schema import Column, Schema, describe_occasion
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,17 +56,17 @@ class Data:
         arguments are aligned with that index. An index of dates, or one with a name such as "year",
         is read like the time column of `from_frame`. `step` is as in `from_frame`.
         """
-        y, covariates, known_states = map(in_pandas, (y, covariates, known_states))
+        y, covariates, known_states = map(as_pandas, (y, covariates, known_states))
         index = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
         if isinstance(covariates, pd.DataFrame):
             covariates = dict(covariates.items())
         if isinstance(covariates, Mapping):
             covariates = {
-                name: [matched(x, index, f"covariate {name!r}", strict=True)]
+                name: [align_to_labels(x, index, f"covariate {name!r}", strict=True)]
                 for name, x in covariates.items()
             }
         elif covariates is not None:
-            covariates = [matched(covariates, index, "covariates", strict=True)]
+            covariates = [align_to_labels(covariates, index, "covariates", strict=True)]
         labelled = y.to_frame("y" if y.name is None else y.name) if isinstance(y, pd.Series) else y
         if isinstance(labelled, pd.DataFrame) and not labelled.empty:
             coded = [encode(v, str(name), response=True) for name, v in labelled.items()]
@@ -74,7 +74,7 @@ class Data:
         y = _arrays.as_floats(y, "y")
         if y.ndim not in (1, 2):
             raise ValueError(f"a series has shape (T,) or (T, d), not {y.shape}; see Data.panel")
-        known, labels = matched(known_states, index, "known_states", strict=True), None
+        known, labels = align_to_labels(known_states, index, "known_states", strict=True), None
         if isinstance(known, pd.Series):
             known, labels = allowed_states(known)
         if known is not None:
@@ -109,7 +109,7 @@ class Data:
         or the keys of a dict of series, label the units, and other pandas objects and dicts are
         aligned with those labels.
         """
-        y, covariates, units = in_pandas(y), in_pandas(covariates), None
+        y, covariates, units = as_pandas(y), as_pandas(covariates), None
         waves = y.columns if isinstance(y, pd.DataFrame) else None
         if isinstance(y, Mapping):
             y, units = list(y.values()), pd.Index(list(y), tupleize_cols=False)
@@ -118,23 +118,23 @@ class Data:
 
         def aligned(values: Any, what: str) -> Any:
             if isinstance(values, Mapping) and units is not None:
-                return matched(pd.Series(values), units, what, strict=True).tolist()
+                return align_to_labels(pd.Series(values), units, what, strict=True).tolist()
             if isinstance(values, pd.DataFrame) and waves is not None and set(values) == set(waves):
                 values = values[waves]
-            return matched(values, units, what)
+            return align_to_labels(values, units, what)
 
         if isinstance(covariates, Mapping):
             covariates = {name: aligned(x, f"covariate {name!r}") for name, x in covariates.items()}
         blocks, schema, rows = _arrays.from_arrays(
             y, aligned(lengths, "lengths"), aligned(weights, "weights"),
-            matched(covariates, units, "covariates", strict=True),
+            align_to_labels(covariates, units, "covariates", strict=True),
             aligned(known_states, "known_states"), weight_kind,
         )  # fmt: skip
         listed = y if isinstance(y, list | tuple) else [y[:0]]
         if listed is y and all(isinstance(one, pd.DataFrame) for one in y):
             columns = tuple(Column(str(name)) for name in y[0].columns)
             schema = replace(schema, responses=columns, named=True)
-        if units is not None and (only_counts(units) or not units.is_unique):
+        if units is not None and (is_default_index(units) or not units.is_unique):
             units = None
         if units is not None:
             units = units.to_flat_index().rename(units.name or "unit")
@@ -183,7 +183,7 @@ class Data:
         """
         if step is not None and time_step is not None:
             raise ValueError("give step or time_step, not both")
-        frame = in_pandas(frame)
+        frame = as_pandas(frame)
         if not isinstance(frame, pd.DataFrame):
             raise ValueError(f"from_frame takes a table, not {type(frame).__name__}")
         roles = _frames.Roles.of(frame, response, unit, time, weight, covariates, known_states)
@@ -195,7 +195,7 @@ class Data:
             _wide.check_not_wide(
                 frame.columns, roles.response, rows.lengths.max() == 1 if roles.unit else None
             )
-        return assembled(rows, bool(roles.unit))._checked()
+        return data_from_rows(rows, bool(roles.unit))._checked()
 
     @classmethod
     def from_wide(
@@ -216,7 +216,9 @@ class Data:
         each unit, or stems; or is `{name: column or columns}`. `times` labels the waves; by default
         they have the numbers in the columns' names. Other keywords are those of `from_frame`.
         """
-        long, roles = _wide.lengthened(in_pandas(frame), response, unit, covariates, weight, times)
+        long, roles = _wide.wide_to_long(
+            as_pandas(frame), response, unit, covariates, weight, times
+        )
         return cls.from_frame(long, **roles, **options)
 
     @property
@@ -273,14 +275,14 @@ class Data:
         """Return `self`, or raise an error if a response or covariate is infinite."""
         if _arrays.is_traced(self._blocks):
             return self
-        for block in slices_of(self):
+        for block in chunks_of(self):
             for values, columns in zip(
                 (block.y, block.x), (self._schema.responses, self._schema.covariates), strict=False
             ):
                 for unit, row, j in np.argwhere(np.isinf(values) & block.observed()[..., None])[:1]:
                     raise ValueError(
                         f"column {columns[j].name!r} is infinite for "
-                        f"{place_in(self, block, unit, row)}"
+                        f"{describe_row(self, block, unit, row)}"
                     )
         return self
 
@@ -312,7 +314,7 @@ def _check_index(table: pd.DataFrame) -> None:
 
 
 def rows_of(data: Data) -> Rows:
-    """Convert `Data` to `Rows`, a long table without padding. The inverse is `assembled`."""
+    """Convert `Data` to `Rows`, a long table without padding. The inverse is `data_from_rows`."""
     y, x, allowed, lengths, weights, offsets, _ = zip(*data._blocks, strict=True)
     owner = np.repeat(np.arange(data.n_units), by_unit(data, lengths))
     times = data.index.get_level_values(-1) if data._times is None else data._times
@@ -324,7 +326,7 @@ def rows_of(data: Data) -> Rows:
     )  # fmt: skip
 
 
-def assembled(rows: Rows, panel: bool) -> Data:
+def data_from_rows(rows: Rows, panel: bool) -> Data:
     """Build `Data` from `Rows` that are sorted by unit and then by time."""
     max_length = int(rows.lengths.max())
     return Data(rows.blocks(), rows.schema, max_length, panel, rows.units, rows.times, rows.notes)
@@ -336,10 +338,16 @@ def in_time_order(data: Data, step: Any = None) -> Data:
     If the labels are not times, `data` itself is returned, which callers test with `is`.
     """
     index = data._times
-    if index is None or _arrays.is_traced(data._blocks) or (step is None and only_counts(index)):
+    if (
+        index is None
+        or _arrays.is_traced(data._blocks)
+        or (step is None and is_default_index(index))
+    ):
         return data
-    rows = _frames.by_index(rows_of(data), index, step)
-    return data if rows is None else replace(assembled(rows, data._is_panel), _units=data._units)
+    rows = _frames.order_by_index(rows_of(data), index, step)
+    return (
+        data if rows is None else replace(data_from_rows(rows, data._is_panel), _units=data._units)
+    )
 
 
 def decoded_column(values: np.ndarray, column: Column) -> np.ndarray | pd.Categorical:
@@ -426,7 +434,7 @@ def notes_of(data: Data) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def series_of(data: Data, position: int) -> Data:
+def unit_as_series(data: Data, position: int) -> Data:
     """Return the unit at `position` as a single series."""
     block = next(b for b in data._blocks if position in b.units)
     row = int(np.flatnonzero(block.units == position)[0])
@@ -440,7 +448,7 @@ def series_of(data: Data, position: int) -> Data:
     return Data((own._replace(units=np.zeros(1, int)),), schema, rows, False, None, times)
 
 
-def units_of(data: Data, chosen: np.ndarray) -> Data:
+def select_units(data: Data, chosen: np.ndarray) -> Data:
     """Return the panel of the units for which the mask `chosen` is true, with their labels."""
     if chosen.all():
         return data
@@ -471,14 +479,14 @@ def by_occasion(data: Data, arrays: Sequence[Values]) -> np.ndarray:
     return rows
 
 
-def slices_of(data: Data) -> Iterator[Block]:
+def chunks_of(data: Data) -> Iterator[Block]:
     """Yield every block in NumPy chunks of bounded size, for scanning the data on the host."""
     for block in data._blocks:
-        yield from block.in_numpy().slices()
+        yield from block.in_numpy().chunks()
 
 
-def place_in(data: Data, block: Block, unit: int, row: int) -> str:
+def describe_row(data: Data, block: Block, unit: int, row: int) -> str:
     """Name a unit and row of `block` by the user's labels, for an error message."""
     position = int(block.units[unit])
     time = row if data._times is None else data._times[data.lengths[:position].sum() + row]
-    return place(data.units if data._is_panel else None, position, time)
+    return describe_occasion(data.units if data._is_panel else None, position, time)

@@ -5,10 +5,10 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from jaxhmm.data.files.arrow import column_in_pandas
+from jaxhmm.data.files.arrow import arrow_to_series
 
 
-def in_pandas(table: Any) -> Any:
+def as_pandas(table: Any) -> Any:
     """Convert a Polars or Arrow table or column to pandas. Anything else is returned as it is."""
     library = type(table).__module__.partition(".")[0]
     if library == "polars":
@@ -16,14 +16,14 @@ def in_pandas(table: Any) -> Any:
     if library != "pyarrow":
         return table
     if isinstance(table, pa.Array | pa.ChunkedArray):
-        return column_in_pandas(table).rename(None)
+        return arrow_to_series(table).rename(None)
     if isinstance(table, pa.RecordBatchReader):
         table = table.read_all()
     if not isinstance(table, pa.Table | pa.RecordBatch):
         return table
     if table.schema.pandas_metadata:  # The metadata let Arrow restore the pandas index.
         return table.to_pandas()
-    frame = pd.DataFrame(dict(enumerate(map(column_in_pandas, table.columns))))
+    frame = pd.DataFrame(dict(enumerate(map(arrow_to_series, table.columns))))
     return frame.set_axis(table.schema.names, axis=1)
 
 
@@ -38,5 +38,5 @@ def _from_polars(table: Any) -> Any:
         return table
     if table.dtype == pl.Categorical:  # Its levels are only in order of first appearance.
         table = table.cast(pl.String)
-    column = column_in_pandas(table.to_arrow()).rename(table.name or None)
+    column = arrow_to_series(table.to_arrow()).rename(table.name or None)
     return column.cat.as_ordered() if table.dtype == pl.Enum else column

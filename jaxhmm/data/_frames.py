@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxhmm._arguments import as_floats, as_names, check_whole, require
+from jaxhmm._arguments import as_floats, as_names, check_choice, check_whole
 from jaxhmm._warnings import warn
 from jaxhmm.data import _times
 from jaxhmm.data._calendar import AS_ROWS, calendar
@@ -14,8 +14,8 @@ from jaxhmm.data._known import allowed_states
 from jaxhmm.data._labels import encode, unit_codes
 from jaxhmm.data._prices import as_returns
 from jaxhmm.data._rows import Rows, on_calendar, with_lags
-from jaxhmm.data._schema import Column, Schema, place
-from jaxhmm.data._weights import are_survey, check_weights
+from jaxhmm.data._schema import Column, Schema, describe_occasion
+from jaxhmm.data._weights import are_survey_weights, check_weights
 
 
 class Roles(NamedTuple):
@@ -49,14 +49,14 @@ def from_frame(
     """Convert a long table to `Rows` in time order. The options are those of `Data.from_frame`."""
     check_whole("lags", lags, 0)
     frame = _with_columns(frame, roles)
-    rows, where = _as_rows(frame, roles, weight_kind), partial(place, None)
+    rows, where = _as_rows(frame, roles, weight_kind), partial(describe_occasion, None)
     if roles.unit:
-        where = partial(place, rows.units)
+        where = partial(describe_occasion, rows.units)
     if roles.time:
-        times = pd.Index(_times.combined(frame[roles.time]))
+        times = pd.Index(_times.combine_time_columns(frame[roles.time]))
         found = calendar(times, rows.owner, step, where)
-        rows = on_calendar(rows, found, fill_gaps).noted(found.note)
-    elif (timed := by_index(rows, frame.index, step, fill_gaps)) is not None:
+        rows = on_calendar(rows, found, fill_gaps).with_note(found.note)
+    elif (timed := order_by_index(rows, frame.index, step, fill_gaps)) is not None:
         rows = timed
     else:
         if step != AS_ROWS:
@@ -64,7 +64,7 @@ def from_frame(
             _times.check_row_order(
                 others, rows.owner, 'name it as time= (--time), or pass step="rows"'
             )
-        rows = rows.taken(np.argsort(rows.owner, kind="stable"))
+        rows = rows.select_rows(np.argsort(rows.owner, kind="stable"))
         rows = rows._replace(times=pd.Index(rows.positions, name="time")) if roles.unit else rows
     if log_returns:
         is_dated = any(column.implied for column in rows.schema.covariates)
@@ -72,12 +72,12 @@ def from_frame(
     return with_lags(rows, lags) if lags else rows
 
 
-def by_index(rows: Rows, index: pd.Index, step: Any, fill_gaps: bool = False) -> Rows | None:
+def order_by_index(rows: Rows, index: pd.Index, step: Any, fill_gaps: bool = False) -> Rows | None:
     """Put the rows in time order by `index`, with a blank row for each skipped occasion.
 
     Return None if the index does not hold times, or if a time repeats within a unit.
     """
-    if (times := _times.time_of(index)) is None:
+    if (times := _times.times_of_index(index)) is None:
         if step is None or step == AS_ROWS or not pd.api.types.is_numeric_dtype(index):
             return None
         times = index
@@ -90,10 +90,10 @@ def by_index(rows: Rows, index: pd.Index, step: Any, fill_gaps: bool = False) ->
                 "stand; sort them, or for a panel name its unit in Data.from_frame"
             )
         return None
-    found = calendar(times, rows.owner, step, partial(place, None))
+    found = calendar(times, rows.owner, step, partial(describe_occasion, None))
     if len(found.labels) == len(index):  # Every row keeps the label that it came with.
         found = found._replace(labels=index[found.order] if len(rows.units) == 1 else found.labels)
-    return on_calendar(rows, found, fill_gaps).noted(found.note)
+    return on_calendar(rows, found, fill_gaps).with_note(found.note)
 
 
 def _with_columns(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
@@ -102,7 +102,7 @@ def _with_columns(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
     in_index = [n for n in frame.index.names if n in wanted and n not in frame.columns]
     frame = frame.reset_index(in_index) if in_index else frame
     for name in wanted:
-        require(name, frame.columns, "column")
+        check_choice(name, frame.columns, "column")
         if isinstance(frame[name], pd.DataFrame):
             raise ValueError(f"more than one column is called {name!r}")
     if frame.empty or not roles.response:
@@ -138,10 +138,10 @@ def _as_rows(frame: pd.DataFrame, roles: Roles, weight_kind: str | None) -> Rows
             when = frame[roles.time[0]].iloc[row] if roles.time else frame.index[row]
             raise ValueError(
                 f"weight {name!r} is missing or changes within its unit, for "
-                + place(units if roles.unit else None, owner[row], when)
+                + describe_occasion(units if roles.unit else None, owner[row], when)
             )
         check_weights(weights)
-    survey = are_survey(weights, weight_kind)
+    survey = are_survey_weights(weights, weight_kind)
     schema = Schema(responses, covariates, True, survey=survey, state_labels=labels)
     return Rows(
         y, x, allowed, owner, frame.index, units, weights, np.zeros(len(units), int), schema

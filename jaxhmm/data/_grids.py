@@ -47,7 +47,7 @@ def _common_step(ticks: np.ndarray, follows: np.ndarray) -> int:
     return int(np.gcd.reduce(intervals)) or 1
 
 
-def of_counts(ticks: np.ndarray, follows: np.ndarray, step: int | None = None) -> Grid:
+def grid_of_integers(ticks: np.ndarray, follows: np.ndarray, step: int | None = None) -> Grid:
     """Return the grid of whole-number times. Its step is inferred unless it is given."""
     step = _common_step(ticks, follows) if step is None else step
     return Grid(ticks, step, str(step), lambda rows, n: ticks[rows] + n)
@@ -62,7 +62,7 @@ def _nearest_ticks(values: np.ndarray, follows: np.ndarray, size: Any) -> np.nda
     return (np.round((values - first) / size) + np.round((first - values.min()) / size)).astype(int)
 
 
-def of_fractions(values: np.ndarray, follows: np.ndarray, step: float | None) -> Grid | None:
+def grid_of_floats(values: np.ndarray, follows: np.ndarray, step: float | None) -> Grid | None:
     """Return the grid of real-valued times, or None if `step` is None and none can be inferred."""
     gaps = np.diff(values)[follows[1:]]
     if step is None:
@@ -120,7 +120,7 @@ def _fixed_step_grid(dates: pd.DatetimeIndex, follows: np.ndarray, size: pd.Time
     return Grid(_nearest_ticks(values, follows, length), 1, spacing, later)
 
 
-def asked_of_dates(dates: pd.DatetimeIndex, follows: np.ndarray, step: Any) -> Grid:
+def date_grid_with_step(dates: pd.DatetimeIndex, follows: np.ndarray, step: Any) -> Grid:
     """Return the grid of dates for a step that the user gave, such as "1h" or "3 months"."""
     step = pd.Timedelta(step) if isinstance(step, np.timedelta64) else step
     number, unit = re.fullmatch(r"\s*(\d*)\s*(.*?)\s*", str(step), re.S).groups()  # type: ignore[union-attr]
@@ -147,7 +147,7 @@ def asked_of_dates(dates: pd.DatetimeIndex, follows: np.ndarray, step: Any) -> G
     return _fixed_step_grid(dates, follows, size)
 
 
-def of_dates(dates: pd.DatetimeIndex, follows: np.ndarray) -> Grid | None:
+def infer_date_grid(dates: pd.DatetimeIndex, follows: np.ndarray) -> Grid | None:
     """Infer the grid of some dates. Return None for trading days or hours, or irregular dates."""
     if not (pairs := follows[1:]).any():
         return None
@@ -185,14 +185,14 @@ def _same_day_of_month(dates: pd.DatetimeIndex, pairs: np.ndarray) -> bool:
 
 def _gaps_are_closed_hours(dates: pd.DatetimeIndex, grid: Grid, follows: np.ndarray) -> bool:
     """Return whether many gaps are nights or weekends: hours or days that never have a row."""
-    holes = grid.later(*absences(grid, follows))
+    holes = grid.later(*skipped_occasions(grid, follows))
     closed = (holes.day_of_week == 5) & (5 not in dates.day_of_week)
     if (days := dates.normalize()).nunique() > 1:
         closed |= ~(holes - holes.normalize()).isin(dates - days)
     return bool(closed.mean() > 0.3)
 
 
-def absences(grid: Grid, follows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def skipped_occasions(grid: Grid, follows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each occasion that has no row, return the previous row and the ticks since that row."""
     counts = np.where(follows[1:], np.diff(grid.ticks) // grid.step - 1, 0)
     rows = np.repeat(np.arange(len(counts)), counts)

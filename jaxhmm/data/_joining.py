@@ -10,12 +10,12 @@ import pandas as pd
 
 from jaxhmm._warnings import warn
 from jaxhmm.data._calendar import SPARSE, calendar
-from jaxhmm.data._data import Data, assembled, is_panel, labels_of, rows_of
-from jaxhmm.data._known import widened
+from jaxhmm.data._data import Data, data_from_rows, is_panel, labels_of, rows_of
+from jaxhmm.data._known import widen_state_mask
 from jaxhmm.data._rows import Rows
-from jaxhmm.data._schema import ELAPSED, Column, place
-from jaxhmm.data._time_codes import as_code
-from jaxhmm.data._times import time_of
+from jaxhmm.data._schema import ELAPSED, Column, describe_occasion
+from jaxhmm.data._time_codes import decode_dates
+from jaxhmm.data._times import times_of_index
 
 _LONG_WAIT = 7
 """With irregular times, a wait is a gap if it exceeds this many median intervals.
@@ -35,13 +35,13 @@ class Links(NamedTuple):
     """The time between those two rows, or NaN if it is unknown."""
 
 
-def links(earlier: Data, later: Data, force: bool) -> Links:
+def link_units(earlier: Data, later: Data, force: bool) -> Links:
     """Find the earlier unit, if any, from which each later unit carries on.
 
     A unit carries on if its times come after its earlier ones. With `force`, it does so whatever
     its times are.
     """
-    source = same_units(earlier, later, force)
+    source = match_units(earlier, later, force)
     follows, skipped, elapsed = np.zeros(len(source), bool), 0 * source, np.nan * source
     before, after = labels_of(earlier)[1], labels_of(later)[1]
     if before is not None and after is not None and (source >= 0).any():
@@ -50,7 +50,7 @@ def links(earlier: Data, later: Data, force: bool) -> Links:
     return Links(np.where(follows | force, source, -1), skipped, elapsed)
 
 
-def same_units(earlier: Data, later: Data, force: bool) -> np.ndarray:
+def match_units(earlier: Data, later: Data, force: bool) -> np.ndarray:
     """Return the position of each later unit in the earlier data, or -1 if it is not there.
 
     Units are matched by label, or else by position if their numbers are equal. With `force`, every
@@ -80,12 +80,14 @@ def _compare_times(old: Rows, new: Rows, source: np.ndarray) -> tuple[np.ndarray
     The gap is returned as `Links.skipped` and `Links.elapsed`.
     """
     times = old.times.append(new.times)
-    times = pd.Index(told if (told := time_of(times)) is not None else times).rename(old.times.name)
+    times = pd.Index(told if (told := times_of_index(times)) is not None else times).rename(
+        old.times.name
+    )
     if isinstance(old.times, pd.CategoricalIndex) != isinstance(times, pd.CategoricalIndex):
         raise TypeError("labels of different orders")
     if times.inferred_type == "string":
         raise TypeError("text has no order in time")
-    code = None if old.schema.time_step else as_code(times)
+    code = None if old.schema.time_step else decode_dates(times)
     clock = times if code is None else code.dates
     last, first = (old.starts + old.lengths - 1)[source], len(old.y) + new.starts
     follows = (source >= 0) & np.asarray(clock[first] > clock[last])
@@ -101,7 +103,9 @@ def _compare_times(old: Rows, new: Rows, source: np.ndarray) -> tuple[np.ndarray
     if step:  # Count the occasions between the two rows on the grid of the earlier data.
         owner = np.arange(len(pairs)) // 2
         try:
-            skipped[follows] = calendar(times[pairs], owner, step, partial(place, None)).lengths - 2
+            skipped[follows] = (
+                calendar(times[pairs], owner, step, partial(describe_occasion, None)).lengths - 2
+            )
         except ValueError as error:
             warn(f"these data are off the fit's grid, so they do not carry on from it: {error}")
             raise
@@ -116,7 +120,7 @@ def _compare_times(old: Rows, new: Rows, source: np.ndarray) -> tuple[np.ndarray
     return follows, skipped, elapsed
 
 
-def joined(
+def prepend_earlier_rows(
     earlier: Data,
     later: Data,
     found: Links,
@@ -148,7 +152,7 @@ def joined(
         blanks = [
             np.ones((len(p.y), 1), bool) if p.allowed is None else p.allowed for p in (old, new)
         ]
-        allowed = np.concatenate([widened(m, max(masks)) for m in blanks])[places] | is_gap
+        allowed = np.concatenate([widen_state_mask(m, max(masks)) for m in blanks])[places] | is_gap
     for j, column in enumerate(new.schema.covariates):
         first = (rows.starts + lead)[carries]
         if (
@@ -179,7 +183,7 @@ def joined(
         elapsed = np.where(is_new, new.schema.time_step or 1.0, _elapsed(rows_of(earlier))[kept])
         elapsed[(rows.starts + lead)[carries]] = np.nan_to_num(found.elapsed[carries], nan=1)
         rows = rows.with_covariates([Column(ELAPSED, implied=True)], [elapsed])
-    return assembled(rows, is_panel(later)), lead
+    return data_from_rows(rows, is_panel(later)), lead
 
 
 def _elapsed(rows: Rows) -> np.ndarray:

@@ -52,7 +52,7 @@ def _from_numbers(known: Any) -> np.ndarray:
     return unknown | (known == np.arange(np.max(known, initial=0, where=~unknown) + 2))
 
 
-def widened(allowed: np.ndarray, states: int) -> np.ndarray:
+def widen_state_mask(allowed: np.ndarray, states: int) -> np.ndarray:
     """Pad the mask to at least `states` states. New states are allowed only in unknown rows."""
     unnamed = allowed.all(-1, keepdims=True).repeat(max(states - allowed.shape[-1], 0), -1)
     return np.concatenate([allowed, unnamed], -1)

@@ -48,12 +48,14 @@ def unit_codes(parts: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
     return codes.ravel(), joined_labels.rename("/".join(map(str, parts)))
 
 
-def only_counts(index: pd.Index) -> bool:
+def is_default_index(index: pd.Index) -> bool:
     """Return whether this is pandas' default index: 0, 1, 2, ... with no name."""
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
-def matched(values: Any, labels: pd.Index | None, what: str, *, strict: bool = False) -> Any:
+def align_to_labels(
+    values: Any, labels: pd.Index | None, what: str, *, strict: bool = False
+) -> Any:
     """Put the rows of a pandas object in the order of `labels`. Anything else is left alone.
 
     If its index cannot be aligned with the labels, `strict` raises an error that calls it `what`.
@@ -70,7 +72,7 @@ def matched(values: Any, labels: pd.Index | None, what: str, *, strict: bool = F
     message = f"{what} is not labelled like the responses; "
     if strict:
         raise ValueError(message + "pass its .to_numpy() to match them by position")
-    if not only_counts(values.index) and not only_counts(labels):
+    if not is_default_index(values.index) and not is_default_index(labels):
         warn(message + "it is matched by position, which its .to_numpy() would ask for")
     return values
 

@@ -27,10 +27,12 @@ def as_returns(rows: Rows, skips_blanks: bool, where: Callable[[int, object], st
     units = len(rows.units)
     if skips_blanks:  # A unit with no price at all stays, with every return missing.
         is_priced = ~np.isnan(rows.y).all(1)
-        rows = rows.taken(is_priced | (np.bincount(rows.owner, is_priced) == 0)[rows.owner])
+        rows = rows.select_rows(is_priced | (np.bincount(rows.owner, is_priced) == 0)[rows.owner])
     logs = np.log(rows.y.astype(float))
     before = pd.DataFrame(logs).groupby(rows.owner).ffill().to_numpy() if skips_blanks else logs
-    rows = rows._replace(y=100 * (logs - np.roll(before, 1, 0))).taken(rows.positions > 0)
+    rows = rows._replace(y=100 * (logs - np.roll(before, 1, 0))).select_rows(rows.positions > 0)
     if len(rows.units) and (lost := units - len(rows.units)):
         warn(f"units with only one price, so no return, are left out: {lost:,} of them")
-    return rows.noted("The responses are log-returns, so the first price of a series has no row.")
+    return rows.with_note(
+        "The responses are log-returns, so the first price of a series has no row."
+    )

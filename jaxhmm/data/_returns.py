@@ -8,8 +8,8 @@ import pandas as pd
 from jaxhmm._arguments import as_floats
 from jaxhmm._warnings import warn
 from jaxhmm.data import _frames, _times
-from jaxhmm.data._data import assembled
-from jaxhmm.data._foreign import in_pandas
+from jaxhmm.data._data import data_from_rows
+from jaxhmm.data._foreign import as_pandas
 
 
 def log_returns(prices: Any, *, step: Any = None) -> Any:
@@ -20,7 +20,7 @@ def log_returns(prices: Any, *, step: Any = None) -> Any:
     the change from the last available price. If the index is a panel's, returns are computed within
     each unit.
     """
-    prices = in_pandas(prices)
+    prices = as_pandas(prices)
     if isinstance(prices, pd.Series):
         name = "prices" if prices.name is None else prices.name
         return log_returns(prices.to_frame(name), step=step).iloc[:, 0].rename(prices.name)
@@ -46,7 +46,7 @@ def log_returns(prices: Any, *, step: Any = None) -> Any:
     rows = _frames.from_frame(table, roles, step=step, log_returns=True)
     labels = rows.times
     if levels:
-        labels = assembled(rows, True).index
+        labels = data_from_rows(rows, True).index
         if index.nlevels == 2:
             labels = (labels if levels[1] else labels.swaplevel()).set_names(index.names)
     return pd.DataFrame(rows.y, labels, prices.columns)

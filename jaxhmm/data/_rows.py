@@ -50,7 +50,7 @@ class Rows(NamedTuple):
         sizes = self.lengths.astype(np.int32), self.weights, self.offsets.astype(np.int32)
         return from_rows(self.y, self.x, self.allowed, *sizes)
 
-    def taken(self, rows: np.ndarray) -> "Rows":
+    def select_rows(self, rows: np.ndarray) -> "Rows":
         """Keep the rows that an index array or a mask selects, and drop units left with none."""
         kept, owner = np.unique(self.owner[rows], return_inverse=True)
         return Rows(
@@ -59,7 +59,7 @@ class Rows(NamedTuple):
             self.schema, self.notes,
         )  # fmt: skip
 
-    def noted(self, note: str) -> "Rows":
+    def with_note(self, note: str) -> "Rows":
         return self._replace(notes=(*self.notes, note))
 
     def with_covariates(self, columns: list[Column], values: list[np.ndarray]) -> "Rows":
@@ -125,11 +125,11 @@ def with_lags(rows: Rows, lags: int) -> Rows:
         Column(f"{responses[j].name}_lag{lag}", responses[j].levels, (j, lag)) for j, lag in pairs
     ]
     values = [np.roll(rows.y[:, j], lag) for j, lag in pairs]
-    rows = rows.with_covariates(columns, values).taken(rows.positions >= lags)
+    rows = rows.with_covariates(columns, values).select_rows(rows.positions >= lags)
     lacking = np.isnan(rows.x[:, -len(pairs) :]).any(1) & ~np.isnan(rows.y).all(1)
     if not short and not lacking.any():
         return rows
     parts = [f"{lacking.sum():,} rows that follow a missing response"] * bool(lacking.any())
     parts += [f"{short:,} units with no more than {lags} rows"] * bool(short)
     warn(note := f"for lack of a lag, {' and '.join(parts)} are left out")
-    return rows._replace(y=np.where(lacking[:, None], np.nan, rows.y)).noted(f"F{note[1:]}.")
+    return rows._replace(y=np.where(lacking[:, None], np.nan, rows.y)).with_note(f"F{note[1:]}.")

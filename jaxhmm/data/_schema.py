@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 from jaxtyping import Float
 
-from jaxhmm._arguments import as_names, require
+from jaxhmm._arguments import as_names, check_choice
 from jaxhmm._tracing import Values
 
 ELAPSED = "time_elapsed"
@@ -75,7 +75,7 @@ class Schema:
         columns = {column.name: column for column in self.covariates}
         names = as_names(names)
         for name in names:
-            require(name, columns, "covariate")
+            check_choice(name, columns, "covariate")
         return tuple(term for name in dict.fromkeys(names) for term in columns[name].terms)
 
     def design(
@@ -95,7 +95,7 @@ def default_names(width: int) -> list[str]:
     return ["y"] if width == 1 else [f"y{j}" for j in range(width)]
 
 
-def place(units: pd.Index | None, position: int, time: object) -> str:
+def describe_occasion(units: pd.Index | None, position: int, time: object) -> str:
     """Name an occasion by the user's labels, for an error message.
 
     `units` is None for a single series.

@@ -35,7 +35,7 @@ class Tile(NamedTuple):
         ones = jnp.ones_like(self.y[:, 0])
         return jnp.stack([ones, *(self.covariates[term] for term in terms)], 1)
 
-    def spread(self) -> "Tile":
+    def broadcast_covariates(self) -> "Tile":
         """Return the tile with every covariate, even a constant one, broadcast to (time, lanes)."""
         shape = self.y[:, 0].shape
         return self._replace(

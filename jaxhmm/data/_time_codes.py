@@ -9,51 +9,51 @@ import pandas as pd
 
 from jaxhmm.data._times import as_dates
 from jaxhmm.data.files.date_column import DATE_NAME
-from jaxhmm.data.files.names import fold
+from jaxhmm.data.files.names import normalize_name
 
 _SERIAL_OF_1970 = 25569
 """The number that spreadsheets give to 1970-01-01."""
 _YEARS = ("year", "yr", "yy")
 
 
-class Code(NamedTuple):
+class DateCode(NamedTuple):
     """A time column decoded as dates, with the name of its format, such as "YYYYMM"."""
 
     name: str
     dates: pd.DatetimeIndex
-    spell: Callable[[pd.DatetimeIndex], pd.Index]
+    encode: Callable[[pd.DatetimeIndex], pd.Index]
     """A function that writes other dates in the column's own format."""
     is_doubtful: bool = False
     """Whether the values could well be plain counts, so that the user should be warned."""
 
 
 class _Reading(NamedTuple):
-    """One way to read whole numbers as dates. It is like `Code`, but with ticks for dates."""
+    """One way to read whole numbers as dates. It is like `DateCode`, but with ticks for dates."""
 
     name: str
     unit: str
     """The `datetime64` unit of the ticks, which are counted from 1970."""
     ticks: np.ndarray
-    spell: Callable[[np.ndarray], np.ndarray]
+    encode: Callable[[np.ndarray], np.ndarray]
     is_doubtful: bool = False
 
 
-def as_code(times: pd.Index) -> Code | None:
+def decode_dates(times: pd.Index) -> DateCode | None:
     """Decode the times as dates. Return None if they are plain numbers or labels."""
     if isinstance(times, pd.DatetimeIndex):
-        return Code("dates", times, lambda dates: dates)
+        return DateCode("dates", times, lambda dates: dates)
     if isinstance(times, pd.PeriodIndex):
-        return Code("periods", times.to_timestamp(), lambda dates: dates.to_period(times.freq))
+        return DateCode("periods", times.to_timestamp(), lambda dates: dates.to_period(times.freq))
     if isinstance(times, pd.TimedeltaIndex):
-        return Code("durations", pd.Timestamp(0) + times, lambda dates: dates - pd.Timestamp(0))
+        return DateCode("durations", pd.Timestamp(0) + times, lambda dates: dates - pd.Timestamp(0))
     if times.inferred_type in ("date", "datetime"):
         dates = pd.DatetimeIndex(as_dates(times.to_series()))
         is_day = times.inferred_type == "date"
-        return Code("dates", dates, lambda d: pd.Index(d.date if is_day else d, object))
+        return DateCode("dates", dates, lambda d: pd.Index(d.date if is_day else d, object))
     if not are_whole(times):
         return None
     values, places = np.unique(times.to_numpy(np.int64), return_inverse=True)
-    name = fold(str(times.name))
+    name = normalize_name(str(times.name))
     readings = _two_digit_years(values) if name in _YEARS else iter(())
     readings = chain(readings, _readings(values, bool(DATE_NAME.fullmatch(name))))
     if name in _YEARS and 1000 <= values[0] <= values[-1] <= 2199:
@@ -65,10 +65,10 @@ def as_code(times: pd.Index) -> Code | None:
         "datetime64[ns]" if found.unit == "ns" else "datetime64[us]"
     )
 
-    def spell(others: pd.DatetimeIndex) -> pd.Index:
-        return pd.Index(found.spell(others.to_numpy().astype(unit).astype(np.int64)))
+    def encode(others: pd.DatetimeIndex) -> pd.Index:
+        return pd.Index(found.encode(others.to_numpy().astype(unit).astype(np.int64)))
 
-    return Code(found.name, pd.DatetimeIndex(dates[places]), spell, found.is_doubtful)
+    return DateCode(found.name, pd.DatetimeIndex(dates[places]), encode, found.is_doubtful)
 
 
 def are_whole(times: pd.Index) -> bool:
@@ -127,11 +127,11 @@ def _readings(x: np.ndarray, is_named_date: bool) -> Iterator[_Reading]:
 
 def _two_digit_years(x: np.ndarray) -> Iterator[_Reading]:
     """Yield a reading of `x` as two-digit years, if they cross the turn of a century."""
-    if (years := across_the_century(x)) is not x:
+    if (years := unwrap_century(x)) is not x:
         yield _Reading("two-digit years", "Y", years - 70, lambda t: (t + 70) % 100, True)
 
 
-def across_the_century(x: np.ndarray) -> np.ndarray:
+def unwrap_century(x: np.ndarray) -> np.ndarray:
     """Unwrap two-digit years that cross the turn of a century: 97, 99, 1 becomes 97, 99, 101.
 
     For any other numbers `x` itself is returned, which callers test with `is`.
@@ -146,7 +146,7 @@ def _short_formats(x: np.ndarray) -> Iterator[_Reading]:
     if x[0] > 0 and high.max() <= 99 and low.min() >= 1 and low.max() <= 12:
         turns = high.min() < 20 and high.max() > 80  # The years cross the turn of a century.
         months = _year_and_period("YYMM", x + 1900_00 + 100_00 * (turns & (high < 50)), 100, 1)
-        yield months._replace(spell=lambda ticks: months.spell(ticks) % 100_00)
+        yield months._replace(encode=lambda ticks: months.encode(ticks) % 100_00)
     if x[0] >= 0 and high.max() <= 24 and low.max() < 60:
         yield _Reading("HHMM", "m", 60 * high + low, lambda t: t // 60 * 100 + t % 60)
     if x[0] >= 0 and high.max() <= 2400 and max(low.max(), (high % 100).max()) < 60:

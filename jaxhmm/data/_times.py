@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxhmm._warnings import warn
 from jaxhmm.data.files.date_column import DATE_NAME
-from jaxhmm.data.files.names import fold
-from jaxhmm.data.files.zones import wall_clock
+from jaxhmm.data.files.names import normalize_name
+from jaxhmm.data.files.zones import local_or_utc
 
 _COUNTER = re.compile(r"t|time|wave|period|occasion|round|(year|quarter|month|week|day|hour)s?")
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
@@ -28,7 +28,10 @@ _CLOCK = r"\d\d?:\d\d(:\d\d(\.\d+)?)?"
 
 def names_a_time(name: object) -> bool:
     """Return whether a column's name, such as "wave" or "date", suggests that it holds times."""
-    return bool(_COUNTER.fullmatch(fold(str(name))) or DATE_NAME.fullmatch(fold(str(name))))
+    return bool(
+        _COUNTER.fullmatch(normalize_name(str(name)))
+        or DATE_NAME.fullmatch(normalize_name(str(name)))
+    )
 
 
 def holds_dates(values: pd.Series | pd.Index) -> bool:
@@ -68,7 +71,9 @@ def as_dates(times: pd.Series) -> pd.Series:
     local = pd.to_datetime(
         text.str.replace(r"(Z|[+-]\d\d:?\d\d)$", "", regex=True), format="ISO8601"
     )
-    return wall_clock(local, pd.to_datetime(text, format="ISO8601", utc=True).dt.tz_localize(None))
+    return local_or_utc(
+        local, pd.to_datetime(text, format="ISO8601", utc=True).dt.tz_localize(None)
+    )
 
 
 def _as_periods(times: pd.Series) -> pd.Series:
@@ -89,14 +94,14 @@ def _as_periods(times: pd.Series) -> pd.Series:
     )
 
 
-def combined(parts: pd.DataFrame) -> pd.Series:
+def combine_time_columns(parts: pd.DataFrame) -> pd.Series:
     """Combine one or more columns, such as a date and a time of day, into one sortable time.
 
     The coarsest column comes first.
     """
     if parts.shape[1] == 1:
         return ordered_times(parts.iloc[:, 0])
-    name, names = " ".join(map(str, parts)), [fold(str(column)) for column in parts]
+    name, names = " ".join(map(str, parts)), [normalize_name(str(column)) for column in parts]
     names = [_SHORT_NAMES.get(name, name) for name in names]
     first, last = parts.iloc[:, 0], parts.iloc[:, -1]
     try:
@@ -124,7 +129,11 @@ def _time_of_day(values: pd.Series) -> pd.Series | None:
     if values.dtype.kind in "iuf":
         if values.max() > 59 and values.between(0, 2400).all() and (values % 100 < 60).all():
             return pd.to_timedelta(values // 100 * 60 + values % 100, "m")  # As HHMM.
-        return pd.to_timedelta(values, "h") if fold(str(values.name)) in ("hour", "hr") else None
+        return (
+            pd.to_timedelta(values, "h")
+            if normalize_name(str(values.name)) in ("hour", "hr")
+            else None
+        )
     text = values.astype(str).str.strip()
     if not text.str.fullmatch(_CLOCK + r"(?i: ?[ap]m)?").all():
         return None
@@ -148,7 +157,7 @@ def panel_levels(index: pd.Index) -> tuple[list[int], int] | None:
     return [i for i in levels if i != time], time
 
 
-def time_of(index: pd.Index) -> pd.Series | None:
+def times_of_index(index: pd.Index) -> pd.Series | None:
     """Return the times that an index holds, or None. Unnamed numbers do not count as times."""
     frame = index.to_frame(False, list(range(index.nlevels)) if index.nlevels > 1 else 0)
     frame = frame.set_axis(["" if name is None else name for name in index.names], axis=1)
@@ -156,7 +165,7 @@ def time_of(index: pd.Index) -> pd.Series | None:
     if not all(is_time) or frame.isna().any(axis=None):
         return None
     try:
-        return combined(frame).rename(index.name)
+        return combine_time_columns(frame).rename(index.name)
     except ValueError:
         return None
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm._tracing import is_traced
 from jaxhmm._warnings import warn
 
@@ -18,13 +18,13 @@ def check_weights(weights: Any) -> None:
         raise ValueError("the data are empty: all weights are zero")
 
 
-def are_survey(weights: Any, kind: str | None) -> bool:
+def are_survey_weights(weights: Any, kind: str | None) -> bool:
     """Return whether these are survey weights and not frequencies.
 
     Unless `kind` says otherwise, whole numbers and traced weights are frequencies.
     """
     if kind is not None:
-        require(kind, ("frequency", "survey"), "weight_kind")
+        check_choice(kind, ("frequency", "survey"), "weight_kind")
         return kind == "survey"
     if is_traced(weights):
         return False

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm._arguments import as_names, require
+from jaxhmm._arguments import as_names, check_choice
 from jaxhmm._warnings import warn
-from jaxhmm.data._time_codes import across_the_century
+from jaxhmm.data._time_codes import unwrap_century
 from jaxhmm.data._times import as_dates, holds_dates
 
 _NUMBERED = re.compile(r"(.*?)[ _.-]?(\d+)(\D*)", re.S)
@@ -27,7 +27,7 @@ def columns_of_stem(stem: str, columns: Iterable[Any]) -> list[Any]:
     """Return the columns such as y1, y_2 or y_wave3 for the stem "y", in order of their numbers."""
     pattern = re.compile(re.escape(stem) + r"[ _.-]?(?:wave|w|t)?[ _.-]?(\d+)", re.I)
     found = [(int(match[1]), c) for c in columns if (match := pattern.fullmatch(str(c)))]
-    order = np.argsort(across_the_century(np.array([n for n, _ in found] or [0])))[: len(found)]
+    order = np.argsort(unwrap_century(np.array([n for n, _ in found] or [0])))[: len(found)]
     return [found[i][1] for i in order]
 
 
@@ -57,7 +57,7 @@ def check_not_wide(columns: Iterable[Any], responses: list, has_one_row_each: bo
         )
 
 
-def lengthened(
+def wide_to_long(
     frame: pd.DataFrame, response: Any, unit: Any, covariates: Any, weight: Any, times: Any
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Reshape a wide table to a long one. Return it and its columns' roles for `from_frame`."""
@@ -115,7 +115,7 @@ def _columns_by_variable(frame: pd.DataFrame, given: Any, is_response: bool) -> 
         if len(columns) == 1 and columns[0] not in frame:
             found[name] = columns_of_stem(str(columns[0]), frame) or columns
         for column in found[name]:
-            require(column, frame.columns, "column")
+            check_choice(column, frame.columns, "column")
     if is_response and not (found and all(found.values())):
         raise ValueError("the data are empty: name the response's column for each wave")
     return found
@@ -132,7 +132,7 @@ def _wave_times(columns: list) -> Sequence[Any]:
     if stem_of(columns) is None:
         return range(1, len(columns) + 1)
     numbers = np.array([parts[1] for parts in map(_stem_and_number, columns) if parts])
-    if (turned := across_the_century(numbers)) is not numbers:
+    if (turned := unwrap_century(numbers)) is not numbers:
         numbers = 1900 + turned
     is_sound = (np.diff(numbers) > 0).all() or (
         numbers.min() > 1000 and len(set(numbers)) == len(numbers)

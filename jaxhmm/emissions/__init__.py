@@ -16,9 +16,9 @@ from jaxhmm.emissions._base import (
 )
 from jaxhmm.emissions._beta import Beta
 from jaxhmm.emissions._binomial import Binomial
-from jaxhmm.emissions._by_class import ByClass, first_member, with_members_in
+from jaxhmm.emissions._by_class import ByClass, first_class_emission, permute_class_emissions
 from jaxhmm.emissions._categorical import Categorical, category_values, is_text
-from jaxhmm.emissions._circle import wrapped
+from jaxhmm.emissions._circle import wrap_angle
 from jaxhmm.emissions._columnwise import weighted_moments
 from jaxhmm.emissions._double_chain import DoubleChain
 from jaxhmm.emissions._families import FAMILIES
@@ -77,16 +77,16 @@ __all__ = [
     "emission_m_step",
     "emission_statistics",
     "emission_summand",
-    "first_member",
+    "first_class_emission",
     "is_count",
     "is_text",
     "main_parameter",
     "option_names",
+    "permute_class_emissions",
     "shares_values",
     "stacked_marginal",
     "unwrapped",
     "weighted_moments",
     "with_declared_roles",
-    "with_members_in",
-    "wrapped",
+    "wrap_angle",
 ]

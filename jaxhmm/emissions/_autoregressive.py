@@ -14,9 +14,18 @@ from jaxhmm._arguments import check_whole
 from jaxhmm._tracing import Alike, namespace
 from jaxhmm.data import Tile
 from jaxhmm.emissions import _fields, _regression
-from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Law, Rows, Shares, Traits
+from jaxhmm.emissions._base import (
+    ByState,
+    Columns,
+    Covariates,
+    Family,
+    Law,
+    Rows,
+    StateWeights,
+    Traits,
+)
 from jaxhmm.emissions._columnwise import weighted_moments
-from jaxhmm.emissions._normal import log_normal
+from jaxhmm.emissions._normal import normal_log_density
 from jaxhmm.emissions._past import earlier_covariate, earlier_response, earlier_state
 from jaxhmm.parameters import (
     LABEL,
@@ -107,7 +116,9 @@ class Autoregressive(Family):
     def log_densities(self, tile: Tile) -> ByState:
         known = {name: jnp.nan_to_num(x)[..., None] for name, x in tile.covariates.items()}
         residual = jnp.nan_to_num(tile.y) - self._location(known).swapaxes(1, 2)
-        values = log_normal(residual, jnp.asarray(self.declared_parameter("scale").log)[:, None])
+        values = normal_log_density(
+            residual, jnp.asarray(self.declared_parameter("scale").log)[:, None]
+        )
         return jnp.where(jnp.isnan(tile.y), 0, values)
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
@@ -133,7 +144,7 @@ class Autoregressive(Family):
         check_whole("lags", lags, 1)
         return cls(np.zeros(states), np.zeros(lags), 1, None, covariates)
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self:
         mean, variance = weighted_moments(y, weights)
         without_slopes = replace(
             self, _slopes=self._slopes and self._slopes.set(0 * self._slopes.raw)

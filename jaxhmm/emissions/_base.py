@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm._tracing import namespace, numpy_rules
 from jaxhmm.data import Column, Tile
 from jaxhmm.emissions import _fields
@@ -34,7 +34,7 @@ Columns = Mapping[Column, Callable[[], Iterable[float]]]
 """Each response column, with a function that returns its distinct values."""
 ByState = Float[Array, "time state lanes"]
 Rows = Float[Array, "rows response"]
-Shares = Float[Array, "rows state"]
+StateWeights = Float[Array, "rows state"]
 """The weight of each row in each state."""
 Law = Any
 """A frozen SciPy distribution, or anything with its `mean`, `var`, `cdf`, `sf` and `ppf`."""
@@ -139,7 +139,7 @@ class Emission(eqx.Module):
         }
         return cls(**blanks | options)
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self | None:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self | None:
         """Return a copy with rough starting values, given each row's weight in each state.
 
         Return None to have the starting values found by a numerical search.
@@ -160,7 +160,9 @@ class Emission(eqx.Module):
         # Fill missing rows with an observed value, so that gradients are taken inside the support.
         stand_in = jnp.nan_to_num(jnp.nanmax(tile.y, (0, 2), keepdims=True), nan=1)
         y = jnp.where(missing, jax.lax.stop_gradient(stand_in), tile.y)
-        values = jax.vmap(jax.vmap(self.log_density, -1, -1))(y, tile.spread().covariates)
+        values = jax.vmap(jax.vmap(self.log_density, -1, -1))(
+            y, tile.broadcast_covariates().covariates
+        )
         if values.ndim != 3:
             raise ValueError(f"log_density must return shape (k,), not {values.shape[1:-1]}")
         return jnp.where(missing, 0, values)
@@ -208,7 +210,7 @@ class Emission(eqx.Module):
 
         It has `.value` and the mask `.free`. A positive parameter or a probability also has `.log`.
         """
-        require(name, self._declarations, "parameter")
+        check_choice(name, self._declarations, "parameter")
         return getattr(self, f"_{name}")
 
     def with_values(self, where: ArrayLike = True, **values: Values) -> Self:

@@ -10,8 +10,14 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.emissions import _samplers
-from jaxhmm.emissions._base import Covariates, Law, Rows, Shares, Traits
-from jaxhmm.emissions._columnwise import Columnwise, Items, grid, lanes, weighted_moments
+from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._columnwise import (
+    Columnwise,
+    Items,
+    as_matrix,
+    weighted_moments,
+    with_lane_axis,
+)
 from jaxhmm.parameters import Declared, Positive, Probability, Values
 
 
@@ -30,14 +36,14 @@ class Beta(Columnwise):
         return self.mean * self.concentration, (1 - self.mean) * self.concentration
 
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
-        inside, (a, b) = (y > 0) & (y < 1), map(lanes, self._shapes)
+        inside, (a, b) = (y > 0) & (y < 1), map(with_lane_axis, self._shapes)
         y, constant = jnp.where(inside, y, 0.5), gammaln(a + b) - gammaln(a) - gammaln(b)
         return jnp.where(
             inside, (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y) + constant, -jnp.inf
         )
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        a, b = _samplers.log_gamma(key, jnp.stack([grid(shape) for shape in self._shapes]))
+        a, b = _samplers.log_gamma(key, jnp.stack([as_matrix(shape) for shape in self._shapes]))
         limits = jnp.finfo(a.dtype)  # The support excludes 0 and 1, to which a draw may round.
         return jnp.clip(jax.nn.sigmoid(a - b), limits.tiny, 1 - limits.epsneg)
 
@@ -46,13 +52,13 @@ class Beta(Columnwise):
         return scipy.stats.beta(mean * concentration, (1 - mean) * concentration)
 
     def state_levels(self, covariates: Covariates) -> Values:
-        return grid(self.mean)[:, 0]
+        return as_matrix(self.mean)[:, 0]
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self:
         mean, variance = weighted_moments(y, weights)
         return self.with_values(
             mean=mean, concentration=jnp.maximum(mean * (1 - mean) / variance - 1, 0.5)
         )
 
     def describe(self) -> Traits:
-        return super().describe()._replace(supports=self._restricted("proportion"))
+        return super().describe()._replace(supports=self._uniform_supports("proportion"))

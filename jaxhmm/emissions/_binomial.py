@@ -12,8 +12,14 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm._tracing import Alike
 from jaxhmm.emissions import _samplers
-from jaxhmm.emissions._base import Covariates, Law, Rows, Shares, Traits
-from jaxhmm.emissions._columnwise import Columnwise, Items, grid, lanes, weighted_moments
+from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._columnwise import (
+    Columnwise,
+    Items,
+    as_matrix,
+    weighted_moments,
+    with_lane_axis,
+)
 from jaxhmm.emissions._poisson import is_count, log_factorial
 from jaxhmm.parameters import Probability, Values
 
@@ -43,13 +49,13 @@ class Binomial(Columnwise):
         possible = is_count(y) & is_count(failures)
         y, failures = jnp.where(possible, y, 0), jnp.where(possible, failures, 0)
         log_coefficient = log_factorial(y + failures) - log_factorial(y) - log_factorial(failures)
-        logs = y * jnp.where(y > 0, lanes(p.log), 0) + failures * jnp.where(
-            failures > 0, lanes(p.log_complement), 0
+        logs = y * jnp.where(y > 0, with_lane_axis(p.log), 0) + failures * jnp.where(
+            failures > 0, with_lane_axis(p.log_complement), 0
         )
         return jnp.where(possible, log_coefficient + logs, -jnp.inf)
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        p = jnp.asarray(grid(self.probability))
+        p = jnp.asarray(as_matrix(self.probability))
         return _samplers.binomial(key, self._trials(covariates), p)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
@@ -58,9 +64,9 @@ class Binomial(Columnwise):
         )
 
     def state_levels(self, covariates: Covariates) -> Values:
-        return grid(self.probability)[:, 0]
+        return as_matrix(self.probability)[:, 0]
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self:
         most = jnp.nanmax(y, 0) if isinstance(self.trials, str) else self.trials
         return self.with_values(probability=(weighted_moments(y, weights)[0] + 0.05) / (most + 0.1))
 
@@ -70,7 +76,7 @@ class Binomial(Columnwise):
             super()
             .describe()
             ._replace(
-                supports=self._restricted("count"),
+                supports=self._uniform_supports("count"),
                 covariates=named,
                 most=dict.fromkeys(range(self._sizes[1]), self.trials),
             )

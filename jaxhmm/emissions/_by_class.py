@@ -18,13 +18,13 @@ from jaxhmm.emissions._base import (
     Family,
     Law,
     Rows,
-    Shares,
+    StateWeights,
     Traits,
     emission_m_step,
     emission_statistics,
 )
 from jaxhmm.emissions._past import CLASS
-from jaxhmm.parameters import Values, renamed, reordered, replace, unprefixed
+from jaxhmm.parameters import Values, permute_parts, replace, with_name_prefix, without_name_prefix
 
 
 class ByClass(Family):
@@ -39,10 +39,12 @@ class ByClass(Family):
     def __init__(self, emissions: Sequence[Emission]) -> None:
         if not emissions or any(e.describe() != emissions[0].describe() for e in emissions):
             raise ValueError("ByClass needs an emission for each class, all of the same form")
-        self._members = tuple(renamed(e, f"class{c}.") for c, e in enumerate(emissions))
+        self._members = tuple(with_name_prefix(e, f"class{c}.") for c, e in enumerate(emissions))
 
     def __getitem__(self, position: int) -> Emission:
-        return unprefixed(self._members[position], f"class{range(len(self._members))[position]}.")
+        return without_name_prefix(
+            self._members[position], f"class{range(len(self._members))[position]}."
+        )
 
     def log_densities(self, tile: Tile) -> ByState:
         classes = tile.covariates[CLASS][:, None]
@@ -60,7 +62,7 @@ class ByClass(Family):
         pairs = zip(self._members, statistics, strict=True)
         return replace(self, _members=tuple(emission_m_step(e, sums, step) for e, sums in pairs))
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self | None:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self | None:
         members = tuple(member.initial_guess(y, weights) for member in self._members)
         return None if members[0] is None else replace(self, _members=members)
 
@@ -93,13 +95,13 @@ class _LawByClass:
         return lambda *arguments: np.select(masks, [method(*arguments) for method in methods])
 
 
-def first_member(emission: Emission) -> Emission:
+def first_class_emission(emission: Emission) -> Emission:
     """Return class 0's emission, which has the form of them all, or any other emission as is."""
     return emission._members[0] if isinstance(emission, ByClass) else emission
 
 
-def with_members_in(emission: Emission, order: Values) -> Emission:
+def permute_class_emissions(emission: Emission, order: Values) -> Emission:
     """Permute the classes of a `ByClass` by `order`. Any other emission is returned as is."""
     if not isinstance(emission, ByClass):
         return emission
-    return replace(emission, _members=reordered(emission._members, order))
+    return replace(emission, _members=permute_parts(emission._members, order))

@@ -15,9 +15,18 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from jaxhmm._arguments import as_names
 from jaxhmm._tracing import namespace
 from jaxhmm.data import Tile
-from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Law, Rows, Shares, Traits
+from jaxhmm.emissions._base import (
+    ByState,
+    Columns,
+    Covariates,
+    Family,
+    Law,
+    Rows,
+    StateWeights,
+    Traits,
+)
 from jaxhmm.emissions._mixture import Mixture
-from jaxhmm.inference import Summand, totals
+from jaxhmm.inference import Summand, sum_time_and_lanes
 from jaxhmm.parameters import INDEX, LABEL, STATE, Logit, Simplex, Values, as_values, replace
 
 _MOST_CATEGORIES = 10_000
@@ -123,7 +132,7 @@ class Categorical(Family):
             )
         return cls(np.full((states, len(labels)), 1 / len(labels)), labels)
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self:
         counts = self._counts(Tile(y[..., None], {}, jnp.zeros(1)), weights[..., None])
         counts += 0.05 * counts.mean(0) + 1e-3
         table = self._table
@@ -175,7 +184,7 @@ class Categorical(Family):
 
     def _counts(self, tile: Tile, weights: ByState) -> Float[Array, "state category"]:
         if not self._uses_indexing:
-            return jnp.stack(totals(*self._by_category(tile, weights)), 1)
+            return jnp.stack(sum_time_and_lanes(*self._by_category(tile, weights)), 1)
         zeros = jnp.zeros_like(weights, shape=self._table.shape[:2])
         return zeros.at[:, self._codes(tile)].add(weights.swapaxes(0, 1), mode="drop")
 

@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array
 
 from jaxhmm._tracing import Alike, namespace
-from jaxhmm.emissions._base import Rows, Shares
+from jaxhmm.emissions._base import Rows, StateWeights
 from jaxhmm.emissions._columnwise import weighted_moments
 
 
-def wrapped(angle: Alike) -> Alike:
+def wrap_angle(angle: Alike) -> Alike:
     """Wrap an angle to [-pi, pi]."""
     return angle - 2 * np.pi * namespace(angle).round(angle / (2 * np.pi))
 
 
-def mean_direction(y: Rows, weights: Shares) -> tuple[Array, Array]:
+def mean_direction(y: Rows, weights: StateWeights) -> tuple[Array, Array]:
     """Return each state's mean direction and mean resultant length, as starting values.
 
     The length is clipped away from 0 and 1.
@@ -47,14 +47,14 @@ class Circular:
 
     def _unwrapped_cdf(self, y: Alike) -> np.ndarray:
         """Return the centred CDF, extended to the real line so that it gains 1 with each turn."""
-        inside = wrapped(y - self.direction)
+        inside = wrap_angle(y - self.direction)
         return self.centred_cdf(inside) + np.round((y - self.direction - inside) / (2 * np.pi))
 
     def cdf(self, y: Alike) -> np.ndarray:
         """Return the probability of the arc from -pi to y."""
-        return self._unwrapped_cdf(np.where(abs(y) > np.pi, wrapped(y), y)) - self._unwrapped_cdf(
-            -np.pi
-        )
+        return self._unwrapped_cdf(
+            np.where(abs(y) > np.pi, wrap_angle(y), y)
+        ) - self._unwrapped_cdf(-np.pi)
 
     def sf(self, y: Alike) -> np.ndarray:
         return 1 - self.cdf(y)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxhmm.data import Tile
 from jaxhmm.emissions import _fields
-from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Rows, Shares, Traits
+from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Rows, StateWeights, Traits
 from jaxhmm.inference import sum_leading
 from jaxhmm.parameters import Values
 
@@ -36,7 +36,9 @@ class Columnwise(Family):
 
     def log_densities(self, tile: Tile) -> ByState:
         y = tile.y[:, None]
-        items = self._log_items(jnp.where(jnp.isnan(y), 1, y), on_lanes(tile.covariates))
+        items = self._log_items(
+            jnp.where(jnp.isnan(y), 1, y), broadcast_covariates(tile.covariates)
+        )
         return sum_leading(jnp.moveaxis(jnp.where(jnp.isnan(y), 0, items), 2, 0), 1)
 
     @property
@@ -49,11 +51,11 @@ class Columnwise(Family):
         """Return the named parameters' values for one response column."""
         return [self.declared_parameter(name).of_response(column) for name in names]
 
-    def _log_lanes(self, name: str) -> Float[Array, "state response 1"]:
+    def _log_with_lane_axis(self, name: str) -> Float[Array, "state response 1"]:
         """Return a parameter's logarithm, shaped to broadcast against `Items`."""
-        return lanes(self.declared_parameter(name).log)
+        return with_lane_axis(self.declared_parameter(name).log)
 
-    def _restricted(self, support: str) -> dict[int, str]:
+    def _uniform_supports(self, support: str) -> dict[int, str]:
         """Return the `Traits.supports` that gives every response this support."""
         return dict.fromkeys(range(self._sizes[1]), support)
 
@@ -63,22 +65,22 @@ def blank_shape(states: int, columns: Columns) -> tuple[int, ...]:
     return (states,) if len(columns) == 1 else (states, len(columns))
 
 
-def grid(value: Values) -> Float[Values, "state response"]:
+def as_matrix(value: Values) -> Float[Values, "state response"]:
     """Reshape a `(k,)` or `(k, d)` parameter to two axes."""
     return value.reshape(len(value), -1)
 
 
-def lanes(value: Values) -> Float[Array, "state response 1"]:
+def with_lane_axis(value: Values) -> Float[Array, "state response 1"]:
     """Reshape a `(k,)` or `(k, d)` parameter to broadcast against `Items`."""
-    return jnp.asarray(grid(value))[..., None]
+    return jnp.asarray(as_matrix(value))[..., None]
 
 
-def on_lanes(covariates: Covariates) -> Covariates:
+def broadcast_covariates(covariates: Covariates) -> Covariates:
     """Reshape `(time, lanes)` covariates to broadcast against `Items`."""
     return {name: x[:, None, None] for name, x in covariates.items()}
 
 
-def observed_items(
+def zero_where_missing(
     weights: Float[Array, "*time state lanes"], y: Float[Array, "*time response lanes"]
 ) -> tuple[Array, Array]:
     """Return the weights and `y`, both with 0 where a response is missing.
@@ -100,7 +102,9 @@ def log_rising(a: Array, n: ArrayLike) -> Array:
     return jnp.where(a > 100, series, gammaln(a + n) - gammaln(a))
 
 
-def weighted_moments(y: Rows, weights: Shares) -> tuple[Float[Array, "state response"], Array]:
+def weighted_moments(
+    y: Rows, weights: StateWeights
+) -> tuple[Float[Array, "state response"], Array]:
     """Return each state's weighted means and variances, as starting values.
 
     The variances are kept well above 0.

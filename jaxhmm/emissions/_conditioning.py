@@ -19,7 +19,7 @@ _dot = partial(jnp.matmul, precision="highest")
 
 @jax.custom_jvp
 @numpy_rules()
-def given_observed(
+def condition_on_observed(
     whitener: Matrix, log_volume: Float[Array, ""], residual: Vector, missing: Bool[Array, " item"]
 ) -> Conditioned:
     """Condition a multivariate normal on the observed coordinates of one residual.
@@ -50,12 +50,12 @@ def given_observed(
     return -0.5 * (z**2).sum() - constant, completed, _dot(root.T, root)
 
 
-@given_observed.defjvp
+@condition_on_observed.defjvp
 @numpy_rules()
 def _given_observed_jvp(primals: tuple, tangents: tuple) -> tuple[Conditioned, Conditioned]:
     """Differentiate in closed form, so that no step of the elimination has to be stored."""
     whitener, (d_whitener, d_volume, d_residual, _) = primals[0], tangents
-    outputs = _, completed, covariance = given_observed(*primals)
+    outputs = _, completed, covariance = condition_on_observed(*primals)
     z, whitened_covariance = _dot(whitener, completed), _dot(whitener, covariance)
     dz = _dot(d_whitener, completed) + _dot(whitener, d_residual)
     d_density = -(z * dz).sum() - d_volume - (d_whitener * whitened_covariance).sum()

@@ -15,7 +15,16 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from jaxhmm._arguments import check_whole
 from jaxhmm._tracing import Alike, namespace
 from jaxhmm.data import Tile
-from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Law, Rows, Shares, Traits
+from jaxhmm.emissions._base import (
+    ByState,
+    Columns,
+    Covariates,
+    Family,
+    Law,
+    Rows,
+    StateWeights,
+    Traits,
+)
 from jaxhmm.emissions._categorical import Categorical, category_values
 from jaxhmm.emissions._mixture import Mixture
 from jaxhmm.emissions._past import earlier_response
@@ -117,7 +126,7 @@ class DoubleChain(Family):
             )
         return cls(np.full((states, *[len(labels)] * (lags + 1)), 1 / len(labels)), labels)
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self:
         earlier = {earlier_response(n): jnp.roll(y, n, 0) for n in range(1, self._lags + 1)}
         counts = self.expected_statistics(
             Tile(y[..., None], earlier, jnp.zeros(1)), weights[..., None]

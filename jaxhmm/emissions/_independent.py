@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm.data import Tile
 from jaxhmm.emissions._base import (
     ByState,
@@ -19,13 +19,13 @@ from jaxhmm.emissions._base import (
     Family,
     Law,
     Rows,
-    Shares,
+    StateWeights,
     Traits,
     emission_m_step,
     emission_statistics,
 )
 from jaxhmm.emissions._past import earlier_response
-from jaxhmm.parameters import Values, renamed, replace, unprefixed
+from jaxhmm.parameters import Values, replace, with_name_prefix, without_name_prefix
 
 
 class Independent(Family):
@@ -51,12 +51,15 @@ class Independent(Family):
             raise ValueError("the emissions of Independent must have the same number of states")
         self.columns = tuple(map(str, items))
         self._items = tuple(
-            renamed(item, f"{name}.", column=j) for j, (name, item) in enumerate(items.items())
+            with_name_prefix(item, f"{name}.", column=j)
+            for j, (name, item) in enumerate(items.items())
         )
 
     def __getitem__(self, column: str) -> Emission:
-        require(column, self.columns, "column")
-        return unprefixed(self._items[self.columns.index(column)], f"{column}.", column=None)
+        check_choice(column, self.columns, "column")
+        return without_name_prefix(
+            self._items[self.columns.index(column)], f"{column}.", column=None
+        )
 
     def _covariates_for(self, column: int, covariates: Covariates) -> Covariates:
         """Return the covariates as one column's family expects them.
@@ -80,7 +83,7 @@ class Independent(Family):
     def marginal(self, column: int, covariates: Covariates) -> Law:
         return self._items[column].marginal(0, self._covariates_for(column, covariates))
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self | None:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self | None:
         items = tuple(
             item.initial_guess(y[:, j : j + 1], weights) for j, item in enumerate(self._items)
         )

@@ -12,15 +12,24 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from jaxhmm._arguments import require
-from jaxhmm._tracing import everywhere, namespace
+from jaxhmm._arguments import check_choice
+from jaxhmm._tracing import all_across_vmap, namespace
 from jaxhmm.data import Tile
 from jaxhmm.emissions import _products
-from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Law, Rows, Shares, Traits
-from jaxhmm.emissions._columnwise import lanes, weighted_moments
-from jaxhmm.emissions._conditioning import given_observed
+from jaxhmm.emissions._base import (
+    ByState,
+    Columns,
+    Covariates,
+    Family,
+    Law,
+    Rows,
+    StateWeights,
+    Traits,
+)
+from jaxhmm.emissions._columnwise import weighted_moments, with_lane_axis
+from jaxhmm.emissions._conditioning import condition_on_observed
 from jaxhmm.emissions._normal import LOG_ROOT_TWO_PI
-from jaxhmm.inference import totals
+from jaxhmm.inference import sum_time_and_lanes
 from jaxhmm.parameters import (
     STATE,
     Covariance,
@@ -49,7 +58,7 @@ class MultivariateNormal(Family):
         k, d = mean.shape
         shapes = {"full": (k, d, d), "tied": (d, d), "diagonal": (k, d)}
         if structure is not None:
-            require(structure, shapes, "covariance structure")
+            check_choice(structure, shapes, "covariance structure")
             shapes = {structure: shapes[structure]}
         matching = [name for name, shape in shapes.items() if shape == covariance.shape]
         if not matching:
@@ -95,10 +104,10 @@ class MultivariateNormal(Family):
             "tied": np.eye(d),
             "diagonal": np.ones((states, d)),
         }
-        require(covariance, blanks, "covariance structure")
+        check_choice(covariance, blanks, "covariance structure")
         return cls(np.zeros((states, d)), blanks[covariance], covariance)
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self:
         mean, variance = weighted_moments(y, weights)
         z, shares = jnp.nan_to_num(y - mean[:, None]), weights / weights.sum(0)
         matrices = jnp.einsum("rs,sri,srj->sij", shares, z, z, precision="highest")
@@ -116,7 +125,7 @@ class MultivariateNormal(Family):
     def _residuals(self, tile: Tile) -> Float[Array, "time state response lanes"]:
         """Return y minus each state's mean, with 0 where y is missing."""
         y = tile.y[:, None]
-        return jnp.where(jnp.isnan(y), 0, jnp.nan_to_num(y) - lanes(self.mean))
+        return jnp.where(jnp.isnan(y), 0, jnp.nan_to_num(y) - with_lane_axis(self.mean))
 
     def _whitener(self) -> tuple[Array, Array]:
         """Return the inverse and the log-determinant of each state's Cholesky factor."""
@@ -127,8 +136,8 @@ class MultivariateNormal(Family):
         ).sum(1)
 
     def _condition_each_row(self, tile: Tile, residual: Array) -> tuple[Array, Array, Array]:
-        """Apply `given_observed` to every row of a tile, in every state."""
-        states = jax.vmap(given_observed, (0, 0, 0, None))
+        """Apply `condition_on_observed` to every row of a tile, in every state."""
+        states = jax.vmap(condition_on_observed, (0, 0, 0, None))
         function = jax.vmap(
             jax.vmap(lambda r, y: states(*self._whitener(), r, jnp.isnan(y)), -1, -1)
         )
@@ -137,7 +146,9 @@ class MultivariateNormal(Family):
     def log_densities(self, tile: Tile) -> ByState:
         def of_state(state: tuple[Array, Array, Array]) -> Array:
             mean, whitener, log_volume = state
-            z = jnp.matmul(_products.filled(tile, mean)[1], whitener.T, precision="highest")
+            z = jnp.matmul(
+                _products.mask_and_values(tile, mean)[1], whitener.T, precision="highest"
+            )
             return -0.5 * (z**2).sum(-1) - (log_volume + self._sizes[1] * LOG_ROOT_TWO_PI)
 
         values = jax.lax.cond(
@@ -160,14 +171,18 @@ class MultivariateNormal(Family):
 
         def complete() -> tuple[Array, Array]:
             states = jnp.asarray(self.mean), weights.swapaxes(0, 1)
-            return jax.lax.map(lambda s: moments(_products.filled(tile, s[0])[1], s[1]), states)
+            return jax.lax.map(
+                lambda s: moments(_products.mask_and_values(tile, s[0])[1], s[1]), states
+            )
 
         def imputed() -> tuple[Array, Array]:
             _, completed, covariance = self._condition_each_row(tile, self._residuals(tile))
             first, second = jax.vmap(moments, 1)(completed.swapaxes(2, 3), weights)
             return first, second + (weights[:, :, None, None] * covariance).sum((0, -1))
 
-        return *totals(weights), *jax.lax.cond(_has_no_partial_rows(tile), complete, imputed)
+        return *sum_time_and_lanes(weights), *jax.lax.cond(
+            _has_no_partial_rows(tile), complete, imputed
+        )
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         total, first, second = statistics
@@ -190,4 +205,4 @@ class MultivariateNormal(Family):
 def _has_no_partial_rows(tile: Tile) -> Array:
     """Return whether every row is either fully observed or fully missing."""
     missing = jnp.isnan(tile.y)
-    return everywhere(missing.all(1) | ~missing.any(1))
+    return all_across_vmap(missing.all(1) | ~missing.any(1))

@@ -10,14 +10,14 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.emissions import _samplers
-from jaxhmm.emissions._base import Covariates, Law, Rows, Shares, Traits
+from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
-    grid,
-    lanes,
+    as_matrix,
     log_rising,
     weighted_moments,
+    with_lane_axis,
 )
 from jaxhmm.emissions._poisson import is_count
 from jaxhmm.parameters import Declared, Positive, Values
@@ -34,8 +34,8 @@ class NegativeBinomial(Columnwise):
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         first, second = jax.random.split(key)
-        size = jnp.asarray(grid(self.size))
-        rate = jnp.exp(_samplers.log_gamma(first, size)) * grid(self.mean) / size
+        size = jnp.asarray(as_matrix(self.size))
+        rate = jnp.exp(_samplers.log_gamma(first, size)) * as_matrix(self.mean) / size
         return _samplers.poisson(second, rate)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
@@ -43,19 +43,22 @@ class NegativeBinomial(Columnwise):
         return scipy.stats.nbinom(size, size / (size + mean))
 
     def state_levels(self, covariates: Covariates) -> Values:
-        return grid(self.mean)[:, 0]
+        return as_matrix(self.mean)[:, 0]
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self:
         mean, variance = weighted_moments(y, weights)
         mean = jnp.maximum(mean, 1e-3)
         size = mean**2 / jnp.maximum(variance - mean, mean / 2)
         return self.with_values(mean=mean, size=size)
 
     def describe(self) -> Traits:
-        return super().describe()._replace(supports=self._restricted("count"))
+        return super().describe()._replace(supports=self._uniform_supports("count"))
 
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
-        size, log_odds = lanes(self.size), self._log_lanes("mean") - self._log_lanes("size")
+        size, log_odds = (
+            with_lane_axis(self.size),
+            self._log_with_lane_axis("mean") - self._log_with_lane_axis("size"),
+        )
         counts = jnp.where(is_count(y), y, 0)
         log_coefficient = log_rising(size, counts) - gammaln(counts + 1)
         density = log_coefficient + counts * log_odds - (counts + size) * jax.nn.softplus(log_odds)

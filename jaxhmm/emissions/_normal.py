@@ -11,21 +11,30 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from jaxhmm._tracing import constant, everywhere
+from jaxhmm._tracing import all_across_vmap, constant
 from jaxhmm.data import Tile
 from jaxhmm.emissions import _products, _regression
-from jaxhmm.emissions._base import ByState, Columns, Covariates, Emission, Law, Rows, Shares, Traits
+from jaxhmm.emissions._base import (
+    ByState,
+    Columns,
+    Covariates,
+    Emission,
+    Law,
+    Rows,
+    StateWeights,
+    Traits,
+)
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
+    as_matrix,
     blank_shape,
-    grid,
-    lanes,
-    observed_items,
-    on_lanes,
+    broadcast_covariates,
     weighted_moments,
+    with_lane_axis,
+    zero_where_missing,
 )
-from jaxhmm.inference import Densities, Summand, sum_leading, totals
+from jaxhmm.inference import Densities, Summand, sum_leading, sum_time_and_lanes
 from jaxhmm.parameters import Declared, Location, RealParameter, Scale, Values, replace
 
 T = TypeVar("T")
@@ -34,7 +43,7 @@ E = TypeVar("E", bound=Emission)
 LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
 
 
-def log_normal(residual: Array, log_scale: Array) -> Array:
+def normal_log_density(residual: Array, log_scale: Array) -> Array:
     """Return the log-density of a normal distribution with mean 0."""
     return -0.5 * (residual * jnp.exp(-log_scale)) ** 2 - (log_scale + LOG_ROOT_TWO_PI)
 
@@ -59,7 +68,7 @@ def _row_log_density(
     return sum_leading(jnp.where(is_missing, 0, items).swapaxes(0, 1))
 
 
-def powers(weights: Array, residual: Array) -> tuple[Array, ...]:
+def weighted_powers(weights: Array, residual: Array) -> tuple[Array, ...]:
     """Return the weights times the residual to the powers 0, 1 and 2.
 
     Residuals are taken about the current mean, so that data far from 0 lose no precision.
@@ -69,8 +78,8 @@ def powers(weights: Array, residual: Array) -> tuple[Array, ...]:
 
 def _moment_terms(y: Array, mean: Array, weights: Array) -> tuple[Array, ...]:
     """Return what each observation adds to the sufficient statistics."""
-    weights, y = observed_items(weights, y)
-    return powers(weights, y - mean)
+    weights, y = zero_where_missing(weights, y)
+    return weighted_powers(weights, y - mean)
 
 
 def with_fitted_scale(family: E, total: Array, squares: Array) -> E:
@@ -81,7 +90,7 @@ def with_fitted_scale(family: E, total: Array, squares: Array) -> E:
 
 
 def with_fitted_mean_and_scale(family: E, sums: tuple[Array, ...]) -> E:
-    """Take the M-step for `mean` and `scale`, from the sums of `powers`."""
+    """Take the M-step for `mean` and `scale`, from the sums of `weighted_powers`."""
     mean = family.declared_parameter("mean")
     total, first, second = (x.reshape(mean.shape) for x in sums)
     shift = jnp.where(mean.free, first / jnp.where(total > 0, total, 1), 0)
@@ -124,7 +133,7 @@ class Normal(Columnwise):
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         noise = jax.random.normal(key, self._sizes, jnp.asarray(self.mean).dtype)
-        return noise * grid(self.scale) + self._location(covariates, grid)
+        return noise * as_matrix(self.scale) + self._location(covariates, as_matrix)
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         mean, scale = self._of_response(column, "mean", "scale")
@@ -133,7 +142,7 @@ class Normal(Columnwise):
         )
 
     def state_levels(self, covariates: Covariates) -> Values:
-        return self._location(covariates, grid)[:, 0]
+        return self._location(covariates, as_matrix)[:, 0]
 
     @classmethod
     def for_columns(  # type: ignore[override]
@@ -141,7 +150,7 @@ class Normal(Columnwise):
     ) -> Self:
         return cls(np.zeros(blank_shape(states, columns)), 1, None, covariates)
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self:
         mean, variance = weighted_moments(y, weights)
         without_slopes = replace(
             self, _slopes=self._slopes and self._slopes.set(0 * self._slopes.raw)
@@ -152,14 +161,16 @@ class Normal(Columnwise):
         return super().describe()._replace(closed_form=True)
 
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
-        return log_normal(y - self._location(covariates, lanes), self._log_lanes("scale"))
+        return normal_log_density(
+            y - self._location(covariates, with_lane_axis), self._log_with_lane_axis("scale")
+        )
 
     def log_densities(self, tile: Tile) -> ByState:
         def expanded(seen: Array, z: Array, gap: Array) -> ByState:
-            log_scale = self._log_lanes("scale")[..., 0]
+            log_scale = self._log_with_lane_axis("scale")[..., 0]
             precision = jnp.exp(-2 * log_scale)
             terms = (z, gap * precision), (z**2, -precision / 2)
-            return _products.over_columns((seen, log_normal(gap, log_scale)), *terms)
+            return _products.sum_over_columns((seen, normal_log_density(gap, log_scale)), *terms)
 
         return self._expanded_or_direct(
             tile, expanded, lambda: Columnwise.log_densities(self, tile)
@@ -177,28 +188,34 @@ class Normal(Columnwise):
         """
         if self._slopes is not None or self._sizes[1] < _products.MANY_COLUMNS:
             return direct()
-        mean = lanes(self.mean)[..., 0]
+        mean = with_lane_axis(self.mean)[..., 0]
         gap = mean - (centre := constant(mean).mean(0))
-        loss = constant((gap / grid(self.scale)) ** 2).sum(1)
+        loss = constant((gap / as_matrix(self.scale)) ** 2).sum(1)
         return jax.lax.cond(
-            everywhere(loss < jnp.finfo(tile.y.dtype).eps ** (-1 / 3)),
-            lambda: expanded(*_products.filled(tile, centre), gap),
+            all_across_vmap(loss < jnp.finfo(tile.y.dtype).eps ** (-1 / 3)),
+            lambda: expanded(*_products.mask_and_values(tile, centre), gap),
             jax.checkpoint(direct),
         )
 
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
         def expanded(seen: Array, z: Array, gap: Array) -> tuple[Array, ...]:
-            total, first, second = _products.over_occasions(weights, seen, z, z**2)
+            total, first, second = _products.sum_over_rows(weights, seen, z, z**2)
             return total, first - gap * total, second - gap * (2 * first - gap * total)
 
         if self._slopes is None:
             return self._expanded_or_direct(
-                tile, expanded, lambda: totals(*_moment_terms(tile.y, lanes(self.mean), weights))
+                tile,
+                expanded,
+                lambda: sum_time_and_lanes(
+                    *_moment_terms(tile.y, with_lane_axis(self.mean), weights)
+                ),
             )
-        residual = tile.y[:, None] - self._location(on_lanes(tile.covariates), lanes)
+        residual = tile.y[:, None] - self._location(
+            broadcast_covariates(tile.covariates), with_lane_axis
+        )
         weights = jnp.where(jnp.isnan(residual), 0, weights[:, :, None])
         residual, x = jnp.nan_to_num(residual), tile.design(self.covariates)
-        return *_regression.normal_equations(x, weights, weights * residual), *totals(
+        return *_regression.normal_equations(x, weights, weights * residual), *sum_time_and_lanes(
             weights * residual**2
         )
 
@@ -209,18 +226,18 @@ class Normal(Columnwise):
     def _densities(self, tile: Tile) -> Densities | None:
         if not self._has_rowwise_form:
             return None
-        return normal_densities(tile, lanes(self.mean), self._log_lanes("scale"))
+        return normal_densities(tile, with_lane_axis(self.mean), self._log_with_lane_axis("scale"))
 
     def _summand(self, tile: Tile) -> Summand | None:
         if not self._has_rowwise_form:
             return None
-        return Summand(_moment_terms, tile.y, lanes(self.mean).astype(tile.y.dtype))
+        return Summand(_moment_terms, tile.y, with_lane_axis(self.mean).astype(tile.y.dtype))
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         if self._slopes is None:
             return with_fitted_mean_and_scale(self, statistics)
         (gram, cross, squares), mean = statistics, self.declared_parameter("mean")
         move = _regression.newton_move(mean, self._slopes, gram, cross)  # Least squares.
-        mean, slopes = _regression.moved(mean, self._slopes, move)
+        mean, slopes = _regression.apply_move(mean, self._slopes, move)
         updated = replace(self, _mean=mean, _slopes=slopes)
         return with_fitted_scale(updated, gram[..., 0, 0], squares - (move * cross).sum(-1))

@@ -13,11 +13,20 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from jaxhmm._arguments import check_whole
 from jaxhmm.data import Tile
 from jaxhmm.emissions import _fields
-from jaxhmm.emissions._base import ByState, Columns, Covariates, Family, Law, Rows, Shares, Traits
-from jaxhmm.emissions._columnwise import lanes, weighted_moments
+from jaxhmm.emissions._base import (
+    ByState,
+    Columns,
+    Covariates,
+    Family,
+    Law,
+    Rows,
+    StateWeights,
+    Traits,
+)
+from jaxhmm.emissions._columnwise import weighted_moments, with_lane_axis
 from jaxhmm.emissions._mixture import Mixture
-from jaxhmm.emissions._normal import log_normal, powers, with_fitted_mean_and_scale
-from jaxhmm.inference import logsumexp, softmax, totals
+from jaxhmm.emissions._normal import normal_log_density, weighted_powers, with_fitted_mean_and_scale
+from jaxhmm.inference import logsumexp, softmax, sum_time_and_lanes
 from jaxhmm.parameters import (
     INDEX,
     STATE,
@@ -63,7 +72,7 @@ class NormalMixture(Family):
         check_whole("components", components, 1)
         return cls(np.full((states, components), 1 / components), 0, 1)
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self:
         mean, variance = weighted_moments(y, weights)
         spread = jnp.linspace(-0.7, 0.7, self.mean.shape[1], dtype=y.dtype) * jnp.sqrt(variance)
         placed = self.with_values(mean=mean + spread, scale=0.7 * jnp.sqrt(variance) + 0 * spread)
@@ -79,9 +88,9 @@ class NormalMixture(Family):
 
     def _log_components(self, tile: Tile) -> Array:
         """Return log(weight * density), with the axes (time, state, component, lanes)."""
-        residual = jnp.nan_to_num(tile.y[:, None]) - lanes(self.mean)
-        return lanes(self.declared_parameter("weights").log) + log_normal(
-            residual, lanes(self.declared_parameter("scale").log)
+        residual = jnp.nan_to_num(tile.y[:, None]) - with_lane_axis(self.mean)
+        return with_lane_axis(self.declared_parameter("weights").log) + normal_log_density(
+            residual, with_lane_axis(self.declared_parameter("scale").log)
         )
 
     def log_densities(self, tile: Tile) -> ByState:
@@ -89,8 +98,10 @@ class NormalMixture(Family):
 
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
         shares = weights[:, :, None] * softmax(self._log_components(tile), 2)
-        residual = tile.y[:, None] - lanes(self.mean)
-        return totals(*powers(*(jnp.where(jnp.isnan(residual), 0, x) for x in (shares, residual))))
+        residual = tile.y[:, None] - with_lane_axis(self.mean)
+        return sum_time_and_lanes(
+            *weighted_powers(*(jnp.where(jnp.isnan(residual), 0, x) for x in (shares, residual)))
+        )
 
     def m_step(self, statistics: PyTree, step: ArrayLike) -> Self:
         return with_fitted_mean_and_scale(self, statistics)._with_counts(statistics[0])

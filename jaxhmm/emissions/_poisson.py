@@ -14,18 +14,18 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from jaxhmm._tracing import namespace
 from jaxhmm.data import Tile
 from jaxhmm.emissions import _fields, _products, _regression, _samplers
-from jaxhmm.emissions._base import ByState, Columns, Covariates, Law, Rows, Shares, Traits
+from jaxhmm.emissions._base import ByState, Columns, Covariates, Law, Rows, StateWeights, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
+    as_matrix,
     blank_shape,
-    grid,
-    lanes,
-    observed_items,
-    on_lanes,
+    broadcast_covariates,
     weighted_moments,
+    with_lane_axis,
+    zero_where_missing,
 )
-from jaxhmm.inference import Summand, totals
+from jaxhmm.inference import Summand, sum_time_and_lanes
 from jaxhmm.parameters import (
     LARGEST_LOG_MOVE,
     RESPONSE,
@@ -34,7 +34,7 @@ from jaxhmm.parameters import (
     RealParameter,
     Values,
     replace,
-    shortening,
+    step_limit_factor,
 )
 
 _FACTORIAL_TABLE_SIZE = 128
@@ -67,7 +67,7 @@ def _large_count_log_density(counts: Array, log_mean: Array) -> Array:
 
 def _event_terms(y: Array, _: None, weights: Array) -> tuple[Array, Array]:
     """Return what each observation adds to the total weight and to the weighted count."""
-    weights, y = observed_items(weights, y)
+    weights, y = zero_where_missing(weights, y)
     return weights, weights * y
 
 
@@ -102,7 +102,7 @@ class Poisson(Columnwise):
         )
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        return _samplers.poisson(key, jnp.exp(self._log_mean(covariates, grid)))
+        return _samplers.poisson(key, jnp.exp(self._log_mean(covariates, as_matrix)))
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         rate = self.declared_parameter("rate")
@@ -111,7 +111,7 @@ class Poisson(Columnwise):
         return scipy.stats.poisson(np.exp(log_rate + effect))
 
     def state_levels(self, covariates: Covariates) -> Values:
-        return self._log_mean(covariates, grid)[:, 0]
+        return self._log_mean(covariates, as_matrix)[:, 0]
 
     @classmethod
     def for_columns(  # type: ignore[override]
@@ -119,7 +119,7 @@ class Poisson(Columnwise):
     ) -> Self:
         return cls(np.ones(blank_shape(states, columns)), None, covariates)
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self:
         without_slopes = replace(
             self, _slopes=self._slopes and self._slopes.set(0 * self._slopes.raw)
         )
@@ -129,11 +129,11 @@ class Poisson(Columnwise):
         return (
             super()
             .describe()
-            ._replace(supports=self._restricted("count"), closed_form=self._slopes is None)
+            ._replace(supports=self._uniform_supports("count"), closed_form=self._slopes is None)
         )
 
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
-        log_mean = self._log_mean(covariates, lanes)
+        log_mean = self._log_mean(covariates, with_lane_axis)
         density = y * jnp.where(y > 0, log_mean, 0) - jnp.exp(log_mean) - log_factorial(y)
         if y.dtype != jnp.float64:
             density = jnp.where(
@@ -151,11 +151,14 @@ class Poisson(Columnwise):
     def log_densities(self, tile: Tile) -> ByState:
         if not self._uses_products:
             return super().log_densities(tile)
-        (seen, y), log_rate = _products.filled(tile), self._log_lanes("rate")[..., 0]
+        (seen, y), log_rate = (
+            _products.mask_and_values(tile),
+            self._log_with_lane_axis("rate")[..., 0],
+        )
         # A huge negative number stands for log 0, because a count of 0 times it must give 0.
         lowest = jnp.finfo(y.dtype).min
         finite_log_rate = jnp.where(log_rate == -jnp.inf, lowest / 2, log_rate)
-        values = _products.over_columns((y, finite_log_rate), (seen, -jnp.exp(log_rate)))
+        values = _products.sum_over_columns((y, finite_log_rate), (seen, -jnp.exp(log_rate)))
         log_factorials = jnp.where(is_count(y), log_factorial(y), jnp.inf).sum(-1)[:, None]
         return jnp.where(
             (values > lowest / 4) & (log_factorials < jnp.inf), values - log_factorials, -jnp.inf
@@ -163,11 +166,11 @@ class Poisson(Columnwise):
 
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
         if self._uses_products:
-            return _products.over_occasions(weights, *_products.filled(tile))
+            return _products.sum_over_rows(weights, *_products.mask_and_values(tile))
         weights, events = _event_terms(tile.y, None, weights)
         if self._slopes is None:
-            return totals(weights, events)
-        mean = jnp.exp(self._log_mean(on_lanes(tile.covariates), lanes))
+            return sum_time_and_lanes(weights, events)
+        mean = jnp.exp(self._log_mean(broadcast_covariates(tile.covariates), with_lane_axis))
         expected = weights * jnp.where(weights > 0, mean, 0)
         return _regression.normal_equations(
             tile.design(self.covariates), expected, events - expected
@@ -189,8 +192,8 @@ class Poisson(Columnwise):
             # Limit the step by its mean square effect on the log-mean, which does not depend on
             # the location or scale of the covariates.
             most = LARGEST_LOG_MOVE**2 * information[..., 0, 0]
-            move = step * move * shortening((move * gradient).sum(-1), most)[..., None]
-            rate, new_slopes = _regression.moved(
+            move = step * move * step_limit_factor((move * gradient).sum(-1), most)[..., None]
+            rate, new_slopes = _regression.apply_move(
                 self.declared_parameter("rate"), self._slopes, move
             )
             return replace(self, _rate=rate, _slopes=new_slopes)

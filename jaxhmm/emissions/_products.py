@@ -14,18 +14,18 @@ MANY_COLUMNS = 6
 Cells = Float[Array, "time lanes response"]
 
 
-def filled(tile: Tile, centre: ArrayLike = 0) -> tuple[Cells, Cells]:
+def mask_and_values(tile: Tile, centre: ArrayLike = 0) -> tuple[Cells, Cells]:
     """Return a 0/1 mask of the observed values, and y minus `centre` with 0 where missing."""
     y = tile.y.swapaxes(1, 2)
     return (y == y).astype(y.dtype), jnp.where(y == y, y - centre, 0)
 
 
-def over_columns(*pairs: tuple[Cells, Float[Array, "state response"]]) -> ByState:
+def sum_over_columns(*pairs: tuple[Cells, Float[Array, "state response"]]) -> ByState:
     """Sum features times coefficients over the columns, and over the pairs of them given."""
     first, *others = (jnp.einsum("tld,kd->tlk", x, b, precision="highest") for x, b in pairs)
     return sum(others, first).swapaxes(1, 2)
 
 
-def over_occasions(weights: ByState, *features: Cells) -> list[Float[Array, "state response"]]:
+def sum_over_rows(weights: ByState, *features: Cells) -> list[Float[Array, "state response"]]:
     """Sum each feature over time and lanes, with each state's weights."""
     return [jnp.einsum("tkl,tld->kd", weights, x, precision="highest") for x in features]

@@ -10,10 +10,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxhmm._arguments import as_names, require
+from jaxhmm._arguments import as_names, check_choice
 from jaxhmm._tracing import numpy_rules
 from jaxhmm.data import Tile
-from jaxhmm.emissions._base import ByState, Covariates, Emission, Law, Rows, Shares, Traits, Wrapper
+from jaxhmm.emissions._base import (
+    ByState,
+    Covariates,
+    Emission,
+    Law,
+    Rows,
+    StateWeights,
+    Traits,
+    Wrapper,
+)
 from jaxhmm.emissions._regression import slopes
 from jaxhmm.parameters import (
     Parameter,
@@ -21,7 +30,7 @@ from jaxhmm.parameters import (
     RealParameter,
     Simplex,
     Values,
-    are_plain,
+    are_plain_arrays,
     map_parameters,
     parameters,
     replace,
@@ -51,16 +60,18 @@ class Regressed(Wrapper):
         coefficients: Mapping[str, Any] | None = None,
     ) -> None:
         own, main = parameters(emission), main_parameter(emission)
-        declared = [p.name for p, plain in zip(own, are_plain(emission), strict=True) if not plain]
+        declared = [
+            p.name for p, plain in zip(own, are_plain_arrays(emission), strict=True) if not plain
+        ]
         if not declared:
             raise ValueError(
                 f"to take covariates, {type(emission).__name__} must declare its parameters"
             )
         for name in coefficients or ():
-            require(name, covariates, "regressed parameter")
+            check_choice(name, covariates, "regressed parameter")
         found = {}
         for given, terms in covariates.items():
-            require(
+            check_choice(
                 name := main if given == "mean" and given not in declared else given,
                 declared,
                 "parameter",
@@ -117,7 +128,9 @@ class Regressed(Wrapper):
                 0, :, 0
             ]
 
-        return jax.vmap(jax.vmap(of_occasion, -1, -1))(tile.y, tile.spread().covariates)
+        return jax.vmap(jax.vmap(of_occasion, -1, -1))(
+            tile.y, tile.broadcast_covariates().covariates
+        )
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         return self._at_covariates(covariates).sample(key, covariates)
@@ -130,7 +143,7 @@ class Regressed(Wrapper):
             covariates
         )
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self | None:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self | None:
         if (base := self._base.initial_guess(y, weights)) is None:
             return None
         return replace(

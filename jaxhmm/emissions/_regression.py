@@ -90,7 +90,7 @@ def newton_move(
     return newton_direction(information, gradient, free.reshape(gradient.shape))
 
 
-def moved(
+def apply_move(
     intercept: Parameter, slopes: RealParameter, move: Array
 ) -> tuple[Parameter, RealParameter]:
     """Add a step from `newton_move` to the intercept and the slopes."""

@@ -11,16 +11,22 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxhmm.data import Tile
 from jaxhmm.emissions import _products
-from jaxhmm.emissions._base import ByState, Covariates, Law, Rows, Shares, Traits
-from jaxhmm.emissions._columnwise import Columnwise, Items, grid, observed_items, weighted_moments
-from jaxhmm.emissions._normal import log_normal, normal_densities, with_fitted_scale
-from jaxhmm.inference import Densities, Summand, totals
+from jaxhmm.emissions._base import ByState, Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._columnwise import (
+    Columnwise,
+    Items,
+    as_matrix,
+    weighted_moments,
+    zero_where_missing,
+)
+from jaxhmm.emissions._normal import normal_densities, normal_log_density, with_fitted_scale
+from jaxhmm.inference import Densities, Summand, sum_time_and_lanes
 from jaxhmm.parameters import Scale, Values
 
 
 def _square_terms(y: Array, _: None, weights: Array) -> tuple[Array, Array]:
     """Return what each observation adds to the total weight and to the weighted sum of squares."""
-    weights, y = observed_items(weights, y)
+    weights, y = zero_where_missing(weights, y)
     return weights, weights * y**2
 
 
@@ -30,12 +36,14 @@ class Volatility(Columnwise):
     scale: Scale
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        return jax.random.normal(key, self._sizes, jnp.asarray(self.scale).dtype) * grid(self.scale)
+        return jax.random.normal(key, self._sizes, jnp.asarray(self.scale).dtype) * as_matrix(
+            self.scale
+        )
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
         return scipy.stats.norm(0, *self._of_response(column, "scale"))
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self:
         mean, variance = weighted_moments(y, weights)
         return self.with_values(scale=jnp.sqrt(variance + mean**2))
 
@@ -43,28 +51,31 @@ class Volatility(Columnwise):
         return super().describe()._replace(closed_form=True, ordered_by_spread=True)
 
     def state_levels(self, covariates: Covariates) -> Values:
-        return grid(self.scale)[:, 0]
+        return as_matrix(self.scale)[:, 0]
 
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
-        return log_normal(y, self._log_lanes("scale"))
+        return normal_log_density(y, self._log_with_lane_axis("scale"))
 
     def log_densities(self, tile: Tile) -> ByState:
         if self._sizes[1] < _products.MANY_COLUMNS:
             return super().log_densities(tile)
-        (seen, y), log_scale = _products.filled(tile), self._log_lanes("scale")[..., 0]
-        constant, slope = log_normal(0 * log_scale, log_scale), -jnp.exp(-2 * log_scale) / 2
-        return _products.over_columns((seen, constant), (y**2, slope))
+        (seen, y), log_scale = (
+            _products.mask_and_values(tile),
+            self._log_with_lane_axis("scale")[..., 0],
+        )
+        constant, slope = normal_log_density(0 * log_scale, log_scale), -jnp.exp(-2 * log_scale) / 2
+        return _products.sum_over_columns((seen, constant), (y**2, slope))
 
     def expected_statistics(self, tile: Tile, weights: ByState) -> PyTree:
         if self._sizes[1] >= _products.MANY_COLUMNS:
-            seen, y = _products.filled(tile)
-            return _products.over_occasions(weights, seen, y**2)
-        return totals(*_square_terms(tile.y, None, weights))
+            seen, y = _products.mask_and_values(tile)
+            return _products.sum_over_rows(weights, seen, y**2)
+        return sum_time_and_lanes(*_square_terms(tile.y, None, weights))
 
     def _densities(self, tile: Tile) -> Densities | None:
         if self._sizes[1] >= _products.MANY_COLUMNS:
             return None
-        return normal_densities(tile, None, self._log_lanes("scale"))
+        return normal_densities(tile, None, self._log_with_lane_axis("scale"))
 
     def _summand(self, tile: Tile) -> Summand | None:
         return Summand(_square_terms, tile.y) if self._sizes[1] < _products.MANY_COLUMNS else None

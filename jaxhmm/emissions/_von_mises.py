@@ -10,9 +10,9 @@ from jax import Array
 from jax.scipy.special import i0e
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxhmm.emissions._base import Covariates, Law, Rows, Shares, Traits
-from jaxhmm.emissions._circle import Circular, mean_direction, wrapped
-from jaxhmm.emissions._columnwise import Columnwise, Items, grid, lanes
+from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._circle import Circular, mean_direction, wrap_angle
+from jaxhmm.emissions._columnwise import Columnwise, Items, as_matrix, with_lane_axis
 from jaxhmm.parameters import Angle, Declared, Positive, Values
 
 
@@ -23,14 +23,14 @@ class VonMises(Columnwise):
     concentration: Annotated[Positive, Declared(limit=1e8, collapses_at_limit=True)]
 
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
-        kappa = lanes(self.concentration)
-        return -2 * kappa * jnp.sin((y - lanes(self.mean)) / 2) ** 2 - jnp.log(
+        kappa = with_lane_axis(self.concentration)
+        return -2 * kappa * jnp.sin((y - with_lane_axis(self.mean)) / 2) ** 2 - jnp.log(
             2 * np.pi * i0e(kappa)
         )
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        return wrapped(
-            grid(self.mean) + _sample_centred(key, jnp.asarray(grid(self.concentration)))
+        return wrap_angle(
+            as_matrix(self.mean) + _sample_centred(key, jnp.asarray(as_matrix(self.concentration)))
         )
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
@@ -39,14 +39,14 @@ class VonMises(Columnwise):
         return Circular(mean, length, scipy.stats.vonmises(kappa).cdf)
 
     def state_levels(self, covariates: Covariates) -> Values:
-        return grid(self.mean)[:, 0]
+        return as_matrix(self.mean)[:, 0]
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self:
         mean, length = mean_direction(y, weights)
         return self.with_values(mean=mean, concentration=length * (2 - length**2) / (1 - length**2))
 
     def describe(self) -> Traits:
-        return super().describe()._replace(supports=self._restricted("angle"))
+        return super().describe()._replace(supports=self._uniform_supports("angle"))
 
 
 def _sample_centred(key: PRNGKeyArray, kappa: Array) -> Array:

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxhmm.emissions._base import Covariates, Law, Rows, Shares, Traits
-from jaxhmm.emissions._circle import Circular, mean_direction, wrapped
-from jaxhmm.emissions._columnwise import Columnwise, Items, grid, lanes
+from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._circle import Circular, mean_direction, wrap_angle
+from jaxhmm.emissions._columnwise import Columnwise, Items, as_matrix, with_lane_axis
 from jaxhmm.parameters import Angle, Declared, Probability, Values
 
 
@@ -26,14 +26,14 @@ class WrappedCauchy(Columnwise):
     ]
 
     def _log_items(self, y: Items, covariates: Covariates) -> Items:
-        rho = lanes(self.concentration)
-        spread = (1 - rho) ** 2 + 4 * rho * jnp.sin((y - lanes(self.mean)) / 2) ** 2
+        rho = with_lane_axis(self.concentration)
+        spread = (1 - rho) ** 2 + 4 * rho * jnp.sin((y - with_lane_axis(self.mean)) / 2) ** 2
         return jnp.log((1 - rho) * (1 + rho) / (2 * np.pi * spread))
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
-        rho = jnp.asarray(grid(self.concentration))
-        return wrapped(
-            grid(self.mean) - jnp.log(rho) * jax.random.cauchy(key, rho.shape, rho.dtype)
+        rho = jnp.asarray(as_matrix(self.concentration))
+        return wrap_angle(
+            as_matrix(self.mean) - jnp.log(rho) * jax.random.cauchy(key, rho.shape, rho.dtype)
         )
 
     def marginal(self, column: int, covariates: Covariates) -> Law:
@@ -43,11 +43,11 @@ class WrappedCauchy(Columnwise):
         )
 
     def state_levels(self, covariates: Covariates) -> Values:
-        return grid(self.mean)[:, 0]
+        return as_matrix(self.mean)[:, 0]
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self:
         mean, length = mean_direction(y, weights)
         return self.with_values(mean=mean, concentration=length)
 
     def describe(self) -> Traits:
-        return super().describe()._replace(supports=self._restricted("angle"))
+        return super().describe()._replace(supports=self._uniform_supports("angle"))

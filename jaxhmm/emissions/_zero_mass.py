@@ -18,13 +18,13 @@ from jaxhmm.emissions._base import (
     Emission,
     Law,
     Rows,
-    Shares,
+    StateWeights,
     Traits,
     Wrapper,
     emission_m_step,
     emission_statistics,
 )
-from jaxhmm.inference import totals
+from jaxhmm.inference import sum_time_and_lanes
 from jaxhmm.parameters import Probability, Values, as_values, replace
 
 
@@ -80,7 +80,7 @@ class ZeroMass(Wrapper):
         )
         base_share = jnp.where(is_zero, jnp.exp(base - whole) if self._is_count else 0, 1)
         view = tile._replace(y=self._base_response(tile.y))
-        return totals(weights, weights * extra_zero_share), emission_statistics(
+        return sum_time_and_lanes(weights, weights * extra_zero_share), emission_statistics(
             self._base, view, weights * base_share
         )
 
@@ -89,7 +89,7 @@ class ZeroMass(Wrapper):
         updated = replace(self, _base=emission_m_step(self._base, others, step))
         return updated.with_values(total > 0, zero_mass=zeros / jnp.where(total > 0, total, 1))
 
-    def initial_guess(self, y: Rows, weights: Shares) -> Self | None:
+    def initial_guess(self, y: Rows, weights: StateWeights) -> Self | None:
         if (base := self._base.initial_guess(jnp.where(y == 0, jnp.nan, y), weights)) is None:
             return None
         zeros = ((weights * (y == 0)).sum(0) + 0.5) / (weights.sum(0) + 1)

@@ -1,6 +1,6 @@
 """The host's side of a batch of fits, which sends the data sets to the device in chunks.
 
-`_pool.py` is the device's side.
+`_batch_programs.py` is the device's side.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxhmm.data import Schema
-from jaxhmm.execution import _pool
-from jaxhmm.execution._devices import Placement, with_present_settings
-from jaxhmm.execution._members import Portion
+from jaxhmm.execution import _batch_programs
+from jaxhmm.execution._batch_chunks import BatchChunk
+from jaxhmm.execution._devices import Placement, with_current_settings
 from jaxhmm.execution._progress import Progress
 from jaxhmm.execution._settings import Settings
 from jaxhmm.execution._traces import Traces
@@ -34,8 +34,8 @@ from jaxhmm.solvers import (
     Run,
     Scores,
     Solver,
-    in_order,
-    verified,
+    confirm_and_sort,
+    sort_states,
 )
 
 _BURST_PASSES = 8
@@ -44,7 +44,7 @@ _REFRESH = 0.1
 """The seconds between updates of the progress bar."""
 
 
-class Fitted(NamedTuple):
+class BatchResult(NamedTuple):
     """The results of a batch in NumPy, with a row for each data set whose fit was begun."""
 
     numbers: Int[np.ndarray, " member"]
@@ -58,7 +58,7 @@ class Fitted(NamedTuple):
     """The winning runs' traces of the objective, concatenated."""
 
 
-def joined(parts: Iterable[Fitted]) -> Fitted:
+def join_results(parts: Iterable[BatchResult]) -> BatchResult:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
@@ -80,23 +80,23 @@ class Batch:
     ) -> None:
         solver = settings.solver(layout)
         # Half of the memory is for the passes. The other half holds the runs and the data.
-        memory = solver.plan.memory // (2 * placement.threads)
-        self._solver = solver._replace(plan=solver.plan._replace(memory=memory))
+        memory_limit = solver.plan.memory_limit // (2 * placement.threads)
+        self._solver = solver._replace(plan=solver.plan._replace(memory_limit=memory_limit))
         self._schema, self._settings, self._placement = schema, settings, placement
         self._starts, self._given = starts, given
-        self._form = layout.own_point.astype(settings.dtype)
+        self._form = layout.template_point.astype(settings.dtype)
         self._done: dict[int, int] = {}
         self._stop = self.was_interrupted = False
 
-    def fitted(self, portions: list[Portion], progress: Progress, sort: bool) -> list[Fitted]:
+    def fitted(self, chunks: list[BatchChunk], progress: Progress, sort: bool) -> list[BatchResult]:
         """Fit the chunks, sharing them among the threads.
 
         After Ctrl-C, the chunks that were begun return their results so far, and the others are
         left out.
         """
-        data_sets, fit = sum(len(p.numbers) for p in portions), with_present_settings(self._fit)
+        data_sets, fit = sum(len(p.numbers) for p in chunks), with_current_settings(self._fit)
         with ThreadPoolExecutor(self._placement.threads, "jaxhmm") as executor:
-            jobs = [executor.submit(fit, portion, sort) for portion in portions]
+            jobs = [executor.submit(fit, chunk, sort) for chunk in chunks]
             try:
                 waiting = set(jobs)
                 while waiting:
@@ -111,7 +111,7 @@ class Batch:
                 self._stop = True
         return [result for job in jobs if (result := job.result()) is not None]
 
-    def unfitted(self) -> Fitted:
+    def failed_row(self) -> BatchResult:
         """Return a placeholder of one row, as for a data set on which every run failed."""
         layout, shape = self._solver.layout, (1, self._starts)
         lowest, zeros = np.full(shape, -np.inf), np.zeros(shape, np.int8)
@@ -121,39 +121,41 @@ class Batch:
             scores,
             zeros[:, 0],
             self._form[None],
-            visits if self._solver.checker or self._solver.is_em else None,
+            visits if self._solver.em_checker or self._solver.is_em else None,
         )
         moments = (Moments(*np.zeros((3, 1, len(c)))) for c in (layout.responses, layout.terms))
         summary = DataSummary(*[zeros[:, 0]] * 4, *moments, None)  # type: ignore[arg-type, call-arg]
-        return Fitted(zeros[:, 0], found, zeros, summary, zeros[:, 0], np.zeros(0))
+        return BatchResult(zeros[:, 0], found, zeros, summary, zeros[:, 0], np.zeros(0))
 
-    def _fit(self, portion: Portion, sort: bool) -> Fitted | None:
+    def _fit(self, chunk: BatchChunk, sort: bool) -> BatchResult | None:
         if self._stop:
             return None
-        solver, mesh, count = self._solver, self._placement.mesh, len(portion.numbers)
-        blocks, layout = portion.load(), solver.layout
+        solver, mesh, count = self._solver, self._placement.mesh, len(chunk.numbers)
+        blocks, layout = chunk.load(), solver.layout
 
         def report(active: int) -> None:
-            self._done[int(portion.numbers[0])] = max(count - -(-active // self._starts), 0)
+            self._done[int(chunk.numbers[0])] = max(count - -(-active // self._starts), 0)
 
         def step_from(points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-            checker, traces = solver.checker or solver, Traces()
-            runs, _, _ = self._init_runs(checker, blocks, points[:, None], 1)
+            em_checker, traces = solver.em_checker or solver, Traces()
+            runs, _, _ = self._init_runs(em_checker, blocks, points[:, None], 1)
             limits = replace(self._settings, max_iterations=1, tolerance=0).limits()
-            runs = self._advance(checker, runs, blocks, limits, traces)
-            return traces.ends(np.arange(portion.size)), jax.device_get(runs.best.visits)
+            runs = self._advance(em_checker, runs, blocks, limits, traces)
+            return traces.ends(np.arange(chunk.size)), jax.device_get(runs.best.visits)
 
         def sorted_(found: Outcome) -> Outcome:
             means = summary.terms.mean
             if layout.traits.stackable:
-                return jax.device_get(_pool.sorting(layout)(means, found))
-            rows = (jax.tree.map(itemgetter(i), (means, found)) for i in range(portion.size))
-            return jax.tree.map(lambda *x: np.stack(x), *(in_order(layout, *row) for row in rows))
+                return jax.device_get(_batch_programs.sorting(layout)(means, found))
+            rows = (jax.tree.map(itemgetter(i), (means, found)) for i in range(chunk.size))
+            return jax.tree.map(
+                lambda *x: np.stack(x), *(sort_states(layout, *row) for row in rows)
+            )
 
         traces = Traces()
-        runs, *facts = self._init_runs(solver, blocks, portion.filled(self._given), self._starts)
+        runs, *facts = self._init_runs(solver, blocks, chunk.filled(self._given), self._starts)
         runs = self._advance(solver, runs, blocks, self._settings.limits(), traces, report)
-        found = _pool.winners(solver, self._schema, mesh)(runs, blocks)
+        found = _batch_programs.winners(solver, self._schema, mesh)(runs, blocks)
         found, (origins, summary) = jax.device_get((found, facts))
         status = found.scores.status
         status = np.where(np.isin(status, (RUNNING, UNPROVED)), INTERRUPTED, status)
@@ -161,17 +163,19 @@ class Batch:
         is_symmetric = layout.symmetric and blocks[0].allowed is None
         may_sort = (found.of_winner(origins) != GIVEN) & (sort and is_symmetric)
         may_sort &= found.of_winner(found.scores.value) > -np.inf
-        found = verified(solver, found, self._settings.tolerance, may_sort, sorted_, step_from)
+        found = confirm_and_sort(
+            solver, found, self._settings.tolerance, may_sort, sorted_, step_from
+        )
         values, lengths = traces.of(np.arange(count) * self._starts + found.winner[:count])
         found, origins, summary = jax.tree.map(lambda x: x[:count], (found, origins, summary))
-        return Fitted(portion.numbers, found, origins, summary, lengths, values)
+        return BatchResult(chunk.numbers, found, origins, summary, lengths, values)
 
     def _init_runs(
-        self, solver: Solver, blocks: _pool.Blocks, given: np.ndarray, starts: int
+        self, solver: Solver, blocks: _batch_programs.Blocks, given: np.ndarray, starts: int
     ) -> tuple:
         """Return the new runs of a chunk, their origins, and the summary of each data set."""
         draws = starts - (0 if np.isnan(given).any() else given.shape[1])
-        begin = _pool.begin(solver, self._schema, self._placement.mesh, starts, draws)
+        begin = _batch_programs.begin(solver, self._schema, self._placement.mesh, starts, draws)
         given = self._placement.put(given.astype(self._settings.dtype))
         return begin(self._form, self._settings.key, blocks, given)
 
@@ -179,7 +183,7 @@ class Batch:
         self,
         solver: Solver,
         runs: Run,
-        blocks: _pool.Blocks,
+        blocks: _batch_programs.Blocks,
         limits: Limits,
         traces: Traces,
         report: Callable[[int], None] = lambda active: None,
@@ -188,7 +192,7 @@ class Batch:
         shards = self._placement.shards
         limits, passes = jax.device_put((limits, np.int32(_BURST_PASSES)), self._placement.whole)
         while True:
-            burst = _pool.burst(solver, self._schema, self._placement.mesh)
+            burst = _batch_programs.burst(solver, self._schema, self._placement.mesh)
             runs, found = burst(runs, blocks, limits, passes)
             counts, numbers, values, active, unproved = map(np.asarray, found)
             for shard, count in enumerate(counts):

@@ -162,7 +162,7 @@ def _only_device(arguments: tuple) -> jax.Device | None:
 
 
 def program(
-    build: Callable[..., Callable], donate: tuple[int, ...] = (), drives: bool = False
+    build: Callable[..., Callable], donate: tuple[int, ...] = (), has_solver_loop: bool = False
 ) -> Callable[..., Any]:
     """Decorate `build`, which takes a hashable description and returns a function of arrays.
 
@@ -170,9 +170,8 @@ def program(
     once, for the device that is the default when it is asked for, and is kept on disk for later
     processes. So the description must hold all that the function depends on.
 
-    `donate` lists the arguments whose buffers the program may reuse. Set `drives` if the program
-    runs a solver's loop, so that XLA does not treat that loop as a small one, which it would
-    compile on a single core.
+    `donate` lists the arguments whose buffers the program may reuse. `has_solver_loop` keeps XLA
+    from treating a solver's loop as a small one, which it would compile on a single core.
 
     A caller passes `brief=True` for a program that will run for only milliseconds in all. On a CPU
     it is then not optimized, so it compiles in about half the time and runs several times slower.
@@ -180,7 +179,7 @@ def program(
 
     def jit(is_cpu: bool, brief: bool, description: tuple, suffix: str) -> Callable:
         options = dict(cpu_options()) if is_cpu else {}
-        if drives and "xla_disable_hlo_passes" in options:
+        if has_solver_loop and "xla_disable_hlo_passes" in options:
             options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
         if brief and "xla_backend_optimization_level" in options:
             options["xla_backend_optimization_level"] = 0

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 UNITS = "units"
 """The name of the mesh's only axis."""
-WHOLE, SHARDED = PartitionSpec(), PartitionSpec(UNITS)
+REPLICATED, SHARDED = PartitionSpec(), PartitionSpec(UNITS)
 """The partition specs of a replicated array, and of one that is split along its first axis."""
 
 
@@ -57,7 +57,7 @@ def _executor(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "jaxhmm")
 
 
-def with_present_settings(function: Callable[..., T]) -> Callable[..., T]:
+def with_current_settings(function: Callable[..., T]) -> Callable[..., T]:
     """Wrap a function so that another thread runs it with this thread's precision and device.
 
     JAX's settings are local to each thread.
@@ -76,7 +76,7 @@ def in_threads(function: Callable[[Any], T], jobs: Iterable, threads: int) -> It
 
     Only a few jobs are taken ahead, so a lazy iterable of jobs needs bounded memory.
     """
-    run, jobs = with_present_settings(function), iter(jobs)
+    run, jobs = with_current_settings(function), iter(jobs)
     while batch := list(itertools.islice(jobs, 4 * threads if threads > 1 else 1)):
         yield from _executor(threads).map(run, batch) if len(batch) > 1 else [function(batch[0])]
 
@@ -92,7 +92,7 @@ def compiling_ahead() -> Iterator[Callable[..., None]]:
 
     def start(*jobs: Callable[[], object]) -> None:
         for job in jobs if cores() > 1 else ():
-            executor.submit(with_present_settings(job))
+            executor.submit(with_current_settings(job))
 
     executor = ThreadPoolExecutor(compiler_threads(), "jaxhmm-compiler")
     try:
@@ -172,7 +172,7 @@ class Placement:
     @property
     def whole(self) -> NamedSharding | None:
         """The sharding with which `jax.device_put` puts a copy on each device."""
-        return NamedSharding(self.mesh, WHOLE) if self.mesh else None
+        return NamedSharding(self.mesh, REPLICATED) if self.mesh else None
 
     def put(self, tree: T) -> T:
         """Put arrays on the devices, sharded along their first axis."""

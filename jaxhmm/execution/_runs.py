@@ -16,13 +16,13 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxhmm.data import Block, Schema
 from jaxhmm.execution._compiling import program
-from jaxhmm.execution._devices import SHARDED, UNITS, WHOLE, in_threads, sharded
+from jaxhmm.execution._devices import REPLICATED, SHARDED, UNITS, in_threads, sharded
 from jaxhmm.execution._progress import Progress
 from jaxhmm.execution._source import Source
-from jaxhmm.execution._totals import each, totals
+from jaxhmm.execution._totals import totals, vmap_lanes
 from jaxhmm.execution._traces import Traces
 from jaxhmm.inference import Plan
-from jaxhmm.models import bytes_for
+from jaxhmm.models import bytes_per_unit
 from jaxhmm.solvers import (
     DROPPED,
     RUNNING,
@@ -63,7 +63,7 @@ class Runs:
         self.state: Any = None
         """A stack of `Run`s in NumPy, once any have been added."""
 
-        plan = plan._replace(memory=plan.memory // placement.threads)
+        plan = plan._replace(memory_limit=plan.memory_limit // placement.threads)
         self.width = _group_width(layout, plan, source, summary, expected)
         self.solver, is_wide = (
             solver._replace(plan=plan._replace(copies=self.width)),
@@ -179,17 +179,17 @@ def _group_width(
     """Choose how many runs share each pass over the data."""
     if starts == 1 or source.batch_size:
         return 1
-    unit_bytes = bytes_for(layout.template, plan, source.longest, len(layout.responses))
+    unit_bytes = bytes_per_unit(layout.template, plan, source.longest, len(layout.responses))
     if not plan.on_cpu:
         # A group grows only while all the units still fit in memory at once, since a second tile
         # would cost the kernel launches that grouping saves.
         units = -(-int(summary.sequences) // source.placement.shards)
-        groups = -(-starts // max(plan.memory // (unit_bytes * units), 1))
+        groups = -(-starts // max(plan.memory_limit // (unit_bytes * units), 1))
         return -(-starts // groups)
     # The units of a panel fill the vector registers as well as starts would.
     is_narrow = summary.sequences < 16 and summary.cells * layout.moves <= 2**19 * layout.states
     gains = is_narrow or summary.cells <= 2**11
-    return _CPU_RUNS if gains and _CPU_RUNS * unit_bytes <= plan.memory else 1
+    return _CPU_RUNS if gains and _CPU_RUNS * unit_bytes <= plan.memory_limit else 1
 
 
 def _groups(count: int, width: int) -> Iterator[Numbers]:
@@ -205,16 +205,18 @@ def _begin(solver: Solver) -> Callable:
     return jax.vmap(solver.init, (0, None))
 
 
-@partial(program, drives=True)
+@partial(program, has_solver_loop=True)
 def _round(solver: Solver, schemas: tuple[Schema, ...], mesh: Mesh | None) -> Callable:
     """Build the program that advances a group of runs by up to `passes` passes."""
 
     def run(runs: Run, limits: Limits, passes: Array, blocks: tuple[Block, ...]) -> PyTree:
         data = list(zip(schemas, blocks, strict=True))
         iterate = partial(solver.iterate, limits=limits, data=data, axis=UNITS if mesh else None)
-        return drive(each(iterate), runs, limits, passes, _LONGEST_ROUND)
+        return drive(vmap_lanes(iterate), runs, limits, passes, _LONGEST_ROUND)
 
-    return sharded(run, mesh, (WHOLE, WHOLE, WHOLE, SHARDED), WHOLE, checked=True)
+    return sharded(
+        run, mesh, (REPLICATED, REPLICATED, REPLICATED, SHARDED), REPLICATED, checked=True
+    )
 
 
 @program
@@ -222,7 +224,7 @@ def _step(solver: Solver) -> Callable:
     """Build the program that takes one step, from sums that the host has added up."""
 
     def run(runs: Run, sums: PyTree, limits: Limits) -> PyTree:
-        step = each(partial(solver.step, limits=limits, objective=None))
+        step = vmap_lanes(partial(solver.step, limits=limits, objective=None))
         return drive(lambda runs: step(runs, sums), runs, limits, 1)
 
     return run
@@ -239,6 +241,6 @@ def _minibatch(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
         return solver.minibatch_step(run, *(both if mesh is None else lax.psum(both, UNITS)))
 
     def run(runs: Run, block: Block) -> Run:
-        return each(partial(step, block=block))(runs)
+        return vmap_lanes(partial(step, block=block))(runs)
 
-    return sharded(run, mesh, (WHOLE, SHARDED), WHOLE)
+    return sharded(run, mesh, (REPLICATED, SHARDED), REPLICATED)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm._arguments import check_tolerance, check_whole, require
+from jaxhmm._arguments import check_choice, check_tolerance, check_whole
 from jaxhmm.execution._devices import on_cpu
 from jaxhmm.inference import DEFAULT_MEMORY, RECURSIONS, Plan
-from jaxhmm.solvers import ENDLESS, Layout, Limits, Solver, method_for
+from jaxhmm.solvers import NO_LIMIT, Layout, Limits, Solver, method_for
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,12 @@ class Settings:
 
     def __post_init__(self) -> None:
         method_for(self.optimizer)
-        require(self.recursion, RECURSIONS, "recursion")
+        check_choice(self.recursion, RECURSIONS, "recursion")
         try:
             precision = np.dtype(self.dtype).name
         except TypeError:
             precision = self.dtype
-        require(precision, ("float64", "float32"), "dtype")
+        check_choice(precision, ("float64", "float32"), "dtype")
         for name in ("starts", "batch_size", "memory"):
             if getattr(self, name) is not None:
                 check_whole(name, getattr(self, name), 1)
@@ -46,9 +46,9 @@ class Settings:
         """The raw data of a random key for `seed`, made without using a device."""
         return np.random.SeedSequence(self.seed).generate_state(2)
 
-    def limits(self, pause_at: int = ENDLESS, pause_within: float = 0.0) -> Limits:
-        cap, real = np.int32(min(self.max_iterations, ENDLESS)), np.dtype(self.dtype).type
-        return Limits(cap, real(self.tolerance), np.int32(pause_at), real(pause_within))
+    def limits(self, pause_at: int = NO_LIMIT, pause_tolerance: float = 0.0) -> Limits:
+        cap, real = np.int32(min(self.max_iterations, NO_LIMIT)), np.dtype(self.dtype).type
+        return Limits(cap, real(self.tolerance), np.int32(pause_at), real(pause_tolerance))
 
     def solver(self, layout: Layout) -> Solver:
         """Return the solver for these settings, planned for the current default device."""

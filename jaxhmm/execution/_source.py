@@ -18,10 +18,10 @@ from jaxhmm.data import (
     Schema,
     as_data,
     blocks_of,
+    chunks_of,
     longest,
     passed_checks,
     schema_of,
-    slices_of,
     with_blocks,
 )
 from jaxhmm.execution._devices import Placement
@@ -136,7 +136,7 @@ class Source:
         own = merged(
             summarise(layout, schema_of(part), [block], np.float64)
             for part in self.parts()
-            for block in slices_of(layout.checked(part))
+            for block in chunks_of(layout.checked(part))
         )
         return merged(self.placement.collect(own))
 

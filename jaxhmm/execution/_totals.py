@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from jaxhmm.data import Block, Schema
 from jaxhmm.execution._compiling import program
-from jaxhmm.execution._devices import SHARDED, UNITS, WHOLE, Placement, in_threads, sharded
+from jaxhmm.execution._devices import REPLICATED, SHARDED, UNITS, Placement, in_threads, sharded
 from jaxhmm.execution._settings import plan_for
 from jaxhmm.execution._source import Chunk, Source
 from jaxhmm.inference import Plan
@@ -20,7 +20,7 @@ _BRIEF_WORK = 2**20
 """Up to this much work, optimizing a Hessian's program takes far longer than running it as is."""
 
 
-def each(function: Callable) -> Callable:
+def vmap_lanes(function: Callable) -> Callable:
     """Return `jax.vmap(function)`, except that a stack of one is run unbatched, which is faster."""
 
     def mapped(*stacks: PyTree) -> PyTree:
@@ -34,10 +34,10 @@ def each(function: Callable) -> Callable:
 @program
 def _sums(kind: Sums, layout: Layout, schema: Schema, plan: Plan, mesh: Mesh | None) -> Callable:
     def sums(points: Array, block: Block) -> PyTree:
-        own = each(lambda point: kind(layout, schema, plan, point, block))(points)
+        own = vmap_lanes(lambda point: kind(layout, schema, plan, point, block))(points)
         return own if mesh is None else lax.psum(own, UNITS)
 
-    return sharded(sums, mesh, (WHOLE, SHARDED), WHOLE)
+    return sharded(sums, mesh, (REPLICATED, SHARDED), REPLICATED)
 
 
 def totals(
@@ -72,7 +72,7 @@ def total(kind: Sums, layout: Layout, source: Source, recursion: str) -> np.ndar
     """Return the sum of `kind` over all the data, at the layout's template, in float64."""
     for part in source.parts():
         layout.checked(part)
-    source, points = source.in_float64(), layout.own_point[None]
+    source, points = source.in_float64(), layout.template_point[None]
     cells = source.data.lengths.sum() if kind is hessian and source.data is not None else np.inf
     brief = bool(cells * layout.moves * layout.size <= _BRIEF_WORK)
 

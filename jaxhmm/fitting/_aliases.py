@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxhmm._warnings import warn
-from jaxhmm.data import schema_of, slices_of
+from jaxhmm.data import chunks_of, schema_of
 from jaxhmm.execution import Source
-from jaxhmm.models import HMM, unfilled_tile
+from jaxhmm.models import HMM, raw_tile
 from jaxhmm.parameters import TERM, Parameter, map_parameters, parameters
 
 _MIN_VARIANCE_SHARE = 1e-11
@@ -15,7 +15,7 @@ Rounding alone can leave that much.
 """
 
 
-def without_aliases(model: HMM, source: Source) -> HMM:
+def hold_aliased_slopes(model: HMM, source: Source) -> HMM:
     """Return the model with the slopes of aliased covariates held at 0, and warn of them.
 
     Held slopes are not counted as free parameters.
@@ -60,8 +60,8 @@ def _find_aliased_terms(model: HMM, source: Source, terms: tuple[str, ...], rows
     """
     factor = np.zeros((0, 1 + len(terms)))
     for part in source.parts():
-        for block in slices_of(part):
-            tile = unfilled_tile(model, schema_of(part), block, np)
+        for block in chunks_of(part):
+            tile = raw_tile(model, schema_of(part), block, np)
             times = np.arange(len(tile.y))[:, None]
             row_masks = {
                 "first": times == 0,

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from jaxhmm._arguments import check_whole
-from jaxhmm.chains import can_grow
+from jaxhmm.chains import can_embed_in_larger_chain
 from jaxhmm.execution import Placement, program
 from jaxhmm.models import HMM, terms_of
 from jaxhmm.parameters import INDEX, STATE, TERM, parameters
 from jaxhmm.results import Fit, Replicates, placement_of, recursion_of, whole_data
-from jaxhmm.solvers import Layout, contained, revived
+from jaxhmm.solvers import Layout, embed_in_larger_model, lift_zero_probabilities
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,10 @@ def likelihood_ratio_test(
         """Fit this model to every replicate, and return the points and log-likelihoods."""
         layout = Layout(fit.model)
         own = np.broadcast_to(
-            revived(layout, layout.point(fit.model), 0.01), (replicates, layout.size)
+            lift_zero_probabilities(layout, layout.point(fit.model), 0.01),
+            (replicates, layout.size),
         )
-        found = data.refitted(layout, np.stack([*warm, own], 1), starts, recursion_of(fit))
+        found = data.fit_each(layout, np.stack([*warm, own], 1), starts, recursion_of(fit))
         return found.point, found.of_winner(found.scores.log_likelihood)
 
     points, null_values = fit_replicates(null)
@@ -90,20 +91,24 @@ def _starts_from_null_fits(
     if (
         growth not in ((0, 1), (1, 0))
         or _shape_signature(small) != _shape_signature(large)
-        or not can_grow(small.chain)
+        or not can_embed_in_larger_chain(small.chain)
     ):
         return []
     inner, outer = Layout(small), Layout(large)
     splits = rng.integers(small.states, size=len(points)) if growth[0] else None
     with Placement().active():
         grown = np.asarray(_growing(inner, outer)(points, splits))
-    return [revived(outer, grown + rng.normal(0, 0.3, grown.shape) * outer.may_vanish, 0.01)]
+    return [
+        lift_zero_probabilities(
+            outer, grown + rng.normal(0, 0.3, grown.shape) * outer.may_vanish, 0.01
+        )
+    ]
 
 
 @program
 def _growing(inner: Layout, outer: Layout) -> Callable:
     """Build the program that embeds each point of the `inner` model in the `outer` one."""
-    return jax.vmap(lambda point, split: contained(inner.model(point), outer, split))
+    return jax.vmap(lambda point, split: embed_in_larger_model(inner.model(point), outer, split))
 
 
 def _shape_signature(model: HMM) -> tuple:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm._arguments import require
-from jaxhmm.data import Column, Schema, schema_of, slices_of
+from jaxhmm._arguments import check_choice
+from jaxhmm.data import Column, Schema, chunks_of, schema_of
 from jaxhmm.emissions import (
     FAMILIES,
     Categorical,
@@ -17,7 +17,7 @@ from jaxhmm.emissions import (
     Independent,
     Regressed,
     ZeroMass,
-    first_member,
+    first_class_emission,
     main_parameter,
     option_names,
     unwrapped,
@@ -31,7 +31,7 @@ Regressions = Mapping[str | None, tuple[str, ...]]
 """The regression terms of each parameter. The key None stands for the family's main parameter."""
 
 
-def blank_emission(
+def build_emission(
     states: int,
     families: Any,
     options: Mapping[str, Any],
@@ -74,7 +74,7 @@ def blank_emission(
     ] or list(family_of)
     items, unused = {}, set(covariates) if isinstance(covariates, Mapping) else set()
     for name, family in family_of.items():
-        require(name, named, "response column")
+        check_choice(name, named, "response column")
         _check_options([family], column_options.get(name, {}))
         column, given = {named[name]: columns[named[name]]}, options | column_options.get(name, {})
         found = _terms_by_parameter(covariates, schema, name, named)
@@ -152,7 +152,7 @@ def _build_family(
 def _family_class(name: Any, options: Mapping[str, Any]) -> type[Emission]:
     """Return the emission class for a name or a class. "categorical" with lags is `DoubleChain`."""
     if isinstance(name, str):
-        require(name, FAMILIES, "emission")
+        check_choice(name, FAMILIES, "emission")
         name = FAMILIES[name]
     if not isinstance(name, type) or not issubclass(name, Emission):
         raise ValueError(f"emission must be a name, an Emission or a dict of them, not {name!r}")
@@ -166,7 +166,7 @@ def _needs_one_response(name: Any, options: Mapping[str, Any]) -> bool:
 def _check_options(families: list[type[Emission]], options: Mapping[str, Any]) -> None:
     known = [name for family in families for name in option_names(family)]
     for name in options:
-        require(
+        check_choice(
             name, [*known, "zero_mass", *["lags"] * (Categorical in families)], "emission option"
         )
 
@@ -197,7 +197,7 @@ def _distinct_values(sources: Sequence[Source], name: str, position: int) -> lis
         )
         for source in sources
         for part in source.parts()
-        for b in slices_of(part)
+        for b in chunks_of(part)
     ]
     values = np.unique(
         np.concatenate(sources[0].placement.collect(np.unique(np.concatenate(found))))
@@ -207,22 +207,22 @@ def _distinct_values(sources: Sequence[Source], name: str, position: int) -> lis
     return values[~np.isnan(values)].tolist()
 
 
-def is_of(emission: Emission, family: Any) -> bool:
+def is_of_family(emission: Emission, family: Any) -> bool:
     """Return whether `emission` is of `family`, which is given as for `fit(emission=...)`."""
-    emission = unwrapped(first_member(emission))
+    emission = unwrapped(first_class_emission(emission))
     if isinstance(emission, Independent) and not isinstance(family, Independent):
         asked = family if isinstance(family, Mapping) else dict.fromkeys(emission.columns, family)
-        return all(is_of(emission[str(name)], one) for name, one in asked.items())
+        return all(is_of_family(emission[str(name)], one) for name, one in asked.items())
     if isinstance(family, Mapping):
-        return all(is_of(emission, one) for one in family.values())
+        return all(is_of_family(emission, one) for one in family.values())
     if isinstance(family, Emission):
-        return isinstance(emission, type(unwrapped(first_member(family))))
+        return isinstance(emission, type(unwrapped(first_class_emission(family))))
     return isinstance(emission, _family_class(family, {"lags": emission.describe().lags}))
 
 
 def has_options(emission: Emission, options: Mapping[str, Any]) -> bool:
     """Return whether `emission` agrees with `options`, as far as its parameters' shapes show."""
-    traits, base = emission.describe(), unwrapped(first_member(emission))
+    traits, base = emission.describe(), unwrapped(first_class_emission(emission))
     if not options or not traits.states or not traits.responses or isinstance(base, Independent):
         return True
     _check_options([type(base)], options)
@@ -235,5 +235,5 @@ def has_options(emission: Emission, options: Mapping[str, Any]) -> bool:
         for e in (base, _build_family(type(base), traits.states, columns, given, {}))
     )
     return ours == theirs and (
-        not options.get("zero_mass") or hasattr(first_member(emission), "zero_mass")
+        not options.get("zero_mass") or hasattr(first_class_emission(emission), "zero_mass")
     )

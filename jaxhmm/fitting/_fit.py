@@ -8,16 +8,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm._warnings import warn
 from jaxhmm.data import schema_of
 from jaxhmm.emissions import Emission
 from jaxhmm.execution import Placement, Progress, Settings, Source
 from jaxhmm.fitting._form import Form
 from jaxhmm.fitting._search import Nested, Search
-from jaxhmm.fitting._stays import dwells_of, with_exact_stays
+from jaxhmm.fitting._stays import dwell_distributions, refit_with_longer_stays
 from jaxhmm.inference import check_size
-from jaxhmm.models import HMM, inner_size, with_columns
+from jaxhmm.models import HMM, inner_size, with_default_schema
 from jaxhmm.results import Fit
 
 
@@ -105,7 +105,7 @@ def fit(
         model = template(source, states, order, form, start, recursion)
         # An emission that is given as an instance supplies one of the starts.
         has_values = start is not None or isinstance(emission, Emission)
-        result, to_warn = searched(model, source, settings, bar, start is not None, has_values)
+        result, to_warn = run_search(model, source, settings, bar, start is not None, has_values)
     for message in to_warn:
         warn(message)
     return result
@@ -115,7 +115,7 @@ def split_options(options: Mapping[str, Any]) -> tuple[Form, Settings]:
     """Split the keywords of `fit` into the model's `Form` and the search's `Settings`."""
     form_options = {k: v for k, v in options.items() if k in Form.__annotations__}
     for name in options:
-        require(name, [*Form.__annotations__, *Settings.__annotations__], "option")
+        check_choice(name, [*Form.__annotations__, *Settings.__annotations__], "option")
     return Form(**form_options), Settings(
         **{k: v for k, v in options.items() if k not in form_options}
     )
@@ -135,7 +135,7 @@ def open_source(data: Any, settings: Settings, form: Form, start: Any = None) ->
     return Source(form.read(whole, model if isinstance(model, HMM) else None), *details)
 
 
-def searched(
+def run_search(
     model: HMM,
     source: Source,
     settings: Settings,
@@ -150,7 +150,7 @@ def searched(
     `is_given` says that the user passed `start`, which makes one start the default. `has_values`
     says that the values of `model` are a start, rather than placeholders. `search` is the `Search`
     for this model, if the caller has already made it. A semi-Markov fit is then continued by
-    `with_exact_stays`.
+    `refit_with_longer_stays`.
     """
     search = search or Search(model, source, settings, progress, is_given)
     result, to_warn = search.fit(model if has_values else None, nested)
@@ -163,9 +163,9 @@ def searched(
         to_warn[:] = new_warnings if optimize else to_warn
         return found
 
-    if result.status == "interrupted" or not dwells_of(model):
+    if result.status == "interrupted" or not dwell_distributions(model):
         return result, to_warn
-    return with_exact_stays(result, refit, source.longest, settings.tolerance), to_warn
+    return refit_with_longer_stays(result, refit, source.longest, settings.tolerance), to_warn
 
 
 def template(
@@ -195,7 +195,7 @@ def template(
             )
         check_size(*inner_size(model), recursion)
         if (first := next(source.parts(), None)) is not None:
-            model = with_columns(model, schema_of(first))
-        form.check_agrees(model)
-        model = form.applied(model)
+            model = with_default_schema(model, schema_of(first))
+        form.check_matches_start(model)
+        model = form.apply_options(model)
     return jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, model)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhmm._arguments import as_names, check_whole, require
+from jaxhmm._arguments import as_names, check_choice, check_whole
 from jaxhmm.chains import (
     AnyChain,
     Chain,
@@ -20,30 +20,38 @@ from jaxhmm.chains import (
     SemiMarkovChain,
     TransitionsByTime,
     initial_of,
-    inner_of,
+    inner_states_of,
     transitions_of,
 )
 from jaxhmm.data import (
     Data,
     Schema,
-    at_waves,
     blocks_of,
+    keep_waves,
     schema_of,
-    seen_waves,
+    waves_to_keep,
     with_elapsed,
 )
 from jaxhmm.emissions import ByClass, Emission
 from jaxhmm.execution import Source
-from jaxhmm.fitting._aliases import without_aliases
-from jaxhmm.fitting._emission_form import blank_emission, has_options, is_of
-from jaxhmm.fitting._stays import dwells_of
+from jaxhmm.fitting._aliases import hold_aliased_slopes
+from jaxhmm.fitting._emission_form import build_emission, has_options, is_of_family
+from jaxhmm.fitting._stays import dwell_distributions
 from jaxhmm.inference import check_size
-from jaxhmm.models import HMM, as_read_by, columns_of, first_time, inner_size, is_timed, with_schema
+from jaxhmm.models import (
+    HMM,
+    adapt_data_to_model,
+    first_time,
+    fitted_schema,
+    inner_size,
+    is_continuous_time,
+    with_schema,
+)
 from jaxhmm.parameters import TERM, parameters
 
 _DWELL_DISTRIBUTIONS = ("poisson", "negative_binomial")
 _INITIAL_LONGEST_STAY = 16
-"""The first value of `Dwell.longest`. `with_exact_stays` raises it as far as the fit needs."""
+"""The first value of `Dwell.longest`. `refit_with_longer_stays` raises it as needed."""
 
 
 @dataclass(frozen=True)
@@ -71,12 +79,12 @@ class Form:
         continuous time adds the time between rows, and transitions by time drop the waves of a
         panel at which no unit was observed.
         """
-        if start is not None and (columns_of(start) or is_timed(start)):
-            return as_read_by(start, data)
+        if start is not None and (fitted_schema(start) or is_continuous_time(start)):
+            return adapt_data_to_model(start, data)
         if self.transition == "continuous":
             return with_elapsed(data)
         is_by_wave = start is None and self.transition == "by_time" and not schema_of(data).waves
-        return at_waves(data, waves) if is_by_wave and (waves := seen_waves(data)) else data
+        return keep_waves(data, waves) if is_by_wave and (waves := waves_to_keep(data)) else data
 
     def model(
         self, states: int, order: int, source: Source, recursion: str, *others: Source
@@ -97,7 +105,7 @@ class Form:
         chain, emission = self._chain(states, order, schema, source), self.emission
         if not isinstance(emission, Emission):
             asked = emission, self.emission_options or {}, self.emission_covariates
-            emission = blank_emission(states, *asked, schema, [source, *others])
+            emission = build_emission(states, *asked, schema, [source, *others])
         if self.classes > 1 and (states > 1 or self.class_emissions):
             chain = self._classes(chain, schema)
             emission = ByClass([emission] * self.classes) if self.class_emissions else emission
@@ -105,33 +113,36 @@ class Form:
             raise ValueError("class_covariates and class_emissions need classes=2 or more")
         if self.transition == "by_time":
             schema = with_fields(schema, first_time=source.placement.collect(first_time(first))[0])
-        model = self.applied(with_schema(HMM(chain, emission), schema))
+        model = self.apply_options(with_schema(HMM(chain, emission), schema))
         check_size(*inner_size(model), recursion)
-        return without_aliases(model, source)
+        return hold_aliased_slopes(model, source)
 
-    def applied(self, model: HMM) -> HMM:
+    def apply_options(self, model: HMM) -> HMM:
         """Apply `pseudocounts` and `shared`, the two options that suit any existing model."""
         model = model.with_pseudocounts(self.pseudocounts) if self.pseudocounts else model
         return model.share(*as_names(self.shared))
 
-    def check_agrees(self, start: HMM) -> None:
+    def check_matches_start(self, start: HMM) -> None:
         """Raise if an option asks for a structure that the `start` model does not have."""
         chain, schema, traits = (
             start.chain,
-            columns_of(start) or Schema(()),
+            fitted_schema(start) or Schema(()),
             start.emission.describe(),
         )
         forms: dict[str, type] = {"by_time": TransitionsByTime, "continuous": RateTransitions}
         if start.order and start.states > 1:
             forms["mtd"] = MixtureTransitions
         agreement = {
-            "emission": self.emission == "normal" or is_of(start.emission, self.emission),
+            "emission": self.emission == "normal" or is_of_family(start.emission, self.emission),
             "emission_options": has_options(start.emission, self.emission_options or {}),
             "transition": isinstance(transitions_of(chain), forms.get(self.transition, object)),
             "initial": self.initial == "free" or initial_of(chain) is None,
             "dwell": self.dwell
-            in (None, *(_DWELL_DISTRIBUTIONS[d.size is not None] for d in dwells_of(start))),
-            "classes": self.classes in (1, inner_of(chain).classes.max() + 1),
+            in (
+                None,
+                *(_DWELL_DISTRIBUTIONS[d.size is not None] for d in dwell_distributions(start)),
+            ),
+            "classes": self.classes in (1, inner_states_of(chain).classes.max() + 1),
             "class_emissions": not self.class_emissions or traits.classes > 1,
         }
         parts = {
@@ -152,8 +163,8 @@ class Form:
             )
 
     def _chain(self, states: int, order: int, schema: Schema, source: Source) -> AnyChain:
-        require(self.initial, ("free", "stationary"), "initial")
-        require(self.dwell, (None, *_DWELL_DISTRIBUTIONS), "dwell")
+        check_choice(self.initial, ("free", "stationary"), "initial")
+        check_choice(self.dwell, (None, *_DWELL_DISTRIBUTIONS), "dwell")
         history, moves = (states,) * order, self._transitions(states, order, schema, source)
         initial: Any = np.full(history, states**-order) if self.initial == "free" else "stationary"
         if terms := schema.terms(self.initial_covariates):
@@ -177,7 +188,7 @@ class Form:
         return SemiMarkovChain(initial, (moves > 0) * (1 - np.eye(states)) / (states - 1), dwell)
 
     def _transitions(self, states: int, order: int, schema: Schema, source: Source) -> Any:
-        require(self.transition, ("free", "by_time", "mtd", "continuous"), "transition")
+        check_choice(self.transition, ("free", "by_time", "mtd", "continuous"), "transition")
         table, terms = (
             np.full((states,) * (order + 1), 1 / states),
             schema.terms(self.transition_covariates),

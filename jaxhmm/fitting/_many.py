@@ -10,25 +10,40 @@ import jax
 import numpy as np
 
 from jaxhmm._warnings import warn
-from jaxhmm.data import Data, as_panel, blocks_of, labels_of, schema_of, series_of, units_of
+from jaxhmm.data import (
+    Data,
+    as_panel,
+    blocks_of,
+    labels_of,
+    schema_of,
+    select_units,
+    unit_as_series,
+)
 from jaxhmm.execution import (
     Batch,
-    Fitted,
+    BatchResult,
     Placement,
     Progress,
     Settings,
     Source,
-    joined,
-    units_in_portions,
+    join_results,
+    units_in_chunks,
 )
 from jaxhmm.fitting._fit import split_options, template
 from jaxhmm.fitting._form import Form
-from jaxhmm.fitting._stays import dwells_of, with_exact_stays
+from jaxhmm.fitting._stays import dwell_distributions, refit_with_longer_stays
 from jaxhmm.inference import DEFAULT_MEMORY
-from jaxhmm.models import HMM, as_read_by, checked
+from jaxhmm.models import HMM, adapt_data_to_model, checked
 from jaxhmm.parameters import parameters
 from jaxhmm.results import IMPOSSIBLE, Fit, Fits
-from jaxhmm.solvers import FAILED, INTERRUPTED, DataSummary, Layout, has_vanished, revived
+from jaxhmm.solvers import (
+    FAILED,
+    INTERRUPTED,
+    DataSummary,
+    Layout,
+    has_zero_probability,
+    lift_zero_probabilities,
+)
 
 _DEFAULT_STARTS = 4
 
@@ -64,9 +79,13 @@ def fit_many(
         )
         return _fit_batch(data, errors, None, None, stack, Form(), refit_settings)
 
-    if not dwells_of(fits.model) or set(fits.status) == {"failed"} or "interrupted" in fits.status:
+    if (
+        not dwell_distributions(fits.model)
+        or set(fits.status) == {"failed"}
+        or "interrupted" in fits.status
+    ):
         return fits
-    return with_exact_stays(fits, refit, data.lengths.max(), settings.tolerance)
+    return refit_with_longer_stays(fits, refit, data.lengths.max(), settings.tolerance)
 
 
 def _fit_batch(
@@ -84,7 +103,7 @@ def _fit_batch(
     with placement.active(settings.dtype), Progress(settings.progress) as progress:
         one, stack, rows = _split_start(start, data)
         model = template(Source(data, placement), states, order, form, one, settings.recursion)
-        data = as_read_by(model, data)
+        data = adapt_data_to_model(model, data)
         layout, errors = Layout(model), _find_unreadable(model, data) | errors
         chosen = ~np.isin(np.arange(data.n_units), list(errors))
         given = np.broadcast_to(
@@ -94,13 +113,20 @@ def _fit_batch(
             given = np.where(rows[:, None] < 0, np.nan, layout.point(stack)[rows])[:, None]
         has_starts = start is not None and not np.isnan(given[chosen]).any()
         count = settings.starts or (1 if has_starts else _DEFAULT_STARTS)
-        if has_starts and settings.max_iterations and has_vanished(layout, given[chosen]).any():
-            given, count = np.concatenate([given, revived(layout, given)], 1), max(count, 2)
+        if (
+            has_starts
+            and settings.max_iterations
+            and has_zero_probability(layout, given[chosen]).any()
+        ):
+            given, count = (
+                np.concatenate([given, lift_zero_probabilities(layout, given)], 1),
+                max(count, 2),
+            )
         batch = Batch(layout, schema_of(data), settings, placement, count, given)
         if is_split := _is_same_in_all_processes(data, shared):
             chosen &= np.arange(data.n_units) % jax.process_count() == jax.process_index()
         memory = settings.memory or DEFAULT_MEMORY
-        portions = units_in_portions(data, count, placement, settings.dtype, memory, chosen)
+        portions = units_in_chunks(data, count, placement, settings.dtype, memory, chosen)
         parts = batch.fitted(list(portions), progress, sort=True)
     if is_split:
         parts = [part for own in shared.collect(parts) for part in own]
@@ -108,7 +134,7 @@ def _fit_batch(
         warn("the batch was interrupted; pass it as start to go on")
     source = Source(data, placement, None, settings.dtype)
     return _assemble_fits(
-        layout, joined([*parts, batch.unfitted()]), errors, source, settings.recursion
+        layout, join_results([*parts, batch.failed_row()]), errors, source, settings.recursion
     )
 
 
@@ -141,13 +167,13 @@ def _find_unreadable(model: HMM, data: Data) -> dict[int, str]:
     def examine(part: Data, first: int) -> None:
         count = part.n_units
         try:
-            checked(model, part if count > 1 else series_of(part, 0))
+            checked(model, part if count > 1 else unit_as_series(part, 0))
         except ValueError as error:
             if count == 1:
                 errors[first] = str(error)
             else:
-                examine(units_of(part, early := np.arange(count) < count // 2), first)
-                examine(units_of(part, ~early), first + count // 2)
+                examine(select_units(part, early := np.arange(count) < count // 2), first)
+                examine(select_units(part, ~early), first + count // 2)
 
     examine(data, 0)
     return errors
@@ -163,7 +189,7 @@ def _is_same_in_all_processes(data: Data, placement: Placement) -> bool:
 
 
 def _assemble_fits(
-    layout: Layout, found: Fitted, errors: dict[int, str], source: Source, recursion: str
+    layout: Layout, found: BatchResult, errors: dict[int, str], source: Source, recursion: str
 ) -> Fits:
     """Build `Fits` from the results of a batch, in the order of the series.
 

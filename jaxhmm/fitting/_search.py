@@ -19,7 +19,7 @@ from jaxhmm.execution import (
     Settings,
     Source,
     compiling_ahead,
-    drawn_starts,
+    draw_starts_on_host,
     prepare_starts,
 )
 from jaxhmm.fitting._excerpt import excerpt
@@ -27,23 +27,23 @@ from jaxhmm.models import HMM
 from jaxhmm.results import Fit, concluded
 from jaxhmm.solvers import (
     DROPPED,
-    ENDLESS,
     FAILED,
     GIVEN,
     INTERRUPTED,
+    NO_LIMIT,
     ORIGINS,
     RUNNING,
     SAME_MAXIMUM,
     Layout,
-    contained,
-    has_vanished,
-    in_order,
-    judged,
-    other_histories,
-    outcome,
-    revived,
-    shaken,
-    verified,
+    choose_winner,
+    confirm_and_sort,
+    embed_in_larger_model,
+    find_collapsed,
+    has_zero_probability,
+    lift_zero_probabilities,
+    perturb,
+    sort_states,
+    vary_initial_history,
 )
 
 _STAGE_ENDS = (15, 40)
@@ -106,15 +106,15 @@ class Search:
             and state.best.value[1] < state.best.value[0] + _MIN_GAIN_FROM_LIFTING
         ):
             state, origins = jax.tree.map(lambda x: x[:1], state), origins[:1]
-        found = outcome(layout, summary, state)
+        found = choose_winner(layout, summary, state)
         status = np.where(state.status == RUNNING, DROPPED, state.status)
         if unfinished == INTERRUPTED:
             status[found.winner] = INTERRUPTED
         found = found._replace(scores=found.scores._replace(status=status))
         may_sort = origins[found.winner] != ORIGINS[GIVEN] and summary.is_symmetric(layout)
         may_sort = may_sort and status[found.winner] != FAILED
-        sort = partial(in_order, layout, summary.terms.mean)
-        found = verified(
+        sort = partial(sort_states, layout, summary.terms.mean)
+        found = confirm_and_sort(
             self._runs.solver, found, settings.tolerance, may_sort, sort, self._step_from
         )
         trace, _ = self._runs.traces.of(found.winner[None])
@@ -133,8 +133,10 @@ class Search:
         """
         solver = self._runs.solver
         size = self._size if solver.is_em else 1  # So that EM needs no other program.
-        checker = (solver.checker or solver)._replace(plan=self._settings.solver(self._layout).plan)
-        runs = Runs(checker, self._source, self._summary, size)
+        em_checker = (solver.em_checker or solver)._replace(
+            plan=self._settings.solver(self._layout).plan
+        )
+        runs = Runs(em_checker, self._source, self._summary, size)
         limits = replace(self._settings, max_iterations=1, tolerance=0).limits()
         runs.advance(only := runs.add(point[None]), limits)
         return runs.traces.ends(only)[0], jax.tree.map(lambda x: x[0], runs.state.best.visits)
@@ -150,18 +152,24 @@ class Search:
         if self._size > 2:
             starts += [(point, "best on a part") for point in self._starts_from_excerpt()]
         if count := self._size - len(starts):
-            drawn, codes = drawn_starts(layout, self._summary, self._source, self._rng, count)
+            drawn, codes = draw_starts_on_host(
+                layout, self._summary, self._source, self._rng, count
+            )
             starts += zip(drawn, np.array(ORIGINS)[codes].tolist(), strict=True)
         if (
             given is not None
             and self._settings.max_iterations
-            and has_vanished(layout, starts[0][0])
+            and has_zero_probability(layout, starts[0][0])
         ):
-            starts.append((revived(layout, starts[0][0]), ORIGINS[GIVEN]))  # EM cannot leave a 0.
+            starts.append(
+                (lift_zero_probabilities(layout, starts[0][0]), ORIGINS[GIVEN])
+            )  # EM cannot leave a 0.
         for smaller, split in nested:
-            point = contained(smaller, layout, split)
+            point = embed_in_larger_model(smaller, layout, split)
             noise = self._rng.normal(0, 0.15, len(point)) * layout.free
-            nearby = revived(layout, point + layout.from_standard(self._scales, noise), 0.02)
+            nearby = lift_zero_probabilities(
+                layout, point + layout.from_standard(self._scales, noise), 0.02
+            )
             origin = "lower order" if split is None else f"state {split} split"
             starts += [(point, origin), (nearby, origin)]
         points, origins = zip(*starts, strict=True)
@@ -186,7 +194,9 @@ class Search:
             return none
         search = Search(layout.template, source, settings, self._progress, False)
         search._optimize(None, ())
-        return revived(layout, search._runs.state.best.point[search._leaders(2)].astype(float))
+        return lift_zero_probabilities(
+            layout, search._runs.state.best.point[search._leaders(2)].astype(float)
+        )
 
     def _optimize(self, given: HMM | None, nested: Nested) -> None:
         """Race the starts, restart near the best runs, and take the leader to convergence."""
@@ -210,7 +220,7 @@ class Search:
         the leading runs. They are skipped if most finished runs already agree on the maximum.
         """
         layout, rng, state = self._layout, self._rng, self._runs.state
-        done = ~state.is_active(self._settings.limits(ENDLESS, _ROUGH_TOLERANCE))
+        done = ~state.is_active(self._settings.limits(NO_LIMIT, _ROUGH_TOLERANCE))
         agree = abs(state.best.value[done] - state.best.value[self._ranked()[0]]) < SAME_MAXIMUM
         is_settled = agree.sum() > 0.75 * done.sum() or not done.any()
         patience = 1 if self._size < _MANY_STARTS else _PATIENCE * (1 + (layout.order > 1))
@@ -222,12 +232,12 @@ class Search:
                 if idle and patience > 1:  # Perturbing has paid, so more maxima are likely.
                     patience += _PATIENCE
                 examined_value, idle = best.value[leaders[0]], 0
-                points = other_histories(layout, best.point[leaders[0]], self._size - 1, rng)
+                points = vary_initial_history(layout, best.point[leaders[0]], self._size - 1, rng)
                 self._race(self._add_runs(points, ["other initial history"] * len(points)))
             elif idle < patience:
                 # The best run is perturbed most often. The others keep the search wide.
                 parents = np.take(leaders, (len(leaders) * rng.random(self._size) ** 2).astype(int))
-                idle, points = (idle + 1, shaken(layout, self._scales, best.point[parents], rng))
+                idle, points = (idle + 1, perturb(layout, self._scales, best.point[parents], rng))
                 self._race(self._add_runs(points, ["shaken"] * self._size))
             else:
                 return
@@ -261,20 +271,22 @@ class Search:
             )
             alive = self._ranked(alive)[: max(len(alive) // 2, finalists)]
         limit = pace * _STAGE_ENDS[-1]
-        while self._runs.state.is_active(settings.limits(ENDLESS, _ROUGH_TOLERANCE))[alive].any():
-            values, limit = self._runs.state.best.value, min(2 * limit, ENDLESS)
+        while self._runs.state.is_active(settings.limits(NO_LIMIT, _ROUGH_TOLERANCE))[alive].any():
+            values, limit = self._runs.state.best.value, min(2 * limit, NO_LIMIT)
             if self._size < _MANY_STARTS:  # Passes are costly: drop runs that cannot catch up.
                 with np.errstate(invalid="ignore"):
                     best_case = values + _CATCH_UP_FACTOR * (values - before)
                 alive = alive[~(best_case[alive] < values[self._ranked()[0]])]
-            before, until = values, limit if self._size < _MANY_STARTS else ENDLESS
+            before, until = values, limit if self._size < _MANY_STARTS else NO_LIMIT
             self._runs.advance(alive, settings.limits(until, _ROUGH_TOLERANCE), self._progress)
 
     def _ranked(self, among: np.ndarray | None = None) -> np.ndarray:
-        """Return the runs' numbers, best first. Runs that `judged` rules out come last."""
+        """Return the runs' numbers, best first. Runs that `find_collapsed` rules out come last."""
         among = np.arange(len(self._runs)) if among is None else among
         best = jax.tree.map(lambda x: x[among], self._runs.state.best)
-        return among[np.lexsort((-best.value, ~judged(self._layout, self._summary, best)[1]))]
+        return among[
+            np.lexsort((-best.value, ~find_collapsed(self._layout, self._summary, best)[1]))
+        ]
 
 
 def _default_starts(work: float, settings: Settings) -> int:

@@ -9,17 +9,17 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm._shown import Reported
-from jaxhmm._warnings import once_each, warn
-from jaxhmm.chains import can_grow, chain_terms
+from jaxhmm._warnings import no_repeated_warnings, warn
+from jaxhmm.chains import can_embed_in_larger_chain, chain_terms
 from jaxhmm.execution import Placement, Progress, Source, compiler_threads, compiling_ahead
-from jaxhmm.fitting._fit import open_source, searched, split_options, template
+from jaxhmm.fitting._fit import open_source, run_search, split_options, template
 from jaxhmm.fitting._search import Nested, Search
 from jaxhmm.models import HMM, checked
 from jaxhmm.parameters import parameters
-from jaxhmm.results import BEGINNINGS, Fit, any_collapse, findings_of
-from jaxhmm.solvers import Layout, contained
+from jaxhmm.results import BEGIN_OPTIONS, Fit, any_collapse, findings_of
+from jaxhmm.solvers import Layout, embed_in_larger_model
 
 _CRITERIA = ("bic", "aic", "icl", "bic_units", "held_out")
 _MOST_MODELS = 500
@@ -92,11 +92,11 @@ def select(
     plain chain also starts from the fits nested in it, so it never scores below them. Ctrl-C
     returns the fits so far.
     """
-    require(criterion, _CRITERIA, "criterion")
+    check_choice(criterion, _CRITERIA, "criterion")
     if criterion == "held_out" and held_out is None:
         raise ValueError('criterion="held_out" needs data as held_out')
     described, settings = split_options(options)
-    require(begin, BEGINNINGS, "begin")
+    check_choice(begin, BEGIN_OPTIONS, "begin")
     orders, sizes = _values(order, "order"), _values(states, "states")
     if len(grid := [(k, h) for h in orders for k in sizes]) > _MOST_MODELS:
         raise ValueError(f"the grid has {len(grid):,} models, but the limit is {_MOST_MODELS:,}")
@@ -107,7 +107,7 @@ def select(
     with (
         source.placement.active(settings.dtype),
         Progress(settings.progress) as progress,
-        once_each(),
+        no_repeated_warnings(),
         compiling_ahead() as start,
     ):
 
@@ -117,12 +117,12 @@ def select(
         def is_plain(k: int, h: int) -> bool:
             chain = models[k, h].chain
             is_fixed = not any(p.count for p in parameters(chain))
-            return can_grow(chain) and is_fixed and not any(chain_terms(chain))
+            return can_embed_in_larger_chain(chain) and is_fixed and not any(chain_terms(chain))
 
         def nested(k: int, h: int) -> Nested:
             """Return the nearest smaller fits, grown to one state or one order below this model."""
             found: list[tuple[HMM, int | None]] = []
-            if k == 1 or not can_grow(models[k, h].chain):
+            if k == 1 or not can_embed_in_larger_chain(models[k, h].chain):
                 return found
             if fewer := [key[0] for key in fits if key[1] == h]:
                 model = fits[max(fewer), h].model
@@ -154,7 +154,7 @@ def select(
                     start(*searches[key].compilations())
                 if search := searches.pop((k, h), None):
                     details = source, settings, progress, False, False, nested(k, h), search
-                    fits[k, h], grave[k, h] = searched(model, *details)
+                    fits[k, h], grave[k, h] = run_search(model, *details)
                 else:
                     first = fits[k, orders[0]]
                     same = eqx.tree_at(lambda m: m.emission, model, first.model.emission)
@@ -165,7 +165,7 @@ def select(
             if (k, h) not in fits or fits[k, h].status == "interrupted":
                 warn(f"interrupted at {k} states, order {h}: the grid is incomplete")
                 break
-    with once_each():
+    with no_repeated_warnings():
         scores = {key: fit.score(held_out, begin=begin) for key, fit in fits.items() if later}
     if impossible := [key for key, score in scores.items() if score == -np.inf]:
         warn(
@@ -185,7 +185,7 @@ def select(
 
 def _grown(model: HMM, form: HMM, split: int | None) -> HMM:
     layout = Layout(form)
-    return layout.model(contained(model, layout, split))
+    return layout.model(embed_in_larger_model(model, layout, split))
 
 
 def _values(given: Any, name: str) -> list[int]:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxhmm._warnings import warn
-from jaxhmm.chains import MOST_AGED_STATES, Dwell, initial_of
+from jaxhmm.chains import MAX_SEMI_MARKOV_STATES, Dwell, initial_of
 from jaxhmm.models import HMM, inner_size
 from jaxhmm.parameters import replace
 from jaxhmm.results import Fit, Fits
@@ -21,7 +21,7 @@ def _is_dwell(node: object) -> bool:
     return isinstance(node, Dwell)
 
 
-def dwells_of(model: HMM) -> list[Dwell]:
+def dwell_distributions(model: HMM) -> list[Dwell]:
     """Return the dwell-time distributions in the model's chain. A Markov chain has none."""
     return list(filter(_is_dwell, jax.tree.leaves(model.chain, is_leaf=_is_dwell)))
 
@@ -35,7 +35,7 @@ def _with_longest(model: HMM, rows: int) -> HMM:
     )
 
 
-def with_exact_stays(
+def refit_with_longer_stays(
     result: Result, refit: Callable[[HMM, bool], Result], rows: int, tolerance: float
 ) -> Result:
     """Raise `Dwell.longest` and refit, until raising it leaves the log-likelihood unchanged.
@@ -44,11 +44,11 @@ def with_exact_stays(
     is the length of the longest unit. No stay is longer than that, unless the chain starts from its
     stationary distribution.
     """
-    while dwells := dwells_of(model := result.model):
+    while dwells := dwell_distributions(model := result.model):
         longest, is_stationary = dwells[0].longest, initial_of(model.chain) is None
         if longest >= rows and not is_stationary:
             break
-        most = MOST_AGED_STATES * longest // inner_size(model)[0]
+        most = MAX_SEMI_MARKOV_STATES * longest // inner_size(model)[0]
         wanted = min(max(2 * longest, *(d.reach(_TAIL_SHARE) for d in dwells)), 4 * longest, most)
         if (wanted := wanted if is_stationary else min(wanted, rows)) <= longest:
             warn(

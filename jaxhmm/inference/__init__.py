@@ -38,8 +38,8 @@ from jaxhmm.inference._cost_model import tile_width as tile_width
 from jaxhmm.inference._filter import filter_step as filter_step
 from jaxhmm.inference._logspace import logsumexp as logsumexp
 from jaxhmm.inference._logspace import softmax as softmax
-from jaxhmm.inference._memory import fold as fold
-from jaxhmm.inference._memory import raised as raised
+from jaxhmm.inference._memory import fold_emission_arrays as fold_emission_arrays
+from jaxhmm.inference._memory import raise_order as raise_order
 from jaxhmm.inference._plan import DEFAULT_MEMORY as DEFAULT_MEMORY
 from jaxhmm.inference._plan import RECURSIONS as RECURSIONS
 from jaxhmm.inference._plan import Plan as Plan
@@ -52,7 +52,7 @@ from jaxhmm.inference._short_axes import sum_leading as sum_leading
 from jaxhmm.inference._steps import Steps as Steps
 from jaxhmm.inference._steps import clipped_row as clipped_row
 from jaxhmm.inference.tuned._lane_math import over_lanes as over_lanes
-from jaxhmm.inference.tuned._lane_math import totals as totals
+from jaxhmm.inference.tuned._lane_math import sum_time_and_lanes as sum_time_and_lanes
 
 __all__ = [
     "Filtered",

@@ -14,7 +14,7 @@ from jaxhmm._arguments import check_rows
 from jaxhmm._tracing import constant, is_staging, transformable
 from jaxhmm.inference import _recursions
 from jaxhmm.inference._filter import Filtered
-from jaxhmm.inference._memory import folded
+from jaxhmm.inference._memory import fold_emissions
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Posterior, Problem, prepare
 from jaxhmm.inference._rowwise import Densities, Expectations, Summand
@@ -29,13 +29,13 @@ filter_windows = jax.jit(_recursions.filtered, static_argnums=0, static_argnames
 
 The second result is the log of the filtered law of the last h states at the end of the sequence.
 """
-_folded = jax.jit(folded)
+_fold_emissions = jax.jit(fold_emissions)
 
 
 def _prepared(*arguments: Any) -> Problem:
     """Check the arguments, and fold emissions that depend on earlier states into the chain."""
     problem = prepare(*arguments)
-    return problem if problem.log_emissions.ndim == 2 else _folded(problem)
+    return problem if problem.log_emissions.ndim == 2 else _fold_emissions(problem)
 
 
 def _table_and_densities(log_emissions: ArrayLike | Densities) -> tuple[Array, Densities | None]:
@@ -49,7 +49,7 @@ def _table_and_densities(log_emissions: ArrayLike | Densities) -> tuple[Array, D
     return jnp.asarray(log_emissions), None
 
 
-def guard_if_needed(plan: Plan, run: Callable[[Plan], T]) -> T:
+def with_fallback_if_needed(plan: Plan, run: Callable[[Plan], T]) -> T:
     """Call `run` without the log-space fallback, and again with it if the result is NaN.
 
     The first result of `run` must be a log-likelihood. Most calls thus never compile the fallback.
@@ -80,7 +80,7 @@ def log_likelihood(
     """Return the log-likelihood of one sequence. Impossible data give -inf and a zero gradient."""
     plan, (table, densities) = Plan.of(recursion), _table_and_densities(log_emissions)
     problem = _prepared(log_initial, log_transition, table, length, plan)
-    return guard_if_needed(plan, lambda plan: _log_likelihood(plan, problem, densities))
+    return with_fallback_if_needed(plan, lambda plan: _log_likelihood(plan, problem, densities))
 
 
 @transformable
@@ -98,7 +98,9 @@ def smooth(
     """
     plan, (table, densities) = Plan.of(recursion), _table_and_densities(log_emissions)
     problem, rows = _prepared(log_initial, log_transition, table, length, plan), len(table)
-    found = guard_if_needed(plan, lambda plan: _expectations(plan, problem, densities, None))
+    found = with_fallback_if_needed(
+        plan, lambda plan: _expectations(plan, problem, densities, None)
+    )
     result = Posterior(*found)
     counts = result.transition_counts[:rows] if problem.time_varying else result.transition_counts
     if counts.ndim > jnp.asarray(log_transition).ndim:
@@ -282,6 +284,8 @@ def predict_windows(plan: Plan, steps: int, plug_in: bool, rank: int, problem: P
     if not plug_in:
         return forecast(problem.log_emissions)
     local = forecast_given_path(
-        _expectations(plan, folded(problem), None, None).emissions.argmax(-1)
+        _expectations(plan, fold_emissions(problem), None, None).emissions.argmax(-1)
     )
-    return jnp.where(local.any(), local, forecast_given_path(_viterbi(plan, folded(problem))))
+    return jnp.where(
+        local.any(), local, forecast_given_path(_viterbi(plan, fold_emissions(problem)))
+    )

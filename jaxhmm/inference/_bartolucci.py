@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhmm.inference._forward import forward_pass
-from jaxhmm.inference._logspace import logsumexp, or_zero, sum_rows
+from jaxhmm.inference._logspace import logsumexp, neginf_to_zero, sum_rows
 from jaxhmm.inference._paths import walk
 from jaxhmm.inference._problem import Posterior
 from jaxhmm.inference._spans import Row, Semiring, TransferRule, cut_rows, uncut
@@ -58,7 +58,7 @@ class Term(NamedTuple):
     def reshape(self, *shape: int) -> "Term":
         return Term(self.power.reshape(shape), self.log.reshape(shape))
 
-    def placed(self, lag: int, order: int) -> "Term":
+    def aligned(self, lag: int, order: int) -> "Term":
         """Align a table for time t + lag so that it broadcasts over the axes u_{t-h} .. u_{t+h}."""
         return self.reshape(*(1,) * lag, *self.log.shape, *(1,) * (order - lag))
 
@@ -74,14 +74,14 @@ def conditionals(steps: Steps, span: int) -> tuple[Array, Array]:
 
         # The full conditional of u_t, given the h states on each side of it. The later emissions
         # cancel; they are here so that every step reads a zero as the same epsilon.
-        q = Term.weight(steps, t).placed(0, order)
+        q = Term.weight(steps, t).aligned(0, order)
         for lag in range(1, order + 1):
-            q = q.times(Term.weight(steps, t + lag).placed(lag, order))
+            q = q.times(Term.weight(steps, t + lag).aligned(lag, order))
         q = q.times(q.sum(order).inverse())
 
         # Theorem 1 removes the later states, the furthest first.
         for lag in range(order, 0, -1):
-            ratio = later[lag - 1].placed(lag, order).times(q.inverse())
+            ratio = later[lag - 1].aligned(lag, order).times(q.inverse())
             q = ratio.sum(order + lag).inverse()
 
         q = q.reshape(*log_weight.shape)
@@ -158,7 +158,7 @@ def _log_likelihood_along_path(steps: Steps, span: int, log_q: Array) -> Array:
 
     def term(t: Array, table: Array, move: Array) -> Array:
         log_weight, taken = steps.log_weight(t).ravel()[move], table.ravel()[move]
-        ratio = jnp.where(taken == -jnp.inf, -jnp.inf, log_weight - or_zero(taken))
+        ratio = jnp.where(taken == -jnp.inf, -jnp.inf, log_weight - neginf_to_zero(taken))
         return jnp.where(steps.is_live(t), ratio, 0)
 
     by_history = log_q.reshape(len(log_q), -1, log_q.shape[-1])

@@ -44,7 +44,7 @@ def span_length(plan: Plan, rows: int, states: int, order: int) -> int:
     """Choose the length of a span for `plan.copies` sequences. `rows` itself means no spans."""
     histories = states**order
     lanes = 1 if is_symbolic_dim(plan.copies) else plan.copies
-    if plan.suits_cpu:
+    if plan.uses_cpu_layout:
         return _cpu_span_length(plan, lanes, rows, histories)
 
     # Spans replace the launches of each row by the arithmetic of the transfer matrices.
@@ -56,7 +56,7 @@ def span_length(plan: Plan, rows: int, states: int, order: int) -> int:
     matrix_bytes = ENTRY_BYTES * max(histories, states) ** 2
     if plan.on_cpu:  # A CPU stores the terms of a matrix product, which a GPU sums as it goes.
         matrix_bytes += _TERM_BYTES * histories**3
-    within_memory = _ceil_div(lanes * rows * matrix_bytes, max(plan.memory // 2, 1))
+    within_memory = _ceil_div(lanes * rows * matrix_bytes, max(plan.memory_limit // 2, 1))
     return min(max(span, order, 1, within_memory), rows)
 
 
@@ -66,7 +66,7 @@ def log_space_span(plan: Plan, rows: int, states: int, order: int) -> int:
     A plan laid out for a CPU gets no spans, because there transfer matrices in log space cost more
     than they save.
     """
-    return rows if plan.suits_cpu else span_length(plan, rows, states, order)
+    return rows if plan.uses_cpu_layout else span_length(plan, rows, states, order)
 
 
 def _cpu_span_length(plan: Plan, lanes: int, rows: int, histories: int) -> int:
@@ -90,7 +90,7 @@ def is_worth_compiling(plan: Plan, rows: int, histories: int) -> bool:
 
 def spans_in_tile(plan: Plan, spans: int) -> int:
     """Choose how many spans of each sequence go in a tile. On a CPU the tile must stay in cache."""
-    return min(_CPU_LANES // plan.copies, spans) if spans > 1 and plan.suits_cpu else spans
+    return min(_CPU_LANES // plan.copies, spans) if spans > 1 and plan.uses_cpu_layout else spans
 
 
 def tile_width(plan: Plan, lanes: int, rows: int, states: int, rank: int, extra: int = 0) -> int:
@@ -104,7 +104,7 @@ def tile_width(plan: Plan, lanes: int, rows: int, states: int, rank: int, extra:
         return cast(int, lanes)
     rows = max(rows, 1)
     entries = rows * states**rank
-    most = min(lanes, max(plan.memory // (ENTRY_BYTES * (entries + rows * extra)), 1))
+    most = min(lanes, max(plan.memory_limit // (ENTRY_BYTES * (entries + rows * extra)), 1))
     if not plan.on_cpu:
         return _ceil_div(lanes, _ceil_div(lanes, most))  # Equal tiles need the least padding.
     # Small messages gain from more lanes. Matrix products and many columns need only one register.

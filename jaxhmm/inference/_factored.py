@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhmm.inference._forward import forward_pass
-from jaxhmm.inference._logspace import logsumexp, peak, softmax, sum_rows
+from jaxhmm.inference._logspace import logsumexp, max_shift, softmax, sum_rows
 from jaxhmm.inference._problem import Posterior
 from jaxhmm.inference._spans import LOG, Row, TransferRule, scan_in_spans
 from jaxhmm.inference._steps import Steps
@@ -24,7 +24,7 @@ def _backward(steps: Steps, span: int) -> tuple[Array, Array]:
 
     def step(later: Array, row: Row) -> tuple[Array, tuple[Array, Array]]:
         log_c = step_back(later, row)
-        shift = peak(log_c).squeeze()
+        shift = max_shift(log_c).squeeze()
         return log_c - shift, (shift, later)
 
     end = steps.zeros(steps.order)

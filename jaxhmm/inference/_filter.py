@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhmm.inference._logspace import log, logsumexp, or_zero, peak, softmax, sum_rows
+from jaxhmm.inference._logspace import log, logsumexp, max_shift, neginf_to_zero, softmax, sum_rows
 from jaxhmm.inference._spans import LOG, Row, TransferRule, scan_in_spans
 from jaxhmm.inference._steps import Steps, clipped_row
 
@@ -30,7 +30,7 @@ def filter_step(log_window: Array, log_move: Array, log_emission: Array) -> tupl
     prior, joint = _prior_and_joint(log_window, log_move, log_emission)
     log_density = logsumexp(joint)
     now = Filtered(log_density, *_filtered_and_predicted(joint, prior, 1))
-    return _without_oldest(joint) - or_zero(log_density), now
+    return _without_oldest(joint) - neginf_to_zero(log_density), now
 
 
 def _prior_and_joint(
@@ -74,7 +74,7 @@ def run(steps: Steps, span: int, rank: int = 1) -> tuple[Filtered, Array]:
 
     def step(log_window: Array, row: Row) -> tuple[Array, tuple[Array, ...]]:
         after, (prior, joint) = advance(log_window, row), weigh(log_window, row[0])
-        shift = peak(after).squeeze()
+        shift = max_shift(after).squeeze()
         return after - shift, (
             shift,
             jnp.where(row[0] < steps.length, _filtered_and_predicted(joint, prior, rank), 0),
@@ -87,4 +87,4 @@ def run(steps: Steps, span: int, rank: int = 1) -> tuple[Filtered, Array]:
     # With no data, the likelihood is the total weight of the initial law.
     unseen = logsumexp(steps.lambdas[(0,) * (steps.order + 1)]) if steps.order else 0
     log_likelihood = jnp.where(steps.length > 0, sum_rows(shifts) + total, unseen) + steps.offset
-    return Filtered(log_likelihood, laws[:, 0], laws[:, 1]), last - or_zero(total)
+    return Filtered(log_likelihood, laws[:, 0], laws[:, 1]), last - neginf_to_zero(total)

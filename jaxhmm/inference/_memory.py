@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxhmm.inference._logspace import peak
+from jaxhmm.inference._logspace import max_shift
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Problem, prepare
 
 
-def folded(problem: Problem) -> Problem:
+def fold_emissions(problem: Problem) -> Problem:
     """Move emissions that depend on earlier states into the initial law and the transitions.
 
     Every path keeps its likelihood. Each row's largest entry stays behind as the emission of every
@@ -25,7 +25,7 @@ def folded(problem: Problem) -> Problem:
         tuple(range(1, emissions.ndim)),
     )
     emissions = jnp.where(jnp.expand_dims(jnp.arange(rows) < length, axes), emissions, 0)
-    shift = peak(emissions, axes)
+    shift = max_shift(emissions, axes)
     emissions = jnp.expand_dims(emissions - shift, range(1, order + 3 - emissions.ndim))
     for t in range(order):
         initial = initial + jnp.expand_dims(emissions[t][(0,) * (order - t)], range(t + 1, order))
@@ -33,7 +33,7 @@ def folded(problem: Problem) -> Problem:
     return Problem(initial, moves, jnp.broadcast_to(shift.reshape(rows, 1), (rows, states)), length)
 
 
-def raised(
+def raise_order(
     initial: Float[Array, "*history #lanes"], moves: Float[Array, "..."], order: int
 ) -> tuple[Array, Array]:
     """Rewrite a chain's log initial law and log transitions as the same chain of higher `order`.
@@ -53,7 +53,12 @@ def raised(
     )
 
 
-def fold(initial: Array, moves: Array, emissions: Array, length: Array) -> tuple[Array, ...]:
-    """Apply `folded` to plain arrays, and return three arrays with the original number of rows."""
-    problem, rows = folded(prepare(initial, moves, emissions, length, Plan())), len(emissions)
+def fold_emission_arrays(
+    initial: Array, moves: Array, emissions: Array, length: Array
+) -> tuple[Array, ...]:
+    """Apply `fold_emissions` to plain arrays. The results keep the original number of rows."""
+    problem, rows = (
+        fold_emissions(prepare(initial, moves, emissions, length, Plan())),
+        len(emissions),
+    )
     return problem.log_initial, problem.log_transition[:rows], problem.log_emissions[:rows]

@@ -26,7 +26,7 @@ class Plan(NamedTuple):
     If not, that lane's log-likelihood is NaN. A fit uses this to compile the log-space fallback
     only if it is ever needed.
     """
-    memory: int = DEFAULT_MEMORY
+    memory_limit: int = DEFAULT_MEMORY
     """The most bytes of working memory that a pass over the data may use."""
     copies: int = 1
     """How many passes run side by side, and so share that memory.
@@ -46,7 +46,7 @@ class Plan(NamedTuple):
         return cls(recursion, True if jax.default_backend() == "cpu" and not is_staging() else None)
 
     @property
-    def suits_cpu(self) -> bool:
+    def uses_cpu_layout(self) -> bool:
         """Whether the work is laid out for a CPU. "parallel" lays it out for an accelerator."""
         return bool(self.on_cpu) and self.recursion != "parallel"
 

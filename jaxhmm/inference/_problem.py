@@ -19,7 +19,7 @@ class Problem(NamedTuple):
     """The checked inputs for one sequence, in one dtype and with at least max(h, 1) rows.
 
     A `Recursion` with `takes_lanes` receives a `Problem` whose arrays end in an extra axis of
-    lanes. `order` counts that axis too, so there it is h + 1. `Sequences.order` is h.
+    lanes, which is the only axis that `length` ever has.
     """
 
     log_initial: Float[Array, "*history"]
@@ -29,11 +29,11 @@ class Problem(NamedTuple):
 
     @property
     def order(self) -> int:
-        return self.log_initial.ndim
+        return self.log_initial.ndim - self.length.ndim
 
     @property
     def time_varying(self) -> bool:
-        return self.log_transition.ndim == self.order + 2
+        return self.log_transition.ndim == self.log_initial.ndim + 2
 
 
 class Posterior(NamedTuple):

@@ -157,9 +157,9 @@ def _log_likelihood_jvp(plan: Plan, _: int, primals: tuple, tangents: tuple) -> 
 
 def _filtered(plan: Plan, lanes: Problem, rank: int) -> tuple[Filtered, Array]:
     """Filter every lane: by the fast form for much data on a CPU, and otherwise in log space."""
-    (rows, states, *_), order = lanes.log_emissions.shape, lanes.log_initial.ndim - 1
+    (rows, states, *_), order = lanes.log_emissions.shape, lanes.order
     is_plain = 0 < order < rows and rank == 1 and lanes.log_emissions.ndim == 3
-    if is_plain and plan.suits_cpu and is_worth_compiling(plan, rows, states**order):
+    if is_plain and plan.uses_cpu_layout and is_worth_compiling(plan, rows, states**order):
         return _filtering.filtered(plan, lanes)
     return over_lanes(partial(_filtered_in_log_space, plan, rank=rank), lanes)
 

@@ -34,13 +34,13 @@ class RowFunction(eqx.Module):
     constants: PyTree = None
     """Arrays that are the same at all times, such as the emission's parameters."""
 
-    def rearranged(self, of_rows: Callable, of_constants: Callable = lambda x: x) -> Self:
+    def map_arrays(self, of_rows: Callable, of_constants: Callable = lambda x: x) -> Self:
         """Return a copy with one function mapped over the rows, and one over the constants."""
         rows = jax.tree.map(of_rows, self.rows)
         return type(self)(self.function, rows, jax.tree.map(of_constants, self.constants))
 
     def first(self, count: int) -> Self:
-        return self.rearranged(lambda x: x[:count])
+        return self.map_arrays(lambda x: x[:count])
 
 
 def _in_one_lane(method: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxhmm._tracing import vary_together
-from jaxhmm.inference._logspace import log, or_zero
+from jaxhmm.inference._logspace import log, neginf_to_zero
 from jaxhmm.inference._short_axes import max_leading, sum_leading
 
 Message: TypeAlias = Any
@@ -64,7 +64,7 @@ def _eye(message: Array) -> Array:
 
 
 def _largest(log_x: Array, axes: int = 1) -> Array:
-    return or_zero(max_leading(lax.stop_gradient(log_x), axes))
+    return neginf_to_zero(max_leading(lax.stop_gradient(log_x), axes))
 
 
 def subtract_largest(log_x: Array, axes: int) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhmm.inference._logspace import hold_zeros, logsumexp, or_zero, peak, sum_rows
+from jaxhmm.inference._logspace import detach_zeros, logsumexp, max_shift, neginf_to_zero, sum_rows
 from jaxhmm.inference._problem import Problem
 
 
@@ -37,12 +37,14 @@ class Steps(NamedTuple):
     def of(cls, problem: Problem) -> "Steps":
         observed = jnp.arange(len(problem.log_emissions)) < problem.length
         axes = tuple(range(1, problem.log_emissions.ndim))  # Only the filter has more than one.
-        emissions = hold_zeros(jnp.where(jnp.expand_dims(observed, axes), problem.log_emissions, 0))
-        shift = peak(emissions, axes)
-        initial = hold_zeros(problem.log_initial)
+        emissions = detach_zeros(
+            jnp.where(jnp.expand_dims(observed, axes), problem.log_emissions, 0)
+        )
+        shift = max_shift(emissions, axes)
+        initial = detach_zeros(problem.log_initial)
         offset = sum_rows(shift.ravel()) + (0 if problem.order else initial)
         lambdas = _initial_conditionals(initial, emissions.shape[1])
-        transition = hold_zeros(problem.log_transition)
+        transition = detach_zeros(problem.log_transition)
         return cls(lambdas, transition, emissions - shift, offset, problem.length)
 
     @property
@@ -98,7 +100,7 @@ def _initial_conditionals(log_initial: Array, states: int) -> Array:
     while joint.ndim:
         earlier = logsumexp(joint, -1)
         # The first table keeps the total mass, so the product is the input even if unnormalised.
-        table = joint - or_zero(earlier)[..., None] if earlier.ndim else joint
+        table = joint - neginf_to_zero(earlier)[..., None] if earlier.ndim else joint
         tables.append(jnp.broadcast_to(table, shape))
         joint = earlier
     return jnp.stack(tables[::-1]) if tables else jnp.zeros_like(log_initial, shape=(0, *shape))

@@ -17,15 +17,15 @@ from jaxhmm.data import (
     Schema,
     as_data,
     blocks_of,
+    chunks_of,
+    describe_row,
     labels_of,
     passed_checks,
-    place_in,
     schema_of,
-    slices_of,
 )
 from jaxhmm.emissions import Traits, is_count
-from jaxhmm.models._model import Model, columns_of, is_timed, terms_of
-from jaxhmm.models._reading import as_read_by, response_columns, rows_in_use, unfilled_tile
+from jaxhmm.models._model import Model, fitted_schema, is_continuous_time, terms_of
+from jaxhmm.models._reading import adapt_data_to_model, raw_tile, response_columns, rows_in_use
 
 _SUPPORTS: dict[str, tuple[Callable[[Alike], Alike], str]] = {
     "count": (is_count, "counts (whole numbers from 0)"),
@@ -45,7 +45,7 @@ def checked(model: Model, data: Any, traits: Traits | None = None) -> Data:
     Traced values are not checked. The data remember the checks on values that they have passed, so
     that those are not repeated.
     """
-    data, traits = as_read_by(model, as_data(data)), traits or model.emission.describe()
+    data, traits = adapt_data_to_model(model, as_data(data)), traits or model.emission.describe()
     chosen = response_columns(model, schema_of(data), traits)
     categories, supports = traits.categories, traits.supports
     for j, column in enumerate(schema_of(data).responses[i] for i in chosen):
@@ -54,8 +54,8 @@ def checked(model: Model, data: Any, traits: Traits | None = None) -> Data:
                 f"column {column.name!r} holds text or labels such as {column.levels[0]!r}, "
                 'which needs a categorical emission: emission="categorical" (--emission)'
             )
-    if not is_timed(model):
-        _check_calendar(columns_of(model), data)
+    if not is_continuous_time(model):
+        _check_calendar(fitted_schema(model), data)
     if is_traced(data):
         return data
     for block in blocks_of(data):
@@ -137,8 +137,8 @@ def _check_values(model: Model, data: Data, chosen: list[int]) -> None:
     for j, labels in (categories := model.emission.describe().categories).items():
         shown = ", ".join(map(repr, labels[:10])) + (", ..." if len(labels) > 10 else "")
         rules[j] = (lambda code: code >= 0, f"one of the categories {shown}")
-    for block in slices_of(data) if rules or terms_of(model) else ():
-        tile, counted = unfilled_tile(model, schema_of(data), block, np), block.counted().T
+    for block in chunks_of(data) if rules or terms_of(model) else ():
+        tile, counted = raw_tile(model, schema_of(data), block, np), block.counted().T
         faults = [(j, ~is_valid(tile.y[:, j]), demand) for j, (is_valid, demand) in rules.items()]
         for j, most in model.emission.describe().most.items():
             limit = tile.covariates[most] if isinstance(most, str) else most
@@ -152,7 +152,7 @@ def _check_values(model: Model, data: Data, chosen: list[int]) -> None:
                 )
                 raise ValueError(
                     f"column {column.name!r} must hold {demand}, but holds {shown} "
-                    f"for {place_in(data, block, unit, row)}{hint}"
+                    f"for {describe_row(data, block, unit, row)}{hint}"
                 )
         for term, in_use in rows_in_use(model, tile).items():
             for unit, row in np.argwhere((np.isnan(tile.covariates[term]) & in_use & counted).T)[
@@ -161,6 +161,6 @@ def _check_values(model: Model, data: Data, chosen: list[int]) -> None:
                 name = next((c.name for c in schema_of(data).covariates if term in c.terms), term)
                 hint = "; fill_gaps=True (--fill-gaps) carries it over occasions with no response"
                 raise ValueError(
-                    f"covariate {name!r} is missing for {place_in(data, block, unit, row)}"
+                    f"covariate {name!r} is missing for {describe_row(data, block, unit, row)}"
                     + hint * bool(np.isnan(block.y[unit, row]).all())
                 )

@@ -9,7 +9,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
-from jaxhmm._tracing import choose, constant, namespace, numpy_rules, transformable, vary_together
+from jaxhmm._tracing import (
+    constant,
+    namespace,
+    numpy_rules,
+    transformable,
+    tree_where,
+    vary_together,
+)
 from jaxhmm.chains import chain_m_step
 from jaxhmm.data import Data, blocks_of, schema_of
 from jaxhmm.emissions import emission_m_step
@@ -17,18 +24,18 @@ from jaxhmm.inference import Plan
 from jaxhmm.models import _passes, _reading
 from jaxhmm.models._checks import checked
 from jaxhmm.models._model import M, Model, is_closed_form
-from jaxhmm.parameters import Values, replace, within_bounds
+from jaxhmm.parameters import Values, clip_to_bounds, replace
 
-SHRINK = 0.25
+STEP_SHRINK_FACTOR = 0.25
 """The factor that shortens a numerical M-step each time it fails to raise the objective."""
 SMALLEST_STEP = 1e-8
-ROUNDING = 16
+ROUNDING_ULPS = 16
 """A fall in the objective of up to this many units in the last place counts as rounding error."""
 
 
 @numpy_rules()
-def maximized(model: M, statistics: PyTree, step: ArrayLike) -> M:
-    """Return the model after an M-step on the statistics from `expectations`.
+def model_m_step(model: M, statistics: PyTree, step: ArrayLike) -> M:
+    """Return the model after an M-step on the statistics from `block_e_step`.
 
     `step` scales the updates that are not in closed form.
     """
@@ -57,20 +64,20 @@ def em_step(model: M, data: Any, *, recursion: str = "auto") -> tuple[M, Array]:
 @eqx.filter_jit
 def _em_step(model: M, data: Data, plan: Plan) -> tuple[M, Float[Array, ""]]:
     model, data = vary_together((model, data))
-    parts = [_passes.expectations(model, schema_of(data), block, plan) for block in blocks_of(data)]
+    parts = [_passes.block_e_step(model, schema_of(data), block, plan) for block in blocks_of(data)]
     log_likelihood, statistics = jax.tree.map(lambda *x: sum(x[1:], x[0]), *parts)
     scales = lax.stop_gradient(_response_spreads(model, data))
 
     def after_m_step(step: ArrayLike) -> M:
-        return within_bounds(maximized(model, statistics, step), model, scales)
+        return clip_to_bounds(model_m_step(model, statistics, step), model, scales)
 
     if is_closed_form(model):
         return after_m_step(1.0), log_likelihood
     before = log_likelihood + model.log_prior()
-    before = before - ROUNDING * jnp.finfo(before.dtype).eps * abs(before)
+    before = before - ROUNDING_ULPS * jnp.finfo(before.dtype).eps * abs(before)
 
     def shorten(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        step = state[0] * SHRINK
+        step = state[0] * STEP_SHRINK_FACTOR
         trial, fixed = constant((after_m_step(step), data))
         after = sum(
             _passes.block_log_likelihood(trial, schema_of(data), block, plan)
@@ -80,10 +87,10 @@ def _em_step(model: M, data: Data, plan: Plan) -> tuple[M, Float[Array, ""]]:
 
     # The step length is piecewise constant in the inputs, so the search for it is not
     # differentiated. Only the final M-step of that length is.
-    start = vary_together((jnp.full_like(before, 1 / SHRINK), jnp.bool_(False)), before)
+    start = vary_together((jnp.full_like(before, 1 / STEP_SHRINK_FACTOR), jnp.bool_(False)), before)
     step, rose = lax.while_loop(lambda s: ~s[1] & (s[0] > SMALLEST_STEP), shorten, start)
     (arrays, rest), trial = eqx.partition(model, eqx.is_inexact_array), after_m_step(step)
-    arrays = choose(rose, eqx.filter(trial, eqx.is_inexact_array), arrays)
+    arrays = tree_where(rose, eqx.filter(trial, eqx.is_inexact_array), arrays)
     return eqx.combine(arrays, rest), log_likelihood
 
 

@@ -76,7 +76,7 @@ class Forecast(eqx.Module):
             moved = np.moveaxis(np.broadcast_to(x, shape + columns), axis % len(shape), 0)
             return moved.reshape(count, -1, *columns, 1)
 
-        rows, schema = grouped(y, y.shape[-1]), _future.own_schema(model, y.shape[-1])
+        rows, schema = grouped(y, y.shape[-1]), _future.schema_for_model(model, y.shape[-1])
         coded = _reading.coded_responses(model, schema, rows.reshape(-1, *rows.shape[2:]))
         terms = {name: grouped(x) for name, x in self._terms.items()}
         tile = Tile(coded.reshape(rows.shape), terms, np.zeros((count, 1), int))  # type: ignore[arg-type]
@@ -97,7 +97,7 @@ class Forecast(eqx.Module):
         columns = {f"state_{i}": states[..., i] for i in range(states.shape[-1])}
         for j, name in enumerate(response_labels(self._model)):
             law, labels = (
-                predictive_law(self, j),
+                predictive_distribution(self, j),
                 self._model.emission.describe().categories.get(j, ()),
             )
             if is_text(labels):
@@ -124,7 +124,7 @@ class Forecast(eqx.Module):
 
     def _each(self, function: Callable[[Mixture, int], np.ndarray]) -> np.ndarray:
         """Apply `function` to each response's predictive distribution, and stack the results."""
-        values = [function(predictive_law(self, j), j) for j in range(self._width)]
+        values = [function(predictive_distribution(self, j), j) for j in range(self._width)]
         return values[0] if len(values) == 1 else np.stack(values, -1)
 
 
@@ -139,7 +139,7 @@ def with_labels(forecast: Forecast, model: Model, units: pd.Index) -> Forecast:
     return replace(forecast, _model=model, _units=units)
 
 
-def predictive_law(forecast: Forecast, column: int) -> Mixture:
+def predictive_distribution(forecast: Forecast, column: int) -> Mixture:
     """Return the marginal predictive distribution of one response, as a mixture in NumPy."""
     emission, terms = jax.tree.map(
         lambda a: np.asarray(a) if eqx.is_array(a) else a,

@@ -14,15 +14,15 @@ from jaxhmm import inference
 from jaxhmm._arguments import check_rows, check_whole
 from jaxhmm._tracing import Alike, Values, is_traced, namespace, transformable
 from jaxhmm._warnings import warn
-from jaxhmm.chains import inner_of
-from jaxhmm.data import Block, Data, Schema, blocks_of, is_panel, schema_of, units_of
+from jaxhmm.chains import inner_states_of
+from jaxhmm.data import Block, Data, Schema, blocks_of, is_panel, schema_of, select_units
 from jaxhmm.emissions import earlier_state
 from jaxhmm.inference import Plan, predict_windows, prepare
 from jaxhmm.models import _future, _passes, _reading, _tables
 from jaxhmm.models._checks import check_occasions
 from jaxhmm.models._forecast import Forecast
 from jaxhmm.models._model import Model
-from jaxhmm.models._past import contexts, no_past
+from jaxhmm.models._past import contexts, initial_past
 from jaxhmm.models._unit_draws import draw_rows
 
 _DRAWS = 4000
@@ -39,7 +39,7 @@ def forecast(
     compute: Callable | None = None,
 ) -> Forecast:
     """Check a request for a forecast, and make it. `compute` is a compiled `forecast_arrays`."""
-    simulated, nan_if_missing = _check(model, data, steps, plug_in)
+    simulated, nan_if_missing = _check_forecast_request(model, data, steps, plug_in)
     schema = schema_of(data)
     has_labels = is_panel(data) and not jax.export.is_symbolic_dim(data.n_units)
     x = _future.covariate_rows(
@@ -57,7 +57,7 @@ def forecast(
         weights = namespace(weights).where(
             np.isnan(nan_if_missing)[:, None, None, None], np.nan, weights
         )
-    return Forecast(_reading.with_columns(model, schema), weights, terms, is_panel(data))
+    return Forecast(_reading.with_default_schema(model, schema), weights, terms, is_panel(data))
 
 
 def forecast_each(
@@ -75,9 +75,9 @@ def forecast_each(
     `chosen` is a mask over the units, and those that it leaves out get NaN.
     """
     arrays, rest = eqx.partition(stack, eqx.is_inexact_array)
-    own_values, units = jax.tree.map(lambda a: a[chosen], arrays), units_of(data, chosen)
+    own_values, units = jax.tree.map(lambda a: a[chosen], arrays), select_units(data, chosen)
     template = eqx.combine(jax.tree.map(lambda a: a[0], own_values), rest)
-    simulated, nan_if_missing = _check(template, units, steps, plug_in)
+    simulated, nan_if_missing = _check_forecast_request(template, units, steps, plug_in)
     x = _future.covariate_rows(
         template,
         schema_of(data),
@@ -101,7 +101,9 @@ def forecast_each(
     return Forecast(stack, *parts, True, data.units, True)  # type: ignore[call-arg,arg-type]
 
 
-def _check(model: Model, data: Data, steps: int, plug_in: bool) -> tuple[bool, np.ndarray]:
+def _check_forecast_request(
+    model: Model, data: Data, steps: int, plug_in: bool
+) -> tuple[bool, np.ndarray]:
     """Check a request for a forecast, and return whether it needs simulated paths.
 
     Also return an array that is NaN for each unit that lacks the last observations that the model's
@@ -154,7 +156,7 @@ def forecast_arrays(
         return _unit_forecast(own, schema_of(data), unit, x[unit.units], plug_in, simulated, plan)
 
     parts = [jax.vmap(of_unit)(block) for block in blocks_of(data)]
-    joined = jax.tree.map(lambda *p: _passes.gather(blocks_of(data), list(p), None), *parts)
+    joined = jax.tree.map(lambda *p: _passes.join_blocks(blocks_of(data), list(p), None), *parts)
     return jax.tree.map(lambda a: a if is_panel(data) else a[0], joined)
 
 
@@ -176,7 +178,7 @@ def _unit_forecast(
     """
     steps, length, traits = len(future), unit.lengths, model.emission.describe()
     future = future.at[0].set(
-        _future.with_lags(schema, future[0], unit.x[length - 1], unit.y[length - 1])
+        _future.fill_lags(schema, future[0], unit.x[length - 1], unit.y[length - 1])
     )
 
     def extended(rows: Values, more: Array) -> Array:
@@ -189,10 +191,10 @@ def _unit_forecast(
         allowed=None if unit.allowed is None else extended(unit.allowed, jnp.array(True)),
         lengths=length + steps,
     )
-    tile, factors = _tables.read(model, schema, jax.tree.map(lambda a: a[None], longer))
-    tables = [table[..., 0] for table in _tables.tables_of(model, factors)]
+    tile, factors = _tables.tile_and_factors(model, schema, jax.tree.map(lambda a: a[None], longer))
+    tables = [table[..., 0] for table in _tables.tables_from_factors(model, factors)]
     problem = prepare(*tables, length, plan)  # type: ignore[call-arg,arg-type]
-    exact = _tables.by_context(
+    exact = _tables.sum_by_context(
         model, predict_windows(plan, steps, plug_in, traits.earlier_states + 1, problem)
     )
     terms = {n: lax.dynamic_slice_in_dim(x, length, steps) for n, x in tile.covariates.items()}
@@ -205,7 +207,10 @@ def _unit_forecast(
     paths = inference.sample_paths(
         path_key, *tables, draws=draws, length=length + steps, recursion=plan
     )
-    order, past = inner_of(model.chain).order, {name: terms[name][0, 0] for name in no_past(traits)}
+    order, past = (
+        inner_states_of(model.chain).order,
+        {name: terms[name][0, 0] for name in initial_past(traits)},
+    )
 
     def draw(key: Array, path: Array) -> tuple[Array, dict[str, Array]]:
         given = path[jnp.clip(length + jnp.arange(-order, order), 0, len(path) - 1)]

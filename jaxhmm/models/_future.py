@@ -13,7 +13,7 @@ from jax import Array
 from jax.export import is_symbolic_dim
 from jaxtyping import Float
 
-from jaxhmm._arguments import as_floats, require
+from jaxhmm._arguments import as_floats, check_choice
 from jaxhmm._tracing import Values, is_traced
 from jaxhmm.chains import chain_terms
 from jaxhmm.data import (
@@ -21,17 +21,17 @@ from jaxhmm.data import (
     Block,
     Column,
     Schema,
+    align_to_labels,
+    as_pandas,
     default_names,
-    in_pandas,
-    matched,
-    only_counts,
+    is_default_index,
 )
 from jaxhmm.emissions import is_text
 from jaxhmm.models._model import (
     Model,
-    columns_of,
     fitted_covariates,
-    is_timed,
+    fitted_schema,
+    is_continuous_time,
     response_names,
     terms_of,
 )
@@ -42,7 +42,7 @@ def _text_labels(model: Model) -> dict[int, tuple]:
     return {j: c for j, c in model.emission.describe().categories.items() if is_text(c)}
 
 
-def own_schema(model: Model, width: int) -> Schema:
+def schema_for_model(model: Model, width: int) -> Schema:
     """Return a schema in the model's own order and coding of columns.
 
     `width` is the number of responses, which is used if the model has no names for them.
@@ -50,11 +50,11 @@ def own_schema(model: Model, width: int) -> Schema:
     labels, names = _text_labels(model), response_names(model) or default_names(width)
     responses = tuple(Column(name, labels.get(j)) for j, name in enumerate(names))
     covariates = tuple(map(Column, terms_of(model)))
-    if (fitted := columns_of(model)) is not None:
+    if (fitted := fitted_schema(model)) is not None:
         covariates = fitted.selected(response_columns(model, fitted)).covariates
-    if is_timed(model) and ELAPSED not in [column.name for column in covariates]:
+    if is_continuous_time(model) and ELAPSED not in [column.name for column in covariates]:
         covariates = (*covariates, Column(ELAPSED, implied=True))
-    step = fitted.time_step if fitted and is_timed(model) else None
+    step = fitted.time_step if fitted and is_continuous_time(model) else None
     return Schema(responses, covariates, bool(response_names(model)), step)
 
 
@@ -71,7 +71,7 @@ def _coded(values: Any, levels: tuple, what: str) -> np.ndarray:
     """Return the position of each value among `levels`. `what` names the values in an error."""
     values = np.array(values, object)
     for value in values.flat:
-        require(value, levels, what)
+        check_choice(value, levels, what)
     return np.array([levels.index(value) for value in values.flat], float).reshape(values.shape)
 
 
@@ -84,7 +84,7 @@ def as_responses(model: Model, y: Any) -> Values:
     if len(names) > 1 and isinstance(y, dict | pd.Series | pd.DataFrame):
         given = {str(name): values for name, values in y.items()}
         for name in names:
-            require(name, given, "response column")
+            check_choice(name, given, "response column")
         y = np.stack([np.array(given[name], object) for name in names], -1)
     if not labels or is_traced(y):
         return as_floats(y, "y")
@@ -96,7 +96,7 @@ def as_responses(model: Model, y: Any) -> Values:
     return as_floats(y, "y")
 
 
-def as_terms(model: Model, given: dict[str, Any] | None) -> dict[str, Any] | None:
+def with_indicator_terms(model: Model, given: dict[str, Any] | None) -> dict[str, Any] | None:
     """Add to the given covariate values the indicator terms of each categorical one's level."""
     for column in fitted_covariates(model):
         if column.levels and given and column.name in given:
@@ -133,13 +133,13 @@ def _by_unit(values: Any, units: pd.Index | None, what: str) -> Any:
     Other values are returned unchanged.
     """
     if isinstance(values, Mapping) and units is not None:
-        rows = matched(pd.Series(values), units, what, strict=True).tolist()
+        rows = align_to_labels(pd.Series(values), units, what, strict=True).tolist()
         return np.array(rows, object).reshape(len(units), -1)
     if not isinstance(values, pd.Series | pd.DataFrame) or units is None:
         return values
     if isinstance(values, pd.Series):
         owners = values.index.get_level_values(0)
-        if only_counts(owners) or not owners.astype(str).isin(units.astype(str)).any():
+        if is_default_index(owners) or not owners.astype(str).isin(units.astype(str)).any():
             return values
         for unit in units[~units.astype(str).isin(owners.astype(str))][:1].tolist():
             if len(values) < len(units) and values.index.nlevels == 1 and owners.dtype.kind in "iu":
@@ -151,7 +151,7 @@ def _by_unit(values: Any, units: pd.Index | None, what: str) -> Any:
             )
         steps = values.groupby(owners).cumcount().to_numpy()
         values = values.set_axis(pd.MultiIndex.from_arrays([owners, steps])).unstack()
-    return matched(values, units, what).to_numpy()
+    return align_to_labels(values, units, what).to_numpy()
 
 
 def covariate_rows(
@@ -171,7 +171,7 @@ def covariate_rows(
     else to 1. `later` is as in `needed_columns`. With `lags_known`, lagged responses need not be
     given, because the caller fills them in. `labels` are the units' labels.
     """
-    given = in_pandas(given)
+    given = as_pandas(given)
     if isinstance(given, pd.DataFrame) and labels is not None and labels.name in given.columns:
         given = given.set_index(labels.name)
     given = {} if given is None else {str(name): values for name, values in given.items()}
@@ -201,7 +201,7 @@ def covariate_rows(
     return xp.stack(spread, -1) if spread else xp.zeros((units, steps, 0))
 
 
-def with_lags(
+def fill_lags(
     schema: Schema,
     x: Float[Array, " covariate"],
     last_x: Float[Values, " covariate"],

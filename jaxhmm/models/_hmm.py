@@ -10,19 +10,19 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhmm import inference
-from jaxhmm._arguments import check_rows, require
+from jaxhmm._arguments import check_choice, check_rows
 from jaxhmm._shown import Shown
 from jaxhmm._tracing import transformable
-from jaxhmm.chains import AnyChain, inner_of, transitions_of
+from jaxhmm.chains import AnyChain, inner_states_of, transitions_of
 from jaxhmm.data import Data, blocks_of, is_panel, longest, schema_of
 from jaxhmm.emissions import Emission, Independent
 from jaxhmm.inference import Plan, check_size
 from jaxhmm.models import _forecasting, _passes, _simulation
 from jaxhmm.models._checks import checked
 from jaxhmm.models._forecast import Forecast
-from jaxhmm.models._model import Model, inner_size, relabelled, response_labels
-from jaxhmm.models._posteriors import Reading, decoder, filtered, smoothed
-from jaxhmm.models._printing import shown
+from jaxhmm.models._model import Model, inner_size, permute_states, response_labels
+from jaxhmm.models._posteriors import TileFunction, decoder, filtered, smoothed
+from jaxhmm.models._printing import format_model
 from jaxhmm.models._simulation import Simulation
 from jaxhmm.models._stream import Stream
 from jaxhmm.parameters import Simplex, map_parameters, parameters, with_fixed, with_shared
@@ -40,7 +40,7 @@ class HMM(Model, Shown):
         self.emission = Independent(emission) if isinstance(emission, Mapping) else emission
         if not isinstance(chain, AnyChain) or not isinstance(self.emission, Emission):
             raise TypeError("HMM takes a Chain and then an Emission")
-        traits, classes = self.emission.describe(), inner_of(chain).classes.max() + 1
+        traits, classes = self.emission.describe(), inner_states_of(chain).classes.max() + 1
         if traits.states not in (None, chain.states):
             raise ValueError(
                 f"the chain has {chain.states} states, but the emission {traits.states}"
@@ -50,7 +50,7 @@ class HMM(Model, Shown):
         check_size(*inner_size(self))
 
     def __repr__(self) -> str:
-        return shown(self)
+        return format_model(self)
 
     def __hash__(self) -> int:
         """Hash by identity, since `jax.jit(model.log_likelihood)` hashes the bound method."""
@@ -62,9 +62,8 @@ class HMM(Model, Shown):
 
     def smooth(self, data: Any, *, recursion: str = "auto") -> inference.Posterior:
         """Return each unit's unweighted posterior given all its data (forward-backward)."""
-        has_time_axis = inference.Posterior(
-            False, True, False, not transitions_of(self.chain).homogeneous
-        )  # type: ignore[arg-type]
+        varies = not transitions_of(self.chain).homogeneous
+        has_time_axis = inference.Posterior(False, True, False, varies)  # type: ignore[arg-type]
         return _map_over_data(
             smoothed, self, checked(self, data), has_time_axis, 0, Plan.of(recursion)
         )
@@ -155,7 +154,7 @@ class HMM(Model, Shown):
         chosen = dict(counts) if isinstance(counts, Mapping) else dict.fromkeys(tables, counts)
         for name, count in list(chosen.items()):
             if not (parts := [table for table in tables if table.endswith(f".{name}")]):
-                require(name, tables, "table of probabilities")
+                check_choice(name, tables, "table of probabilities")
             chosen = dict.fromkeys(parts, count) | chosen
 
         def counted(p: Any) -> Any:
@@ -167,7 +166,7 @@ class HMM(Model, Shown):
         """Return the same model with old state `order[i]` as state i."""
         if sorted(order) != list(range(self.states)):
             raise ValueError(f"order must list each of the {self.states} states once, not {order}")
-        return relabelled(self, np.array(order))
+        return permute_states(self, np.array(order))
 
 
 @transformable
@@ -182,7 +181,7 @@ def _log_likelihood(model: HMM, data: Data, plan: Plan) -> Array:
 @transformable
 @eqx.filter_jit
 def _map_over_data(
-    function: Reading, model: HMM, data: Data, has_time_axis: PyTree, fill: int, plan: Plan
+    function: TileFunction, model: HMM, data: Data, has_time_axis: PyTree, fill: int, plan: Plan
 ) -> PyTree:
     """Apply `function` to every unit of the data, and join the results in the units' order.
 
@@ -191,12 +190,12 @@ def _map_over_data(
     """
 
     def join(over_time: bool, *parts: Array) -> Array:
-        joined = _passes.gather(
+        joined = _passes.join_blocks(
             blocks_of(data), list(parts), longest(data) if over_time else None, fill
         )
         return joined if is_panel(data) else joined[0]
 
     results = [
-        _passes.each_unit(function, model, schema_of(data), b, plan) for b in blocks_of(data)
+        _passes.map_over_units(function, model, schema_of(data), b, plan) for b in blocks_of(data)
     ]
     return jax.tree.map(join, has_time_axis, *results)

@@ -4,9 +4,15 @@ from typing import TypeVar
 
 import equinox as eqx
 
-from jaxhmm.chains import AnyChain, chain_is_closed_form, chain_terms, inner_of, transitions_of
+from jaxhmm.chains import (
+    AnyChain,
+    chain_is_closed_form,
+    chain_terms,
+    inner_states_of,
+    transitions_of,
+)
 from jaxhmm.data import Column, Schema
-from jaxhmm.emissions import Emission, Independent, first_member, shares_values
+from jaxhmm.emissions import Emission, Independent, first_class_emission, shares_values
 from jaxhmm.parameters import (
     Values,
     log_prior_of,
@@ -47,7 +53,7 @@ class Model(eqx.Module):
 M = TypeVar("M", bound=Model)
 
 
-def columns_of(model: Model) -> Schema | None:
+def fitted_schema(model: Model) -> Schema | None:
     """Return the schema of the data that the model was fitted to, or None if it has none."""
     return model._schema
 
@@ -69,14 +75,14 @@ def emission_is_closed_form(model: Model) -> bool:
     return model.emission.describe().closed_form and not shares_values(model.emission)
 
 
-def is_timed(model: Model) -> bool:
+def is_continuous_time(model: Model) -> bool:
     """Return whether the chain runs in continuous time."""
     return transitions_of(model.chain).timed
 
 
 def inner_size(model: Model) -> tuple[int, int]:
     """Return the number of states and the order that the recursions run on."""
-    inner = inner_of(model.chain)
+    inner = inner_states_of(model.chain)
     return len(inner.states), max(inner.order, model.emission.describe().earlier_states)
 
 
@@ -88,7 +94,7 @@ def terms_of(model: Model) -> tuple[str, ...]:
 
 def response_names(model: Model) -> tuple[str, ...]:
     """Return the names of the model's responses, or () if they are matched by position."""
-    if isinstance(emission := first_member(model.emission), Independent):
+    if isinstance(emission := first_class_emission(model.emission), Independent):
         return emission.columns
     schema = model._schema
     return tuple(c.name for c in schema.responses) if schema and schema.named else ()
@@ -101,6 +107,6 @@ def response_labels(model: Model) -> tuple[str, ...]:
     return response_names(model) or tuple(map(str, range(width)))
 
 
-def relabelled(model: M, order: Values) -> M:
+def permute_states(model: M, order: Values) -> M:
     """Return the same model with old state `order[i]` as state i."""
     return map_parameters(lambda p: p.permuted(order), model, model.states)

@@ -12,20 +12,20 @@ from jaxtyping import Float, PyTree
 
 from jaxhmm import inference
 from jaxhmm._tracing import Values, numpy_rules, vary_together
-from jaxhmm.chains import chain_statistics, chain_visits, transitions_of
+from jaxhmm.chains import chain_state_counts, chain_statistics, transitions_of
 from jaxhmm.data import Block, Schema
 from jaxhmm.inference import ENTRY_BYTES, Plan, for_platform, tile_width
 from jaxhmm.models import _tables
-from jaxhmm.models._model import Model, emission_is_closed_form, inner_size, is_timed
-from jaxhmm.models._posteriors import Reading
-from jaxhmm.models._tables import folded, log_tables, read, tables_by_rows
-from jaxhmm.parameters import MOST_NEWTON_PARAMETERS, parameters
+from jaxhmm.models._model import Model, emission_is_closed_form, inner_size, is_continuous_time
+from jaxhmm.models._posteriors import TileFunction
+from jaxhmm.models._tables import fold_emissions, log_tables, rowwise_tables, tile_and_factors
+from jaxhmm.parameters import MAX_NEWTON_PARAMETERS, parameters
 
 _EXPONENTIAL_TABLES = 12
 """The memory that the derivative of a matrix exponential keeps, counted in transition tables."""
 
 
-def _sizes(model: Model, plan: Plan, responses: int) -> tuple[int, int, int]:
+def _working_sizes(model: Model, plan: Plan, responses: int) -> tuple[int, int, int]:
     """Return the sizes that determine the working memory for one row of one unit.
 
     They are the number of inner states, the rank of the recursion's messages, and the number of
@@ -35,22 +35,22 @@ def _sizes(model: Model, plan: Plan, responses: int) -> tuple[int, int, int]:
     varies = traits.earlier_states > 0 or not transitions_of(model.chain).homogeneous
     tangents = 0
     if not emission_is_closed_form(model):
-        tangents = min(sum(p.raw.size for p in parameters(model.emission)), MOST_NEWTON_PARAMETERS)
+        tangents = min(sum(p.raw.size for p in parameters(model.emission)), MAX_NEWTON_PARAMETERS)
     cells = traits.classes * k ** (traits.earlier_states + 1)
     extra = (cells * responses * (1 + tangents) - k) // 2
-    extra += is_timed(model) * _EXPONENTIAL_TABLES * k * states
+    extra += is_continuous_time(model) * _EXPONENTIAL_TABLES * k * states
     return states, max(order + (varies or plan.recursion == "bartolucci"), 1), extra
 
 
-def lanes_for(model: Model, plan: Plan, units: int, rows: int, responses: int) -> int:
+def units_per_tile(model: Model, plan: Plan, units: int, rows: int, responses: int) -> int:
     """Return the number of units in a tile, given the shape of a block."""
-    own = plan._replace(memory=plan.memory // plan.copies)
-    return tile_width(own, units, rows, *_sizes(model, plan, responses))
+    own = plan._replace(memory_limit=plan.memory_limit // plan.copies)
+    return tile_width(own, units, rows, *_working_sizes(model, plan, responses))
 
 
-def bytes_for(model: Model, plan: Plan, rows: int, responses: int) -> int:
+def bytes_per_unit(model: Model, plan: Plan, rows: int, responses: int) -> int:
     """Return the working memory, in bytes, of a pass over one unit."""
-    states, rank, extra = _sizes(model, plan, responses)
+    states, rank, extra = _working_sizes(model, plan, responses)
     return ENTRY_BYTES * rows * (states**rank + extra)
 
 
@@ -59,7 +59,7 @@ def _split_into_tiles(model: Model, block: Block, plan: Plan) -> Block:
 
     The last tile is padded with copies of the last unit, which get weight 0.
     """
-    units, width = block.y.shape[0], lanes_for(model, plan, *block.y.shape)
+    units, width = block.y.shape[0], units_per_tile(model, plan, *block.y.shape)
     if width == units:
         return jax.tree.map(lambda x: x[None], block)
     extra = -units % width
@@ -100,7 +100,9 @@ def sum_over_tiles(
 
 
 @numpy_rules()
-def each_unit(function: Reading, model: Model, schema: Schema, block: Block, plan: Plan) -> PyTree:
+def map_over_units(
+    function: TileFunction, model: Model, schema: Schema, block: Block, plan: Plan
+) -> PyTree:
     """Apply `function` to a block tile by tile, and return its results with the units first."""
 
     def of_tile(plan: Plan, tile: Block) -> PyTree:
@@ -123,7 +125,7 @@ def _weighted_total(
     return (jnp.where(weights > 0, values, 0) * weights.astype(values.dtype)).sum()
 
 
-def expectations(model: Model, schema: Schema, block: Block, plan: Plan) -> tuple[Array, PyTree]:
+def block_e_step(model: Model, schema: Schema, block: Block, plan: Plan) -> tuple[Array, PyTree]:
     """Run the E-step on a block, and return the weighted log-likelihood and the statistics.
 
     The statistics are a triple: the expected counts of starts and moves among the user's states,
@@ -132,12 +134,12 @@ def expectations(model: Model, schema: Schema, block: Block, plan: Plan) -> tupl
 
     @numpy_rules()
     def run(plan: Plan, units: Block) -> tuple[Array, PyTree]:
-        tile, factors = read(model, schema, units)
+        tile, factors = tile_and_factors(model, schema, units)
         log_likelihoods, counts, emission = _tables.expected_statistics(
             model, tile, factors, units, plan
         )
         chain = chain_statistics(model.chain, tile, counts)
-        first, moves = (x.sum(-1) for x in chain_visits(model.chain, counts))
+        first, moves = (x.sum(-1) for x in chain_state_counts(model.chain, counts))
         visits = first, moves.sum(range(moves.ndim - model.order - 1))
         return _weighted_total(log_likelihoods, units.weights), (visits, chain, emission)
 
@@ -158,7 +160,9 @@ def path_entropy(model: Model, schema: Schema, block: Block, plan: Plan) -> Arra
 
     def run(plan: Plan, tile: Block) -> Array:
         *tables, lengths = log_tables(model, schema, tile)
-        values = _tables.call(unit, (*folded(tuple(tables), lengths), lengths), plan)
+        values = _tables.call_in_lanes(
+            unit, (*fold_emissions(tuple(tables), lengths), lengths), plan
+        )
         return _weighted_total(values, tile.weights)
 
     return sum_over_tiles(run, model, block, plan)
@@ -168,7 +172,7 @@ def tile_log_likelihood(
     model: Model, schema: Schema, tile: Block, plan: Plan, tables: Callable = log_tables
 ) -> Array:
     """Return a tile's weighted log-likelihood. `tables` builds the arguments of the recursion."""
-    values = _tables.call(inference.log_likelihood, tables(model, schema, tile), plan)
+    values = _tables.call_in_lanes(inference.log_likelihood, tables(model, schema, tile), plan)
     return _weighted_total(values, tile.weights)
 
 
@@ -180,10 +184,10 @@ def block_log_likelihood(
     A custom JVP sums the gradient tile by tile too, so that differentiation does not store the
     intermediate values of every tile.
     """
-    (values, others), rest = _split(model)
+    (values, others), rest = _partition_arrays(model)
 
     def of_tile(
-        values: PyTree, others: PyTree, plan: Plan, tile: Block, tables: Callable = tables_by_rows
+        values: PyTree, others: PyTree, plan: Plan, tile: Block, tables: Callable = rowwise_tables
     ) -> Array:
         return tile_log_likelihood(eqx.combine(values, others, rest), schema, tile, plan, tables)
 
@@ -207,7 +211,7 @@ def block_log_likelihood(
     return total(*vary_together((values, block, others)))
 
 
-def _split(model: Model) -> tuple[tuple[PyTree, PyTree], PyTree]:
+def _partition_arrays(model: Model) -> tuple[tuple[PyTree, PyTree], PyTree]:
     """Partition a model into `((floating-point arrays, other arrays), everything else)`.
 
     A custom JVP rule must not close over arrays, so both kinds are passed to it as arguments.
@@ -216,7 +220,7 @@ def _split(model: Model) -> tuple[tuple[PyTree, PyTree], PyTree]:
     return eqx.partition(arrays, eqx.is_inexact_array), rest
 
 
-def gather(
+def join_blocks(
     blocks: tuple[Block, ...], results: list[Array], rows: int | None, fill: int = 0
 ) -> Array:
     """Join the blocks' results in the order of the units.

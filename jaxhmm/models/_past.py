@@ -25,7 +25,7 @@ def contexts(traits: Traits, states: int) -> dict[str, Int[np.ndarray, " context
     return dict(zip(sizes, map(np.ravel, np.indices(tuple(sizes.values()))), strict=True))
 
 
-def _names(traits: Traits) -> dict[int | str, list[str]]:
+def _lag_names(traits: Traits) -> dict[int | str, list[str]]:
     """Map each lagged response's position and each covariate's name to the names of its lags."""
     lags = range(1, traits.earlier_states + 1)
     return {
@@ -44,7 +44,7 @@ def lacks_past(
     traits: Traits, past: Mapping[str, Alike], responses: int
 ) -> Bool[Alike, " response *cells"]:
     """Return, for each response, where any of the earlier values that it needs is missing."""
-    xp, names = namespace(past), _names(traits)
+    xp, names = namespace(past), _lag_names(traits)
     marks = [sum(xp.isnan(past[name]) for name in names.get(j, ())) > 0 for j in range(responses)]
     return xp.stack(xp.broadcast_arrays(*map(xp.asarray, marks)))
 
@@ -58,7 +58,7 @@ def with_past(traits: Traits, tile: Tile) -> Tile:
         return tile
     past = {
         name: _lagged(tile.covariates[source] if isinstance(source, str) else tile.y[:, source], n)
-        for source, names in _names(traits).items()
+        for source, names in _lag_names(traits).items()
         for n, name in enumerate(names, 1)
     }
     lacking = lacks_past(traits, past, tile.y.shape[1]).swapaxes(0, 1)
@@ -66,9 +66,9 @@ def with_past(traits: Traits, tile: Tile) -> Tile:
     return Tile(y, {**tile.covariates, **past}, tile.offsets)
 
 
-def no_past(traits: Traits) -> dict[str, float]:
+def initial_past(traits: Traits) -> dict[str, float]:
     """Return the past of a first row: NaN for the earlier values and 0 for the earlier states."""
-    past = {name: np.nan for names in _names(traits).values() for name in names}
+    past = {name: np.nan for names in _lag_names(traits).values() for name in names}
     return past | {earlier_state(n + 1): 0.0 for n in range(traits.earlier_states)}
 
 
@@ -80,7 +80,7 @@ def next_past(
     `terms` holds this row's covariates and its own past.
     """
     sources = [
-        (terms[s] if isinstance(s, str) else y[s], names) for s, names in _names(traits).items()
+        (terms[s] if isinstance(s, str) else y[s], names) for s, names in _lag_names(traits).items()
     ]
     sources.append((state, [earlier_state(n + 1) for n in range(traits.earlier_states)]))
     return {

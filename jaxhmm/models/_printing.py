@@ -6,19 +6,19 @@ import jax
 import numpy as np
 
 from jaxhmm._tracing import is_traced
-from jaxhmm.emissions import Emission, Independent, first_member, unwrapped
+from jaxhmm.emissions import Emission, Independent, first_class_emission, unwrapped
 from jaxhmm.models._model import Model
 from jaxhmm.parameters import TERM, Parameter, parameters
 
 
 def family_name(emission: Emission) -> str:
-    if isinstance(emission := first_member(emission), Independent):
+    if isinstance(emission := first_class_emission(emission), Independent):
         names = dict.fromkeys(family_name(emission[column]) for column in emission.columns)
         return ", ".join(names)
     return type(unwrapped(emission)).__name__
 
 
-def shown(model: Model) -> str:
+def format_model(model: Model) -> str:
     """Return the repr of a model. A traced parameter shows only its dtype and shape."""
     if not all(hasattr(p.raw, "dtype") for p in parameters(model)):
         return f"HMM({jax.tree.leaves(model)})"

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm._tracing import is_traced, namespace
 from jaxhmm.chains import chain_terms
 from jaxhmm.data import (
@@ -16,7 +16,7 @@ from jaxhmm.data import (
     Data,
     Schema,
     Tile,
-    at_waves,
+    keep_waves,
     schema_of,
     with_elapsed,
     with_state_labels,
@@ -25,9 +25,9 @@ from jaxhmm.emissions import Traits, category_values, is_count
 from jaxhmm.models._model import (
     M,
     Model,
-    columns_of,
     fitted_covariates,
-    is_timed,
+    fitted_schema,
+    is_continuous_time,
     response_names,
     terms_of,
     with_schema,
@@ -45,7 +45,7 @@ def response_columns(model: Model, schema: Schema, traits: Traits | None = None)
     names, wanted = [column.name for column in schema.responses], response_names(model)
     if wanted and schema.named and (len(names) > 1 or len(wanted) > 1):
         for name in wanted:
-            require(name, names, "response column")
+            check_choice(name, names, "response column")
         return [names.index(name) for name in wanted]
     width = (traits or model.emission.describe()).responses
     if width not in (None, len(names)):
@@ -55,9 +55,9 @@ def response_columns(model: Model, schema: Schema, traits: Traits | None = None)
     return list(range(len(names)))
 
 
-def with_columns(model: M, schema: Schema) -> M:
+def with_default_schema(model: M, schema: Schema) -> M:
     """Give a model that has no schema, such as one built by hand, the schema of its data."""
-    if columns_of(model) is not None:
+    if fitted_schema(model) is not None:
         return model
     return with_schema(model, schema.selected(response_columns(model, schema)))
 
@@ -100,14 +100,14 @@ def regression_terms(model: Model, schema: Schema, x: Values) -> dict[str, Value
     for known in fitted_covariates(model):
         if known.levels is None or not set(known.terms) & set(terms_of(model)):
             continue
-        require(known.name, given, "covariate")
+        check_choice(known.name, given, "covariate")
         for level in given[known.name].levels or ["a number"]:
-            require(level, known.levels, f"level of covariate {known.name!r}:")
+            check_choice(level, known.levels, f"level of covariate {known.name!r}:")
         design = dict.fromkeys(known.terms, namespace(x).zeros_like(x[:, 0])) | design
-    if is_timed(model) and ELAPSED not in design:
+    if is_continuous_time(model) and ELAPSED not in design:
         design[ELAPSED] = namespace(x).full((len(x), *x.shape[2:]), schema.time_step or 1, x.dtype)
     for term in terms_of(model):
-        require(term, design, "covariate")
+        check_choice(term, design, "covariate")
     return {term: design[term] for term in terms_of(model)}
 
 
@@ -120,7 +120,7 @@ def state_mask(mask: Values, states: int) -> Values:
     return namespace(mask).concatenate([mask, unnamed], -1)[..., :states]
 
 
-def unfilled_tile(model: Model, schema: Schema, block: Block, xp: ModuleType = jnp) -> Tile:
+def raw_tile(model: Model, schema: Schema, block: Block, xp: ModuleType = jnp) -> Tile:
     """Return the model's responses and terms as a tile, in which missing covariates stay NaN."""
     observed = (xp.arange(block.y.shape[1])[:, None] < block.lengths)[:, None]
     y = xp.where(observed, xp.moveaxis(block.y, 0, -1), np.nan)
@@ -146,7 +146,7 @@ def tile_of(model: Model, schema: Schema, block: Block) -> Tile:
     A missing covariate becomes 0 where it is not read. Where it is read it stays NaN, so that the
     result is NaN even for traced data, which cannot be checked.
     """
-    tile = unfilled_tile(model, schema, block)
+    tile = raw_tile(model, schema, block)
     terms = {
         term: jnp.where(jnp.isnan(x := tile.covariates[term]) & ~in_use, 0, x)
         for term, in_use in rows_in_use(model, tile).items()
@@ -154,16 +154,16 @@ def tile_of(model: Model, schema: Schema, block: Block) -> Tile:
     return with_past(model.emission.describe(), tile._replace(covariates=terms))
 
 
-def as_read_by(model: Model, data: Data) -> Data:
+def adapt_data_to_model(model: Model, data: Data) -> Data:
     """Adapt data to the waves and the state labels of the data that the model was fitted to.
 
     For a model in continuous time, also make sure that the time between rows is a covariate.
     """
-    fitted, schema = columns_of(model) or Schema(()), schema_of(data)
+    fitted, schema = fitted_schema(model) or Schema(()), schema_of(data)
     if fitted.waves and not schema.waves:
         if is_traced(data):
             raise ValueError("the model's tables skip empty waves, which traced data cannot do")
-        data = at_waves(data, fitted.waves)
+        data = keep_waves(data, fitted.waves)
     if fitted.state_labels and schema.state_labels not in (None, fitted.state_labels):
         data = with_state_labels(data, fitted.state_labels)
-    return with_elapsed(data) if is_timed(model) else data
+    return with_elapsed(data) if is_continuous_time(model) else data

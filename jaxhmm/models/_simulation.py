@@ -30,7 +30,7 @@ from jaxhmm.inference import Plan, over_lanes
 from jaxhmm.models import _future, _passes, _reading
 from jaxhmm.models._checks import check_occasions
 from jaxhmm.models._model import Model, terms_of
-from jaxhmm.models._past import no_past
+from jaxhmm.models._past import initial_past
 from jaxhmm.models._tables import log_tables, user_path
 from jaxhmm.models._unit_draws import draw_rows, row_tables, row_terms
 
@@ -48,7 +48,7 @@ class Simulation(NamedTuple):
 def response_count(model: Model) -> int:
     """Return the number of responses, from a trial draw if the emission does not declare it."""
     traits = model.emission.describe()
-    terms = dict.fromkeys([*terms_of(model), *no_past(traits), CLASS], np.zeros(()))
+    terms = dict.fromkeys([*terms_of(model), *initial_past(traits), CLASS], np.zeros(()))
     return traits.responses or model.emission.sample(jax.random.key(0), terms).shape[1]
 
 
@@ -73,7 +73,7 @@ def _draw(model: Model, schema: Schema, key: Array, block: Block) -> tuple[Array
             blank = np.full((1, len(_reading.response_columns(model, schema))), np.nan, x.dtype)
             opening = jnp.asarray(_reading.coded_responses(model, schema, y) if y.size else blank)
         return draw_rows(
-            model, schema, row_key, x, offset, given, initial.ndim, no_past(traits), opening
+            model, schema, row_key, x, offset, given, initial.ndim, initial_past(traits), opening
         )[:3]
 
     model, key, block = vary_together((model, key, block))
@@ -87,7 +87,7 @@ def simulate(
     if steps < 1 or (units is not None and units < 1):
         raise ValueError("steps and units must be at least 1")
     check_rows(steps=steps, units=units)
-    schema = _future.own_schema(model, response_count(model))
+    schema = _future.schema_for_model(model, response_count(model))
     x = _future.covariate_rows(model, schema, covariates, units or 1, steps)
     block = _future.blank_block(np.zeros((*x.shape[:2], 0)), x)
     check_occasions(model, block)
@@ -160,7 +160,7 @@ def posterior_paths(model: Model, data: Data, keys: Array, many: bool, plan: Pla
             over_lanes(unit, *log_tables(model, schema_of(data), block), block.units).T
             for block in blocks_of(data)
         ]
-        joined = user_path(model, _passes.gather(blocks_of(data), paths, longest(data), -1))
+        joined = user_path(model, _passes.join_blocks(blocks_of(data), paths, longest(data), -1))
         return joined if is_panel(data) else joined[0]
 
     return jax.vmap(draw)(keys) if many else draw(keys)

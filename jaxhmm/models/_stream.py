@@ -11,14 +11,14 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxhmm._tracing import Alike, Values, is_staging, is_traced, namespace, transformable
-from jaxhmm.chains import inner_of, inner_tables, log_factors
+from jaxhmm.chains import inner_states_of, inner_tables, log_factors
 from jaxhmm.data import Data, Tile, blocks_of, schema_of
 from jaxhmm.inference import Plan, Steps, clipped_row, filter_step, filter_windows, prepare
 from jaxhmm.models import _future, _tables
 from jaxhmm.models._checks import checked
 from jaxhmm.models._model import Model, inner_size
-from jaxhmm.models._past import lacks_past, next_past, no_past
-from jaxhmm.models._reading import unfilled_tile
+from jaxhmm.models._past import initial_past, lacks_past, next_past
+from jaxhmm.models._reading import raw_tile
 from jaxhmm.parameters import parameters, replace
 
 
@@ -50,10 +50,10 @@ class Stream(eqx.Module):
         xp, (states, order) = namespace(model), inner_size(model)
         dtype, chain_order = (
             xp.result_type(*(p.raw for p in parameters(model))),
-            inner_of(model.chain).order,
+            inner_states_of(model.chain).order,
         )
         window = np.where(np.arange(states**order) == 0, 0, -np.inf).reshape((states,) * order)
-        past = no_past(model.emission.describe())
+        past = initial_past(model.emission.describe())
         return cls(
             xp.zeros(model.states, dtype),
             xp.zeros((), dtype),
@@ -76,7 +76,7 @@ class Stream(eqx.Module):
         if not is_traced(y) and np.isinf(y).any():
             raise ValueError("an observation is infinite")
         schema, later = (
-            _future.own_schema(model, y.shape[-1]),
+            _future.schema_for_model(model, y.shape[-1]),
             not is_traced(self._seen) and bool(self._seen),
         )
         x = _future.covariate_rows(model, schema, covariates, 1, 1, later=later)
@@ -108,7 +108,7 @@ def _update(stream: Stream, data: Data) -> Stream:
         stream.log_likelihood.dtype,
     )
     traits = model.emission.describe()
-    tile = unfilled_tile(model, schema_of(data), block._replace(y=block.y.astype(dtype)))
+    tile = raw_tile(model, schema_of(data), block._replace(y=block.y.astype(dtype)))
     terms = {**tile.covariates, **{name: x[None, None] for name, x in stream._past.items()}}
     y = jnp.where(lacks_past(traits, stream._past, tile.y.shape[1])[:, None], jnp.nan, tile.y)
     densities = _tables.log_densities(model, Tile(y, terms, tile.offsets), None)
@@ -121,7 +121,7 @@ def _update(stream: Stream, data: Data) -> Stream:
     )
     return replace(
         stream,
-        probabilities=_tables.by_state(model, now.marginals[None])[0],
+        probabilities=_tables.sum_by_state(model, now.marginals[None])[0],
         log_likelihood=stream.log_likelihood + now.log_likelihood,
         time=stream.time + 1,
         _log_window=window,
@@ -139,15 +139,15 @@ def stream_after(model: Model, series: Data, plan: Plan) -> Stream:
     Its `log_likelihood` starts at 0.
     """
     (block,), traits = blocks_of(series), model.emission.describe()
-    tile, factors = _tables.read(model, schema_of(series), block)
-    tables = [table[..., 0] for table in _tables.tables_of(model, factors)]
+    tile, factors = _tables.tile_and_factors(model, schema_of(series), block)
+    tables = [table[..., 0] for table in _tables.tables_from_factors(model, factors)]
     rows, start = len(tile.y), Stream.start(model)
     filter_result, window = filter_windows(plan, prepare(*tables, rows, plan), rank=1)  # type: ignore[call-arg,arg-type]
     last = {name: x[-1, 0] for name, x in tile.covariates.items()}
-    y = unfilled_tile(model, schema_of(series), block).y[-1, :, 0]
+    y = raw_tile(model, schema_of(series), block).y[-1, :, 0]
     return replace(
         start,
-        probabilities=_tables.by_state(model, filter_result.marginals)[rows - 1],
+        probabilities=_tables.sum_by_state(model, filter_result.marginals)[rows - 1],
         time=jnp.int32(block.offsets[0] + rows),
         _log_window=window,
         _lambdas=_first_tables(model, tile.first_row())[0],

@@ -16,10 +16,10 @@ from jaxtyping import Float, Int, PyTree
 
 from jaxhmm import inference
 from jaxhmm._tracing import Values, numpy_rules, vary_together
-from jaxhmm.chains import inner_of, inner_tables, log_factors
+from jaxhmm.chains import inner_states_of, inner_tables, log_factors
 from jaxhmm.data import Block, Schema, Tile
 from jaxhmm.emissions import emission_densities, emission_statistics, emission_summand
-from jaxhmm.inference import Densities, Plan, fold, over_lanes, raised
+from jaxhmm.inference import Densities, Plan, fold_emission_arrays, over_lanes, raise_order
 from jaxhmm.models._model import Model, inner_size
 from jaxhmm.models._past import contexts
 from jaxhmm.models._reading import state_mask, tile_of
@@ -66,19 +66,19 @@ def log_densities(model: Model, tile: Tile, allowed: Values | None) -> Array:
 
 
 @numpy_rules()
-def read(model: Model, schema: Schema, block: Block) -> tuple[Tile, Factors]:
+def tile_and_factors(model: Model, schema: Schema, block: Block) -> tuple[Tile, Factors]:
     """Return a block as a tile, and the model's factors on that tile."""
     dtype = jnp.result_type(block.y, *(p.raw for p in parameters(model)))
     tile = tile_of(model, schema, block._replace(y=block.y.astype(dtype)))
     return tile, Factors(log_factors(model.chain, tile), log_densities(model, tile, block.allowed))
 
 
-def _cells(model: Model) -> Int[np.ndarray, "*window"]:
+def _context_state_indices(model: Model) -> Int[np.ndarray, "*window"]:
     """Return the flat index of (context, state) for each window of inner states.
 
     A window is the current state and the earlier states that the emission reads.
     """
-    traits, inner = model.emission.describe(), inner_of(model.chain)
+    traits, inner = model.emission.describe(), inner_states_of(model.chain)
     cells = np.zeros((), int)
     for _ in range(traits.earlier_states + 1):
         cells = cells[..., None] * model.states + inner.states
@@ -89,16 +89,18 @@ def inner_densities(model: Model, densities: Array) -> Float[Array, "time *windo
     """Rearrange the log densities from contexts and states to windows of inner states."""
     if densities.ndim == 4:
         densities = densities.swapaxes(0, 1).reshape(densities.shape[1], -1, densities.shape[-1])
-    if np.array_equal((cells := _cells(model)).ravel(), np.arange(densities.shape[1])):
+    if np.array_equal(
+        (cells := _context_state_indices(model)).ravel(), np.arange(densities.shape[1])
+    ):
         return densities.reshape(len(densities), *cells.shape, densities.shape[-1])
     return densities[:, cells]
 
 
-def by_context(
+def sum_by_context(
     model: Model, probabilities: Float[Array, " time *window"]
 ) -> Float[Array, "time context state"]:
     """Sum one unit's probabilities of windows of inner states by context and user's state."""
-    cells = _cells(model).ravel()
+    cells = _context_state_indices(model).ravel()
     zeros = jnp.zeros_like(probabilities, shape=(len(probabilities), cells.max() + 1))
     return (
         zeros.at[:, cells]
@@ -107,37 +109,42 @@ def by_context(
     )
 
 
-def by_state(
+def sum_by_state(
     model: Model, probabilities: Float[Array, "time inner *lanes"]
 ) -> Float[Array, "time state *lanes"]:
     """Sum the probabilities of the inner states that belong to each of the user's states."""
-    if len(states := inner_of(model.chain).states) == model.states:
+    if len(states := inner_states_of(model.chain).states) == model.states:
         return probabilities
     return jnp.zeros_like(probabilities[:, : model.states]).at[:, states].add(probabilities)
 
 
 def user_path(model: Model, path: Int[Array, "..."]) -> Int[Array, "..."]:
     """Convert a path of inner states to the user's states. An entry of -1 stays -1."""
-    if len(states := inner_of(model.chain).states) == model.states:
+    if len(states := inner_states_of(model.chain).states) == model.states:
         return path
     return jnp.where(path < 0, -1, jnp.asarray(states, path.dtype)[path])
 
 
 @numpy_rules()
-def tables_of(model: Model, factors: Factors) -> tuple[Array, Array, Array]:
+def tables_from_factors(model: Model, factors: Factors) -> tuple[Array, Array, Array]:
     """Build the recursions' log initial, transition and emission tables from the factors."""
-    chain = raised(*inner_tables(model.chain, factors.chain), inner_size(model)[1])
+    chain = raise_order(*inner_tables(model.chain, factors.chain), inner_size(model)[1])
     return *chain, inner_densities(model, factors.densities)
 
 
 def log_tables(model: Model, schema: Schema, block: Block) -> tuple[Array, ...]:
     """Return the log initial, transition and emission tables of a block, and its lengths."""
-    return *tables_of(model, read(model, schema, block)[1]), jnp.asarray(block.lengths)
+    return *tables_from_factors(model, tile_and_factors(model, schema, block)[1]), jnp.asarray(
+        block.lengths
+    )
 
 
 def _reads_states_directly(model: Model, tile: Tile) -> bool:
     """Return whether the recursions can take the emission's densities without rearranging them."""
-    return np.array_equal(_cells(model), np.arange(model.states)) and len(tile.y) > model.order
+    return (
+        np.array_equal(_context_state_indices(model), np.arange(model.states))
+        and len(tile.y) > model.order
+    )
 
 
 def _rowwise_densities(model: Model, tile: Tile, block: Block) -> Densities | None:
@@ -146,28 +153,28 @@ def _rowwise_densities(model: Model, tile: Tile, block: Block) -> Densities | No
     return emission_densities(model.emission, tile) if is_direct else None
 
 
-def tables_by_rows(model: Model, schema: Schema, block: Block) -> tuple:
+def rowwise_tables(model: Model, schema: Schema, block: Block) -> tuple:
     """Return `log_tables`, with `Densities` in place of the emission table where possible.
 
     The result suits `smooth` and `viterbi`, and `log_likelihood` if the data are not
     differentiated.
     """
-    tile, factors = read(model, schema, block)
-    initial, transition, densities = tables_of(model, factors)
+    tile, factors = tile_and_factors(model, schema, block)
+    initial, transition, densities = tables_from_factors(model, factors)
     by_rows = _rowwise_densities(model, tile, block)
     return initial, transition, by_rows or densities, jnp.asarray(block.lengths)
 
 
-def folded(tables: tuple[Array, ...], lengths: Array) -> tuple[Array, ...]:
+def fold_emissions(tables: tuple[Array, ...], lengths: Array) -> tuple[Array, ...]:
     """Fold emissions that depend on earlier states into the initial and transition tables.
 
     The emission table then depends on one state only, so that smoothing gives an expected count for
     every entry of every table.
     """
-    return tables if tables[2].ndim == 3 else over_lanes(fold, *tables, lengths)
+    return tables if tables[2].ndim == 3 else over_lanes(fold_emission_arrays, *tables, lengths)
 
 
-def call(function: Callable, tables: tuple[Array, ...], plan: Plan) -> PyTree:
+def call_in_lanes(function: Callable, tables: tuple[Array, ...], plan: Plan) -> PyTree:
     """Call a function of `jaxhmm.inference` in every lane, on the three tables and the lengths."""
     return over_lanes(lambda *a: function(*a[:3], length=a[3], recursion=plan), *tables)
 
@@ -178,9 +185,10 @@ def expected_counts(
     """Return the posterior of the inner states, and the weighted expected count of each factor."""
     lengths = jnp.asarray(lengths)
     tables, to_factors = jax.vjp(
-        lambda own: folded(tables_of(model, own), lengths), vary_together(factors, weights)
+        lambda own: fold_emissions(tables_from_factors(model, own), lengths),
+        vary_together(factors, weights),
     )
-    posterior = call(inference.smooth, (*tables, lengths), plan)
+    posterior = call_in_lanes(inference.smooth, (*tables, lengths), plan)
     counts = posterior.initial, posterior.transition_counts, posterior.marginals
     return posterior, to_factors(_weighted_like(tables, counts, weights))[0]
 

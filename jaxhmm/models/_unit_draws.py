@@ -10,13 +10,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from jaxhmm._tracing import Values, numpy_rules, vary_together
-from jaxhmm.chains import inner_of, inner_tables, log_factors, transitions_of
+from jaxhmm.chains import inner_states_of, inner_tables, log_factors, transitions_of
 from jaxhmm.data import Schema, Tile
 from jaxhmm.emissions import CLASS
 from jaxhmm.inference import clipped_row
 from jaxhmm.models import _future, _reading
 from jaxhmm.models._model import Model
-from jaxhmm.models._past import next_past, no_past
+from jaxhmm.models._past import initial_past, next_past
 from jaxhmm.parameters import parameters
 
 # A row's noise is many times the size of its result, and grows with the states. Drawing the rows in
@@ -68,12 +68,12 @@ def draw_rows(
     `given` holds 2h inner states: those of the h rows before the first, and then those of the first
     h rows. Only the first `known` rows keep their given state, and the others are drawn.
 
-    `offset` is the occasion of the first row, and `past` is that row's past (see `no_past`).
+    `offset` is the occasion of the first row, and `past` is that row's past (see `initial_past`).
     `opening` holds the responses of the first rows, which an emission with lags conditions on.
     Those that are NaN are drawn.
     """
     model, key, x, offset, given = vary_together((model, key, x, offset, given))
-    order, times = inner_of(model.chain).order, jnp.arange(len(x))
+    order, times = inner_states_of(model.chain).order, jnp.arange(len(x))
     settled = jnp.full(len(x), -1, jnp.int32)
     if order:
         settled = jnp.where(times < known, given[order + jnp.minimum(times, order - 1)], settled)
@@ -119,7 +119,7 @@ def _draw_states_first(
     """Draw rows that read no earlier observation. Only the walk of the states is sequential."""
     homogeneous, states = (
         _homogeneous_moves(model, schema, inputs, offset),
-        len(inner_of(model.chain).states),
+        len(inner_states_of(model.chain).states),
     )
 
     def draw_batch(history: tuple[Array, ...], rows: _Inputs) -> tuple[tuple[Array, ...], Row]:
@@ -167,7 +167,7 @@ def _draw_in_turn(
 
     def step(carry: tuple, row: _Inputs) -> tuple[tuple, Row]:
         (history, last_x, last_y, past), (t, key, x, settled) = carry, row
-        x = jnp.where(t > 0, _future.with_lags(schema, x, last_x, last_y), x)
+        x = jnp.where(t > 0, _future.fill_lags(schema, x, last_x, last_y), x)
         terms, (state_key, emission_key) = row_terms(model, schema, x) | past, jax.random.split(key)
         moves = row_tables(model, terms, offset + t)[1] if homogeneous is None else homogeneous
         inner = jax.random.categorical(state_key, moves[*history]).astype(jnp.int32)
@@ -177,7 +177,9 @@ def _draw_in_turn(
             # The likelihood conditions on the opening rows, so they must say nothing about the
             # states. A missing one is therefore drawn from a state that is chosen at random.
             sample_key, choice_key = jax.random.split(jax.random.fold_in(key, 2))
-            fresh = terms | {name: jnp.asarray(x, dtype) for name, x in no_past(traits).items()}
+            fresh = terms | {
+                name: jnp.asarray(x, dtype) for name, x in initial_past(traits).items()
+            }
             other = jax.random.choice(choice_key, model.emission.sample(sample_key, fresh)).astype(
                 dtype
             )
@@ -210,7 +212,7 @@ def _emit(model: Model, key: Array, terms: Terms, inner: Array) -> tuple[Array, 
 
     Return the user's state, the terms with the latent class added if it is read, and the draw.
     """
-    (_, states, classes), dtype = inner_of(model.chain), _dtype(model)
+    (_, states, classes), dtype = inner_states_of(model.chain), _dtype(model)
     state = jnp.asarray(states, jnp.int32)[inner]
     if model.emission.describe().classes > 1:
         terms = terms | {CLASS: jnp.asarray(classes, dtype)[inner]}

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm._tracing import namespace
 from jaxhmm.parameters._covariance import Covariance
 from jaxhmm.parameters._parameter import (
@@ -69,16 +69,11 @@ def parameters(tree: PyTree, states: int | None = None) -> list[Parameter]:
     return found
 
 
-def natural(tree: PyTree) -> Float[Values, " entries"]:
-    """Return all natural values as one vector."""
-    return namespace(tree).concatenate([p.value.ravel() for p in parameters(tree)])
-
-
 def log_prior_of(tree: PyTree) -> Values | float:
     return sum(p.log_prior for p in parameters(tree) if isinstance(p, Simplex) and p.pseudocount)
 
 
-def are_plain(tree: PyTree) -> list[bool]:
+def are_plain_arrays(tree: PyTree) -> list[bool]:
     """Return, for each of `parameters(tree)`, whether it is a user's plain array."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Parameter))
     return [
@@ -139,7 +134,7 @@ def _change_named_entries(
         for pattern in (exact, r".+\." + exact):
             if any(matches(pattern, p).any() for p in parameters(tree)):
                 return pattern
-        require(
+        check_choice(
             name, (e for p in parameters(tree) for e in entry_names(p, responses).flat), "parameter"
         )
         return exact
@@ -159,7 +154,7 @@ def with_shared(tree: T, names: Sequence[str], responses: Sequence[str]) -> T:
     return _change_named_entries(lambda p, mask: p.share(mask), tree, names, responses)
 
 
-def renamed(tree: T, prefix: str, **changes: object) -> T:
+def with_name_prefix(tree: T, prefix: str, **changes: object) -> T:
     """Prefix each parameter's name, so that the pytree can be one part of a larger model.
 
     `changes` sets other fields of every parameter.
@@ -167,8 +162,8 @@ def renamed(tree: T, prefix: str, **changes: object) -> T:
     return map_parameters(lambda p: replace(p, name=prefix + p.name, **changes), tree)
 
 
-def unprefixed(tree: T, prefix: str, **changes: object) -> T:
-    """Remove the prefix that `renamed` added. `changes` sets other fields of every parameter."""
+def without_name_prefix(tree: T, prefix: str, **changes: object) -> T:
+    """Undo `with_name_prefix`. `changes` sets other fields of every parameter."""
     return map_parameters(lambda p: replace(p, name=p.name.removeprefix(prefix), **changes), tree)
 
 
@@ -200,7 +195,7 @@ def bounds(parameter: Parameter, spread: Float[Values, " response"]) -> tuple[Va
     return lower, upper
 
 
-def within_bounds(new: T, old: T, spread: Float[Values, " response"]) -> T:
+def clip_to_bounds(new: T, old: T, spread: Float[Values, " response"]) -> T:
     """Clip the parameters of `new` to their bounds, widened to include the values in `old`.
 
     A value that began out of bounds is not forced in, because that could lower the likelihood.
@@ -216,7 +211,7 @@ def within_bounds(new: T, old: T, spread: Float[Values, " response"]) -> T:
     return map_parameters(clip, new)
 
 
-def reordered(parts: Sequence[T], order: Values) -> tuple[T, ...]:
+def permute_parts(parts: Sequence[T], order: Values) -> tuple[T, ...]:
     """Permute the values among pytrees of the same structure.
 
     Part i takes the values of part `order[i]`, and keeps its own names.

@@ -48,7 +48,7 @@ class Covariance(Parameter):
 
     @property
     def unconstrained(self) -> Values:
-        return self._unless_held(self._tied, self.held_values)
+        return self._unless_held(self._raw_with_sharing, self.held_values)
 
     def share(self, mask: np.ndarray) -> Self:
         if STATE not in self.axes:
@@ -76,10 +76,10 @@ class Covariance(Parameter):
             and (still_free.any((-1, -2)) & (mask & self.free).any((-1, -2))).any()
         ):
             raise ValueError("a full covariance matrix can only be fixed whole")
-        values = HELD_IN_LEAF if is_traced(self.raw) else self._tied
+        values = HELD_IN_LEAF if is_traced(self.raw) else self._raw_with_sharing
         return self.with_held(np.where(self._newly_held(mask), values, self.held_values))
 
-    def _encoded(self, value: Values) -> Values:
+    def _to_unconstrained(self, value: Values) -> Values:
         return _packed_ldl(value * np.eye(value.shape[-1], dtype=bool) if self.diagonal else value)
 
 

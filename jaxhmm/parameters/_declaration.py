@@ -5,7 +5,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm.parameters._parameter import (
     INDEX,
     RESPONSE,
@@ -13,9 +13,9 @@ from jaxhmm.parameters._parameter import (
     AngleParameter,
     Parameter,
     PositiveParameter,
+    ProbabilityParameter,
     RealParameter,
     Simplex,
-    UnitParameter,
     Values,
 )
 
@@ -38,7 +38,7 @@ class Declared:
 
     def __init__(self, **options: object) -> None:
         for name in options:
-            require(name, _OPTIONS, "option of a parameter")
+            check_choice(name, _OPTIONS, "option of a parameter")
         self.options = options
 
 
@@ -53,7 +53,7 @@ Positive = Annotated[Any, PositiveParameter]
 Location = Annotated[Real, Declared(in_response_units=True)]
 Scale = Annotated[Positive, Declared(in_response_units=True)]
 Angle = Annotated[Any, AngleParameter]
-Probability = Annotated[Any, UnitParameter]
+Probability = Annotated[Any, ProbabilityParameter]
 Probabilities = Annotated[Any, Simplex]
 """Probabilities that sum to 1 over the last axis."""
 
@@ -68,7 +68,13 @@ class Declaration(NamedTuple):
     def read(cls, annotation: object) -> "Declaration | None":
         """Parse an annotation, or return None if it declares no parameter."""
         kind, *notes = getattr(annotation, "__metadata__", [None])
-        if kind not in (RealParameter, AngleParameter, PositiveParameter, UnitParameter, Simplex):
+        if kind not in (
+            RealParameter,
+            AngleParameter,
+            PositiveParameter,
+            ProbabilityParameter,
+            Simplex,
+        ):
             return None
         pairs = (
             pair for note in notes if isinstance(note, Declared) for pair in note.options.items()
@@ -91,4 +97,5 @@ class Declaration(NamedTuple):
         """Return valid placeholder values, for use before any data are seen."""
         if self.kind is Simplex:
             return np.full(shape, 1 / shape[-1])
-        return np.full(shape, {PositiveParameter: 1.0, UnitParameter: 0.5}.get(self.kind, 0.0))  # type: ignore[arg-type]
+        values: dict[type, float] = {PositiveParameter: 1.0, ProbabilityParameter: 0.5}
+        return np.full(shape, values.get(self.kind, 0.0))

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxhmm._tracing import is_traced, namespace
-from jaxhmm.parameters._newton import newton_direction, shortening
+from jaxhmm.parameters._newton import newton_direction, step_limit_factor
 from jaxhmm.parameters._parameter import TERM, RealParameter, Values, log_softmax, replace
 
 _LARGEST_MOVE = 3.0
@@ -139,7 +139,7 @@ class Logit(RealParameter):
             .sum((2, 3))
             .max(1)
         )
-        shrink = shortening(squares, _LARGEST_MOVE**2 * moments[:, 0])
+        shrink = step_limit_factor(squares, _LARGEST_MOVE**2 * moments[:, 0])
         return self.set(self.raw.reshape(move.shape) + step * shrink[:, None, None] * move)
 
     def permuted(self, order: Values) -> Self:

@@ -73,6 +73,6 @@ def _solve_absolute_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector
     )
 
 
-def shortening(squares: Array, most: Array) -> Array:
+def step_limit_factor(squares: Array, most: Array) -> Array:
     """Return the factor, at most 1, that keeps a step's sum of squared effects within `most`."""
     return jnp.sqrt(jnp.where(squares > most, most / jnp.where(squares > most, squares, 1), 1))

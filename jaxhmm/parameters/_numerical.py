@@ -19,7 +19,7 @@ from jaxhmm.parameters._parameter import TERM, RealParameter
 
 T = TypeVar("T")
 
-MOST_NEWTON_PARAMETERS = 1000
+MAX_NEWTON_PARAMETERS = 1000
 LARGEST_LOG_MOVE = 1.5
 """The most that one Newton step may change a parameter on a log or logit scale."""
 
@@ -37,7 +37,7 @@ def newton_statistics(
     """
     arrays, rest = eqx.partition(part, eqx.is_inexact_array)
     flat, unravel = ravel_pytree(arrays)
-    if flat.size > MOST_NEWTON_PARAMETERS:
+    if flat.size > MAX_NEWTON_PARAMETERS:
         raise ValueError(
             f"{type(part).__name__} has {flat.size:,} parameters, too many for a numerical "
             'M-step; use optimizer="lbfgs" or an Optax optimizer'

@@ -58,7 +58,7 @@ def finite_log(x: Values) -> Values:
     return xp.where(x <= 0, LOG_ZERO, xp.log(xp.where(x <= 0, 1, x)))
 
 
-def exact_log(raw: Values) -> Values:
+def restore_log_zero(raw: Values) -> Values:
     """Turn the stand-in `LOG_ZERO` back into -inf, and leave other logarithms as they are."""
     return namespace(raw).where(raw < LOG_ZERO / 2, -np.inf, raw)
 
@@ -99,7 +99,7 @@ class Parameter(eqx.Module):
         """The natural values, with held and shared entries applied."""
 
     @abc.abstractmethod
-    def _encoded(self, value: Values) -> Values:
+    def _to_unconstrained(self, value: Values) -> Values:
         """Map natural values to the unconstrained scale."""
 
     @property
@@ -120,25 +120,25 @@ class Parameter(eqx.Module):
         return np.broadcast_to(np.frombuffer(self.shared, bool).reshape(self.shape[1:]), self.shape)
 
     @property
-    def follows(self) -> np.ndarray:
+    def copies_first_state(self) -> np.ndarray:
         """A mask of the entries that copy state 0's value, and whose own `raw` is unused."""
-        follows = self.is_shared.copy()
-        follows[(slice(1),)[: follows.ndim]] = False
-        return follows
+        copies_first_state = self.is_shared.copy()
+        copies_first_state[(slice(1),)[: copies_first_state.ndim]] = False
+        return copies_first_state
 
     @property
     def free(self) -> np.ndarray:
         """A mask of the entries that are fitted: those neither held nor copied from state 0."""
         unheld = np.isnan(self.held_values)
-        return unheld if self.shared is None else unheld & ~self.follows
+        return unheld if self.shared is None else unheld & ~self.copies_first_state
 
     @property
     def unconstrained(self) -> Values:
         """The unconstrained values, with held and shared entries applied."""
         if self.held is None:
-            return self._tied
+            return self._raw_with_sharing
         held = np.where(np.isfinite(self.held_values), self.held_values, 0.5)
-        return self._unless_held(self._tied, self._encoded(held))
+        return self._unless_held(self._raw_with_sharing, self._to_unconstrained(held))
 
     def shifted(self, effect: Values) -> Self:
         """Return a copy with `effect`, which may have leading axes, added to `unconstrained`."""
@@ -158,7 +158,7 @@ class Parameter(eqx.Module):
         held = self.held_values
         if (mask & (held != held[:1]) & ~(np.isnan(held) & np.isnan(held[:1]))).any():
             raise ValueError(f"{self.name} cannot be shared, since it is held at different values")
-        raw = self._tied
+        raw = self._raw_with_sharing
         tied = replace(self, shared=(mask | self.is_shared)[0].tobytes())
         return replace(tied, raw=tied._average_shared(raw))
 
@@ -191,7 +191,7 @@ class Parameter(eqx.Module):
 
     def set(self, value: Values, where: ArrayLike = True) -> Self:
         """Return a copy with new natural values in the free entries that `where` selects."""
-        raw = self._average_shared(self._encoded(value).reshape(self.raw.shape))
+        raw = self._average_shared(self._to_unconstrained(value).reshape(self.raw.shape))
         xp = namespace(raw, self.raw)
         where = xp.broadcast_to(where, value.shape).reshape(raw.shape)
         return replace(self, raw=xp.where(where & self.free, raw, self.raw).astype(self.raw.dtype))
@@ -208,7 +208,7 @@ class Parameter(eqx.Module):
         Held values are static and cannot follow a traced `order`. In that case the held entries
         must be alike in every state.
         """
-        moved = replace(self, raw=self._reordered(self._tied, order))
+        moved = replace(self, raw=self._reordered(self._raw_with_sharing, order))
         if is_traced(order):
             return moved
         return moved.with_held(self._reordered(self.held_values, order))
@@ -220,7 +220,7 @@ class Parameter(eqx.Module):
         return values
 
     @property
-    def _tied(self) -> Values:
+    def _raw_with_sharing(self) -> Values:
         """`raw`, with state 0's value copied to the other states in the shared entries."""
         return self.raw if self.shared is None else self._where_shared(self.raw, False)
 
@@ -244,7 +244,7 @@ class Parameter(eqx.Module):
 
         The logits of a `Simplex` do so only once they are normalised.
         """
-        return self._tied
+        return self._raw_with_sharing
 
     @numpy_rules()
     def _unless_held(self, value: Values, held: Values) -> Values:
@@ -271,9 +271,9 @@ class RealParameter(Parameter):
 
     @property
     def value(self) -> Values:
-        return self._unless_held(self._tied, self.held_values)
+        return self._unless_held(self._raw_with_sharing, self.held_values)
 
-    def _encoded(self, value: Values) -> Values:
+    def _to_unconstrained(self, value: Values) -> Values:
         return value
 
 
@@ -282,7 +282,7 @@ class AngleParameter(RealParameter):
 
     @property
     def value(self) -> Values:
-        angle = self._unless_held(self._tied, self.held_values)
+        angle = self._unless_held(self._raw_with_sharing, self.held_values)
         return angle - 2 * np.pi * namespace(angle).round(angle / (2 * np.pi))
 
 
@@ -307,17 +307,19 @@ class PositiveParameter(Parameter):
 
     @property
     def log(self) -> Values:
-        return exact_log(self._unless_held(self._tied, finite_log(self.held_values)))
+        return restore_log_zero(
+            self._unless_held(self._raw_with_sharing, finite_log(self.held_values))
+        )
 
     @property
     def value(self) -> Values:
-        return self._unless_held(namespace(self.raw).exp(self._tied), self.held_values)
+        return self._unless_held(namespace(self.raw).exp(self._raw_with_sharing), self.held_values)
 
-    def _encoded(self, value: Values) -> Values:
+    def _to_unconstrained(self, value: Values) -> Values:
         return finite_log(value)
 
 
-class UnitParameter(PositiveParameter):
+class ProbabilityParameter(PositiveParameter):
     """A probability, stored as its log-odds. `limit` applies to the odds."""
 
     @classmethod
@@ -328,17 +330,17 @@ class UnitParameter(PositiveParameter):
 
     @property
     def log(self) -> Values:
-        return exact_log(-namespace(self.raw).logaddexp(0, -self.unconstrained))
+        return restore_log_zero(-namespace(self.raw).logaddexp(0, -self.unconstrained))
 
     @property
     def log_complement(self) -> Values:
-        return exact_log(-namespace(self.raw).logaddexp(0, self.unconstrained))
+        return restore_log_zero(-namespace(self.raw).logaddexp(0, self.unconstrained))
 
     @property
     def value(self) -> Values:
         return self._unless_held(namespace(self.raw).exp(self.log), self.held_values)
 
-    def _encoded(self, value: Values) -> Values:
+    def _to_unconstrained(self, value: Values) -> Values:
         return finite_log(value) - finite_log(1 - value)
 
 
@@ -374,14 +376,14 @@ class Simplex(Parameter):
     @property
     def log(self) -> Values:
         if self.held is None:
-            return log_softmax(exact_log(self._tied), self.over)
+            return log_softmax(restore_log_zero(self._raw_with_sharing), self.over)
         return self._log_with_held_entries()
 
     @numpy_rules()
     def _log_with_held_entries(self) -> Values:
         """Return log-probabilities in which the other entries divide what the held ones leave."""
         shares = namespace(self.raw).where(
-            np.isnan(self.held_values), exact_log(self._tied), -np.inf
+            np.isnan(self.held_values), restore_log_zero(self._raw_with_sharing), -np.inf
         )
         shares = log_softmax(shares, self.over)
         xp, in_leaf = namespace(self.raw), self._is_held_in_leaf
@@ -390,9 +392,9 @@ class Simplex(Parameter):
             remaining = remaining - xp.exp(xp.where(in_leaf, self.raw, -np.inf)).sum(
                 self.over, keepdims=True
             )
-        shares = shares + exact_log(finite_log(remaining)).astype(shares.dtype)
-        shares = xp.where(in_leaf, exact_log(self.raw), shares)
-        return self._unless_held(shares, exact_log(finite_log(self.held_values)))
+        shares = shares + restore_log_zero(finite_log(remaining)).astype(shares.dtype)
+        shares = xp.where(in_leaf, restore_log_zero(self.raw), shares)
+        return self._unless_held(shares, restore_log_zero(finite_log(self.held_values)))
 
     @property
     def value(self) -> Values:
@@ -449,7 +451,7 @@ class Simplex(Parameter):
             self._reordered(np.reshape(self.pseudocount, self.shape), order)
         )
 
-    def _encoded(self, value: Values) -> Values:
+    def _to_unconstrained(self, value: Values) -> Values:
         return finite_log(value)
 
     def maximized(self, counts: Values) -> Self:

@@ -11,9 +11,9 @@ from jaxhmm.plots._over_time import forecast, probabilities, regimes, shares
 # These are for jaxhmm's other folders. Only the names in `__all__` are public.
 from jaxhmm.plots._checks import autocorrelations as autocorrelations
 from jaxhmm.plots._checks import draw_residuals as draw_residuals
-from jaxhmm.plots._grids import chains_in as chains_in
+from jaxhmm.plots._grids import class_chains as class_chains
+from jaxhmm.plots._grids import has_transition_covariates as has_transition_covariates
 from jaxhmm.plots._grids import is_by_time as is_by_time
-from jaxhmm.plots._grids import is_driven as is_driven
 from jaxhmm.plots._grids import transition_table as transition_table
 from jaxhmm.plots._over_time import responses_of as responses_of
 from jaxhmm.plots._sheets import densities_sheet as densities_sheet

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxhmm.data import is_panel
 from jaxhmm.plots import _style
-from jaxhmm.plots._style import Axes, plain
+from jaxhmm.plots._style import Axes, safe_label
 from jaxhmm.results import Fit, Fits, data_or_own
 
 _MOST_ROWS, _MOST_COLUMNS = 500, 1000
@@ -45,9 +45,9 @@ def carpet(
     _draw(ax, _style.edges(shown), heights[order], grid[order], fit.model.states)
 
     if len(units) <= _MOST_NAMED and np.ptp(heights) == 0:
-        names = [plain(label, 20) for label in labels[units[order]]]
+        names = [safe_label(label, 20) for label in labels[units[order]]]
         ax.set_yticks((np.arange(len(units)) + 0.5) * heights[0], names, fontsize="small")
-        ax.set_ylabel(plain(labels.name or "unit", 40))
+        ax.set_ylabel(safe_label(labels.name or "unit", 40))
     else:
         ax.locator_params("y", integer=True)
         ax.set_ylabel("units, sorted" if (weights == 1).all() else "units by weight, sorted")

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm.plots import _style
-from jaxhmm.plots._style import ACCENT, INK, Axes, plain
+from jaxhmm.plots._style import ACCENT, INK, Axes, safe_label
 from jaxhmm.results import Fit, data_or_own
 
 _MOST_POINTS, _MOST_LAGS = 2000, 20
@@ -39,7 +39,7 @@ def residuals(
     `kind` is "quantiles" for a normal Q-Q plot, or "autocorrelation" for the autocorrelations
     within units.
     """
-    require(kind, ("quantiles", "autocorrelation"), "kind")
+    check_choice(kind, ("quantiles", "autocorrelation"), "kind")
     data = data_or_own(fit, data)
     values = _style.column(fit.residuals(data), response)
     return draw_residuals(values, data.lengths, kind, ax=ax)
@@ -54,7 +54,7 @@ def draw_residuals(
         _draw_quantiles(ax, np.sort(values.dropna()))
     else:
         _draw_autocorrelations(ax, values.to_numpy(), lengths)
-    ax.set_title(f"Residuals of {plain(values.name, 28)}")
+    ax.set_title(f"Residuals of {safe_label(values.name, 28)}")
     if values.notna().any():
         ax.legend(frameon=False, fontsize="small")
     return ax

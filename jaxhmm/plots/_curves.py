@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm.plots import _style
-from jaxhmm.plots._style import Axes, plain
+from jaxhmm.plots._style import Axes, safe_label
 
 
 def curves(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
@@ -16,7 +16,7 @@ def curves(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     error bar.
     """
     for name in ("parameter", "estimate", "lower", "upper"):
-        require(name, table.columns, "column")
+        check_choice(name, table.columns, "column")
     if table.empty or table.index.nlevels > 1:
         raise ValueError("the table needs rows, and the values of one covariate as its index")
     if pd.MultiIndex.from_arrays([table.index, table["parameter"]]).has_duplicates:
@@ -30,7 +30,7 @@ def curves(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         name = table["parameter"].unique()[i]
         rows = groups.get_group(name)[["estimate", "lower", "upper"]].reindex(grid)
         estimate, lower, upper = rows.to_numpy(float, na_value=np.nan).T
-        label = plain(name, 28)
+        label = safe_label(name, 28)
         label = " " * label.startswith("_") + label  # Legends omit labels that begin with "_".
         if is_line:
             ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
@@ -40,7 +40,7 @@ def curves(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
             ax.vlines(beside, lower, upper, color=colour)
             ax.plot(beside, estimate, "o", color=colour, label=label)
     if not is_line:
-        ax.set_xticks(x, [plain(value, 18) for value in grid])
-    ax.set(xlabel=plain(grid.name or "covariate"), ylabel="estimate")
+        ax.set_xticks(x, [safe_label(value, 18) for value in grid])
+    ax.set(xlabel=safe_label(grid.name or "covariate"), ylabel="estimate")
     _style.legend_above(ax, 3)
     return ax

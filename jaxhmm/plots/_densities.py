@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxhmm.emissions import category_values
-from jaxhmm.models import HMM, Forecast, predictive_law
+from jaxhmm.models import HMM, Forecast, predictive_distribution
 from jaxhmm.plots import _style
 from jaxhmm.plots._over_time import responses_of
-from jaxhmm.plots._style import INK, Axes, plain
+from jaxhmm.plots._style import INK, Axes, safe_label
 from jaxhmm.results import Fit, data_or_own
 
 Cumulative = Callable[[np.ndarray], np.ndarray]
@@ -43,7 +43,7 @@ def densities(
     values, weights = values[weights > 0], weights[weights > 0]
 
     ax = _style.axes(ax, (6, 3.8))
-    ax.set_xlabel(plain(values.name, 44))
+    ax.set_xlabel(safe_label(values.name, 44))
     if categories := fit.model.emission.describe().categories.get(column):
         _draw_categories(ax, values, weights, cumulative, categories)
     elif _is_count_response(y := values.to_numpy(float), cumulative):
@@ -66,7 +66,7 @@ def _mean_cumulative(forecast: Forecast, column: int, weights: np.ndarray) -> Cu
         return part[rows] if getattr(part, "shape", ())[:1] == (size,) else part
 
     sample = jax.tree.map(taken, forecast, is_leaf=lambda part: isinstance(part, HMM))
-    law = predictive_law(sample, column)
+    law = predictive_distribution(sample, column)
     parts = law.weights * counts[:, None, None]
     # The sampled rows give the shape of each state's distribution. All rows give the state's share.
     parts = parts * shares / np.maximum(parts.sum((0, 1)), np.finfo(float).tiny)
@@ -135,7 +135,7 @@ def _draw_categories(
     x, gap = np.arange(len(shown)), np.diff(np.sort(category_values(categories))).min(initial=1)
     _draw_bars(ax, x, 1, found[shown], cumulative(at + gap / 2) - cumulative(at - gap / 2))
     labels = [categories[i] for i in shown]
-    names = [plain(f"{c:g}" if isinstance(c, float) else c, 18) for c in labels]
+    names = [safe_label(f"{c:g}" if isinstance(c, float) else c, 18) for c in labels]
     slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(x, names, **slant if len(x) * max(map(len, names)) > 36 else {})
     if len(shown) < len(categories):

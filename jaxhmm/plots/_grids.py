@@ -28,7 +28,7 @@ def transitions(
     tables of latent classes are drawn one under the other.
     """
     chain = (fit.model if isinstance(fit, Fit) else fit).chain
-    members = chains_in(chain)
+    members = class_chains(chain)
     tables = [transition_table(member, covariates) for member in members]
     if members[0] is not chain:
         tables = [table.rename(index=f"class {c}: {{}}".format) for c, table in enumerate(tables)]
@@ -39,7 +39,7 @@ def transitions(
         title += " at the end of a stay"
     if is_by_time(first):
         title += ", mean over time"
-    elif is_driven(first):
+    elif has_transition_covariates(first):
         title += "\nat the given covariates" if covariates else "\nwith covariates at 0"
     ax = _style.axes(ax, (5.5, float(np.clip(1.5 + 0.3 * len(table), 3.2, 8))))
     legible, shades = len(table) <= _MOST_ROWS and first.states <= _MOST_COLUMNS, table.to_numpy()
@@ -52,7 +52,7 @@ def transitions(
     return ax
 
 
-def chains_in(chain: AnyChain) -> tuple[AnyChain, ...]:
+def class_chains(chain: AnyChain) -> tuple[AnyChain, ...]:
     """Return the chain of each latent class, or just the chain itself if it has no classes."""
     return tuple(getattr(chain, "chains", None) or [chain])
 
@@ -62,7 +62,7 @@ def is_by_time(chain: AnyChain) -> bool:
     return np.ndim(chain.transition) > chain.order + 1
 
 
-def is_driven(chain: AnyChain) -> bool:
+def has_transition_covariates(chain: AnyChain) -> bool:
     """Return whether the chain's transitions depend on covariates."""
     return any(TERM in p.axes for p in parameters(transitions_of(chain)))
 

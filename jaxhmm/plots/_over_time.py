@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm.data import Data, is_panel, schema_of
-from jaxhmm.models import predictive_law, response_columns
+from jaxhmm.models import predictive_distribution, response_columns
 from jaxhmm.plots import _style
-from jaxhmm.plots._style import ACCENT, INK, Axes, plain
+from jaxhmm.plots._style import ACCENT, INK, Axes, safe_label
 from jaxhmm.results import Fit, data_or_own
 
 _LEVELS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
@@ -91,7 +91,7 @@ def forecast(
     responses = _rows_of_unit(responses_of(fit, data), data, unit)
     past = _style.column(responses, response).tail(history)
     j, position = responses.columns.get_loc(past.name), _unit_position(data, unit)
-    law = predictive_law(fit.forecast(steps, covariates, data=data, plug_in=plug_in), j)
+    law = predictive_distribution(fit.forecast(steps, covariates, data=data, plug_in=plug_in), j)
 
     def of_unit(function: Callable, points: Iterable[float]) -> np.ndarray:
         return np.array([function(point).reshape(-1, steps)[position] for point in points])
@@ -120,7 +120,7 @@ def responses_of(fit: Fit, data: Data) -> pd.DataFrame:
 def _unit_position(data: Data, unit: Any) -> int:
     if unit is None:
         return 0
-    require(unit, data.units, "unit")
+    check_choice(unit, data.units, "unit")
     return data.units.get_loc(unit)
 
 
@@ -136,10 +136,10 @@ def _title(data: Data, unit: Any) -> str:
 
 
 def _draw_series(ax: Axes, x: np.ndarray, values: pd.Series) -> None:
-    ax.set_ylabel(plain(values.name))
+    ax.set_ylabel(safe_label(values.name))
     if isinstance(values.dtype, pd.CategoricalDtype):
         labels = values.cat.categories
-        ax.set_yticks(range(len(labels)), [plain(label, 24) for label in labels])
+        ax.set_yticks(range(len(labels)), [safe_label(label, 24) for label in labels])
         ax.set_ylim(-0.5, len(labels) - 0.5)
         ax.plot(x, values.cat.codes.where(values.notna()), "o", color=INK, markersize=3)
     else:
@@ -168,5 +168,5 @@ def _draw_stacked(ax: Axes, table: pd.DataFrame, label: str, title: str) -> Axes
 
 
 def _add_title_and_legend(ax: Axes, title: str) -> None:
-    ax.set_title(plain(title), loc="left", fontsize="medium")
+    ax.set_title(safe_label(title), loc="left", fontsize="medium")
     _style.legend_above(ax)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +71,7 @@ def legend_above(ax: Axes, columns: int = 6) -> None:
     )  # fmt: skip
 
 
-def plain(label: Any, most: int = 60) -> str:
+def safe_label(label: Any, most: int = 60) -> str:
     """Return a user's label as one short line, escaped so that it is not read as mathtext."""
     text = _UNPRINTABLE.sub(" ", str(label))
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
@@ -86,7 +86,7 @@ def edges(x: np.ndarray) -> np.ndarray:
 def column(frame: pd.DataFrame, name: str | None) -> pd.Series:
     """Return the named response, or by default the first."""
     name = frame.columns[0] if name is None else name
-    require(name, frame.columns, "response")
+    check_choice(name, frame.columns, "response")
     return frame[name]
 
 
@@ -94,7 +94,7 @@ def time_axis(ax: Axes, times: pd.Index) -> np.ndarray:
     """Label the x axis, and return the position of each time on it."""
     from matplotlib import dates
 
-    ax.set_xlabel(plain(times.name or "time"))
+    ax.set_xlabel(safe_label(times.name or "time"))
     ax.margins(x=0)
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
@@ -106,5 +106,7 @@ def time_axis(ax: Axes, times: pd.Index) -> np.ndarray:
     ax.locator_params("x", integer=not pd.api.types.is_float_dtype(times))
     if numeric:
         return times.to_numpy(float)
-    ax.xaxis.set_major_formatter(lambda x, _: plain(times[int(x)]) if 0 <= x < len(times) else "")
+    ax.xaxis.set_major_formatter(
+        lambda x, _: safe_label(times[int(x)]) if 0 <= x < len(times) else ""
+    )
     return np.arange(len(times), dtype=float)

@@ -14,10 +14,10 @@ from jaxhmm import plots
 from jaxhmm.models import HMM, response_labels
 from jaxhmm.parameters import entry_names, parameters
 from jaxhmm.reports import _data, _emissions, _estimates, _findings, _model, _pictures, _residuals
-from jaxhmm.reports._excerpt import data_of, excerpt, for_checks
+from jaxhmm.reports._excerpt import data_of, excerpt, excerpt_for_checks
 from jaxhmm.reports._html import Content, aside, paragraph, table, tag
-from jaxhmm.reports._regimes import CARPET, MOST_DECODED
-from jaxhmm.reports._transitions import MOST_HISTORIES, MOST_STATES, reading, shaded
+from jaxhmm.reports._regimes import CARPET_CAPTION, MOST_DECODED
+from jaxhmm.reports._transitions import MOST_HISTORIES, MOST_STATES, shaded_table, table_explanation
 from jaxhmm.reports._words import fixed, listed, number, percent
 from jaxhmm.results import COLLAPSED, NOT_CONVERGED, Fit, Fits, findings_of
 
@@ -116,14 +116,14 @@ def _spread(values: pd.DataFrame, written: Callable[[float], str] = number) -> p
 def _spread_of_estimates(
     fits: Fits, sound: np.ndarray, first: dict, errors: str | None, given: pd.DataFrame | None
 ) -> Content:
-    estimates, stack = _estimates.obtained(fits, errors, given), fits.model
+    estimates, stack = _estimates.estimates_or_note(fits, errors, given), fits.model
     form, labels = member(stack, sound[0]), response_labels(stack)
     names = np.concatenate([entry_names(p, labels).ravel() for p in parameters(form)])
     values = np.hstack([np.reshape(p.value, (len(fits), -1)) for p in parameters(stack)])
     kept = pd.DataFrame({"parameter": names})
     if isinstance(estimates, pd.DataFrame):
         kept = kept[kept["parameter"].isin(estimates["parameter"])]
-    total, kept = len(kept), _estimates.fair_part(kept, _MOST_ROWS)
+    total, kept = len(kept), _estimates.first_rows_of_each(kept, _MOST_ROWS)
     frame = _spread(pd.DataFrame(values[np.ix_(sound, kept.index)], columns=kept["parameter"]))
     if isinstance(estimates, pd.DataFrame):
         flagged = estimates["parameter"][estimates["flag"].fillna("") != ""].value_counts()
@@ -160,7 +160,7 @@ def _regimes(fits: Fits) -> Content:
         figure.set_figheight(min(1.6 + 0.3 * len(fits), 4.8))
         plots.carpet(fits, data, ax=figure.subplots())
 
-    yield _pictures.wide(draw, CARPET.format("series"))
+    yield _pictures.wide_picture(draw, CARPET_CAPTION.format("series"))
     yield aside("Each series numbers its own states, so a colour need not mean the same in two.")
     yield from part.remark("the plot shows")
 
@@ -172,11 +172,11 @@ def _transitions(stack: HMM, sound: np.ndarray) -> Content:
     if getattr(chain, "chains", None):
         raise ValueError("a summary over the series, since their latent classes do not correspond")
     if chain.states**chain.order <= MOST_HISTORIES and chain.states <= MOST_STATES:
-        held = ", with every covariate at 0" * plots.is_driven(chain)
+        held = ", with every covariate at 0" * plots.has_transition_covariates(chain)
         over = "the series and over time" if plots.is_by_time(chain) else "the series"
-        yield paragraph(reading(chain), f"This is the mean over {over}{held}.")
-        yield shaded(sum(map(plots.transition_table, chains)) / len(chains))
-    if plots.is_by_time(chain) or plots.is_driven(chain):
+        yield paragraph(table_explanation(chain), f"This is the mean over {over}{held}.")
+        yield shaded_table(sum(map(plots.transition_table, chains)) / len(chains))
+    if plots.is_by_time(chain) or plots.has_transition_covariates(chain):
         raise ValueError("long-run shares and mean stays, since the transitions change over time")
     shares = pd.DataFrame([np.asarray(one.stationary()) for one in chains])
     stays = pd.DataFrame([np.asarray(one.durations()) for one in chains])
@@ -189,7 +189,9 @@ def _transitions(stack: HMM, sound: np.ndarray) -> Content:
 
 def _densities(fits: Fits, first: dict[Any, Fit], total: int) -> Content:
     name = data_of(fits).responses[0]
-    parts = {label: (fit, for_checks(fit)) for label, fit in list(first.items())[:_MOST_DRAWN]}
+    parts = {
+        label: (fit, excerpt_for_checks(fit)) for label, fit in list(first.items())[:_MOST_DRAWN]
+    }
     yield _pictures.gallery(
         [
             (partial(plots.densities, fit, part.data), _caption(label, name, part.part))
@@ -197,7 +199,7 @@ def _densities(fits: Fits, first: dict[Any, Fit], total: int) -> Content:
         ],
         captions=True,
     )
-    yield aside(_emissions.READING)
+    yield aside(_emissions.DENSITIES_NOTE)
     yield from _first_of(len(parts), total)
 
 
@@ -208,10 +210,10 @@ def _caption(label: Any, response: str, part: str) -> str:
 def _checks(fits: Fits, first: dict[Any, Fit], total: int) -> Content:
     several, found, parts = len(data_of(fits).responses) > 1, {}, []
     for label, fit in first.items():
-        parts.append(part := for_checks(fit))
+        parts.append(part := excerpt_for_checks(fit))
         for name, values in fit.residuals(part.data).items():
             key = f"{name} in {label}" if several else label
-            found[key] = _residuals.checked(values, part.data.lengths)
+            found[key] = _residuals.check_residuals(values, part.data.lengths)
     yield from _residuals.summary(found, "Series")
     yield from _first_of(len(first), total)
     if cut := [part.data.lengths.max() for part in parts if part.part]:

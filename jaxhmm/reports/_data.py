@@ -5,10 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxhmm.data import Column, Data, is_panel, labels_of, notes_of, schema_of, slices_of, units_of
+from jaxhmm.data import (
+    Column,
+    Data,
+    chunks_of,
+    is_panel,
+    labels_of,
+    notes_of,
+    schema_of,
+    select_units,
+)
 from jaxhmm.reports._excerpt import data_of
 from jaxhmm.reports._html import Content, facts, paragraph, table, tag
-from jaxhmm.reports._words import listed, moment, number, percent
+from jaxhmm.reports._words import format_time, listed, number, percent
 from jaxhmm.results import Fit, Fits
 
 _MOST_NOTES, _MOST_COLUMNS = 50, 200
@@ -26,7 +35,7 @@ def section(result: Fit | Fits, notes: Sequence[str]) -> Content:
         if not sound.any():
             raise ValueError("a summary of the data, since every series failed")
         if not sound.all():
-            data = units_of(data, sound)
+            data = select_units(data, sound)
             yield paragraph("The series that failed are left out here.")
     schema, rows, summary = schema_of(data), data.lengths.sum(), _column_statistics(data)
     missing = rows - summary["count"]
@@ -73,13 +82,16 @@ def _time_facts(data: Data) -> dict[str, str]:
     ordered = ordered or times.inferred_type in ("date", "period")
     first, last = (times.min(), times.max()) if ordered else (times[0], times[-1])
     name = "Time" if times.name in (None, "time") else f"Time, by {times.name}"
-    return {name: f"{moment(first)} to {moment(last)}" + (f", in steps of {step}" if step else "")}
+    return {
+        name: f"{format_time(first)} to {format_time(last)}"
+        + (f", in steps of {step}" if step else "")
+    }
 
 
 def _column_statistics(data: Data) -> pd.DataFrame:
     """Return the count, sum, minimum and maximum of each column, computed a few units at a time."""
     parts = []
-    for block in slices_of(data):
+    for block in chunks_of(data):
         sides = [pd.DataFrame(side[block.observed()], copy=False) for side in (block.y, block.x)]
         found = [
             pd.DataFrame({"count": f.count(), "sum": f.sum(), "min": f.min(), "max": f.max()})

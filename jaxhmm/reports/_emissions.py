@@ -7,12 +7,12 @@ import pandas as pd
 
 from jaxhmm import plots
 from jaxhmm.reports import _pictures
-from jaxhmm.reports._excerpt import for_checks
+from jaxhmm.reports._excerpt import excerpt_for_checks
 from jaxhmm.reports._html import Content, aside, paragraph, table
 from jaxhmm.reports._words import number, percent
 from jaxhmm.results import Fit
 
-READING = (
+DENSITIES_NOTE = (
     "Grey is the data. Each state's law is scaled by its share, so together they should follow "
     "the grey."
 )
@@ -21,7 +21,7 @@ _MOST_STATES, _MOST_RESPONSES, _MOST_DRAWN = 12, 100, 8
 
 
 def section(fit: Fit) -> Content:
-    part = for_checks(fit)
+    part = excerpt_for_checks(fit)
     data, traits = part.data, fit.model.emission.describe()
     categories, angles = traits.categories, {j for j, s in traits.supports.items() if s == "angle"}
     responses = plots.responses_of(fit, data)
@@ -51,7 +51,7 @@ def section(fit: Fit) -> Content:
         ]
     )
     capped = f" The first {_MOST_DRAWN} of {len(names):,} responses are drawn."
-    yield aside(READING + capped * (len(names) > _MOST_DRAWN))
+    yield aside(DENSITIES_NOTE + capped * (len(names) > _MOST_DRAWN))
 
 
 def _moments(values: pd.Series, weights: np.ndarray, is_angle: bool) -> list[str]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxhmm.models import HMM, response_labels
 from jaxhmm.parameters import entry_names, parameters
-from jaxhmm.reports._html import Content, absent, aside, table, tag
+from jaxhmm.reports._html import Content, aside, not_shown, table, tag
 from jaxhmm.reports._words import number
 from jaxhmm.results import Fit, Fits, source_of
 
@@ -28,24 +28,24 @@ _FLAGS = {
 _MOST_ROWS, _MOST_NAMED = 500, 10_000
 
 
-def obtained(
+def estimates_or_note(
     result: Fit | Fits, errors: str | None, given: pd.DataFrame | None
 ) -> pd.DataFrame | Element:
     """Return the table of estimates, or an HTML note that says why there is none."""
     if given is not None:
         return given
     if errors is None:
-        return absent("standard errors and intervals, which were not asked for")
+        return not_shown("standard errors and intervals, which were not asked for")
     if source_of(result) is None:
-        return absent("intervals need the data, and the result was saved without them")
+        return not_shown("intervals need the data, and the result was saved without them")
     try:
         return result.estimates(errors)
     except Exception as error:  # The values can still be shown.
-        return absent(error)
+        return not_shown(error)
 
 
 def section(fit: Fit, errors: str | None, given: pd.DataFrame | None) -> Content:
-    found = obtained(fit, errors, given)
+    found = estimates_or_note(fit, errors, given)
     if isinstance(found, Element):
         yield found
         yield values_table(fit.model, _MOST_ROWS)
@@ -65,7 +65,7 @@ def legend(estimates: pd.DataFrame, errors: str | None) -> Content:
 
 def intervals_table(estimates: pd.DataFrame, most: int) -> Element:
     """Return an HTML table of up to `most` estimates, with intervals, errors and flags."""
-    shown = fair_part(estimates, most)[list(COLUMNS)].fillna({"flag": ""})
+    shown = first_rows_of_each(estimates, most)[list(COLUMNS)].fillna({"flag": ""})
     rows = [
         [
             number(value, error),
@@ -91,11 +91,11 @@ def values_table(model: HMM, most: int) -> Element:
             names, values = entry_names(p, labels).ravel(), np.ravel(p.value)
             parts.append(pd.DataFrame({"parameter": names, "Value": list(map(number, values))}))
     whole = pd.concat(parts)
-    shown = fair_part(whole, most).set_index("parameter").rename_axis("Parameter")
+    shown = first_rows_of_each(whole, most).set_index("parameter").rename_axis("Parameter")
     return table(shown, most, total=len(whole))
 
 
-def fair_part(estimates: pd.DataFrame, most: int) -> pd.DataFrame:
+def first_rows_of_each(estimates: pd.DataFrame, most: int) -> pd.DataFrame:
     """Return up to `most` rows: the first few of each parameter, so that none is crowded out."""
     kinds = estimates["parameter"].str.partition("[")[0].to_numpy()
     places = estimates.groupby(kinds).cumcount().to_numpy()

@@ -10,8 +10,8 @@ from jaxhmm.data import (
     blocks_of,
     is_panel,
     labels_of,
-    series_of,
-    units_of,
+    select_units,
+    unit_as_series,
     with_blocks,
     with_units,
 )
@@ -55,7 +55,7 @@ def excerpt(data: Data, rows: int) -> Excerpt:
     chosen[order] = np.cumsum(np.minimum(data.lengths, longest)[order]) <= rows
     if not chosen.all():
         parts.append(f"{chosen.sum():,} of the {data.n_units:,} units, drawn at random")
-        data = units_of(data, chosen)
+        data = select_units(data, chosen)
     if data.lengths.max() > longest:
         whose = "each unit" if is_panel(data) else f"{data.lengths.max():,}"
         parts.append(f"the first {longest:,} occasions of {whose}")
@@ -63,7 +63,7 @@ def excerpt(data: Data, rows: int) -> Excerpt:
     return Excerpt(data, ", and ".join(parts))
 
 
-def for_checks(fit: Fit) -> Excerpt:
+def excerpt_for_checks(fit: Fit) -> Excerpt:
     """Return an excerpt on which every response's predictive distribution is quick to evaluate."""
     data, categories = data_of(fit), fit.model.emission.describe().categories
     width = len(data.responses) + sum(map(len, categories.values()))
@@ -76,6 +76,6 @@ def _first_rows(data: Data, rows: int) -> Data:
     blocks = [jax.tree.map(lambda a: a[:, :rows] if a.ndim == 3 else a, b) for b in blocks_of(data)]
     cut = with_blocks(data, [b._replace(lengths=np.minimum(b.lengths, rows)) for b in blocks])
     if not is_panel(data):
-        return series_of(cut, 0)
+        return unit_as_series(cut, 0)
     kept = np.arange(lengths.sum()) - (np.cumsum(lengths) - lengths).repeat(lengths) < rows
     return with_units(cut, units, None if times is None else times[kept])

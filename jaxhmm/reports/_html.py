@@ -42,7 +42,7 @@ def aside(text: str) -> Element:
     return tag("p", text, class_="aside")
 
 
-def absent(reason: object) -> Element:
+def not_shown(reason: object) -> Element:
     """Return a "Not shown" note that takes the place of something that could not be computed.
 
     `reason` is text or an exception. A deliberate refusal shows only its message. Any other

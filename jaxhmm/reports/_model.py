@@ -7,9 +7,9 @@ import jax
 
 from jaxhmm.chains import AnyChain, initial_of, transitions_of
 from jaxhmm.emissions import Emission, Independent
-from jaxhmm.models import HMM, columns_of, terms_of
+from jaxhmm.models import HMM, fitted_schema, terms_of
 from jaxhmm.parameters import TERM, parameters
-from jaxhmm.plots import chains_in, is_by_time, is_driven
+from jaxhmm.plots import class_chains, has_transition_covariates, is_by_time
 from jaxhmm.reports._html import Content, aside, facts, paragraph
 from jaxhmm.reports._words import counted, fixed, listed
 from jaxhmm.results import Fit
@@ -39,7 +39,7 @@ def responses(model: HMM) -> list[str]:
     """Return the names of the model's responses, or an empty list if it does not know them."""
     if isinstance(model.emission, Independent):
         return list(model.emission.columns)
-    schema = columns_of(model)
+    schema = fitted_schema(model)
     return [column.name for column in schema.responses] if schema else []
 
 
@@ -74,7 +74,7 @@ def section(fit: Fit) -> Content:
 
 
 def _describe_chain(model: HMM) -> list[str]:
-    chains = chains_in(model.chain)
+    chains = class_chains(model.chain)
     chain = chains[0]
     if model.states == 1:
         return ["There is one state, so the model has no regimes."]
@@ -87,7 +87,7 @@ def _describe_chain(model: HMM) -> list[str]:
     found.append(_describe_dependence(chain))
     if is_by_time(chain):
         found.append("The transitions differ from one occasion to the next.")
-    elif is_driven(chain):
+    elif has_transition_covariates(chain):
         found.append(f"The transitions depend on {_list_terms(model, transitions_of(chain))}.")
     if initial_of(chain) is None:
         found.append("The chain starts from its long-run law.")

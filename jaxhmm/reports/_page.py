@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from importlib.resources import files
 from xml.etree.ElementTree import Element
 
-from jaxhmm.reports._html import Content, absent, facts, markup, tag
+from jaxhmm.reports._html import Content, facts, markup, not_shown, tag
 
 _CONTENT_SECURITY_POLICY = (
     "default-src 'none'; img-src data:; style-src 'unsafe-inline'; base-uri 'none'; "
@@ -28,7 +28,7 @@ def page(
     links = (tag("a", name, href=f"#{anchor}") for name, anchor in anchors.items())
     header = tag("header", tag("h1", title), tag("p", subtitle), facts(headline, "headline"))
     parts = (
-        tag("section", tag("h2", name), *as_far_as_possible(content), id=anchors[name])
+        tag("section", tag("h2", name), *collect_until_error(content), id=anchors[name])
         for name, content in sections.items()
     )
     footer = tag("footer", "Made with jaxhmm. States count from 0.")
@@ -36,12 +36,12 @@ def page(
     return f"<!doctype html>\n{markup(tag('html', head, body, lang='en'))}\n"
 
 
-def as_far_as_possible(content: Content) -> list[Element]:
+def collect_until_error(content: Content) -> list[Element]:
     """Collect the elements of `content`. If it raises, end them with a note that says why."""
     elements = []
     try:
         for element in content:
             elements.append(element)
     except Exception as error:  # A user's own family can raise anything.
-        elements.append(absent(error))
+        elements.append(not_shown(error))
     return elements

@@ -13,7 +13,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from jaxhmm import plots
-from jaxhmm.reports._html import absent, tag
+from jaxhmm.reports._html import not_shown, tag
 
 _NARROW_INCHES = 4.3
 """The width of a narrow figure in inches: half of the page, or the whole of a phone's screen."""
@@ -23,7 +23,7 @@ _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxhmm", "axes.titlesize": "m
 _NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 
 
-def wide(draw: Callable[[Any], object], caption: str) -> Element:
+def wide_picture(draw: Callable[[Any], object], caption: str) -> Element:
     """Return a full-width picture of the matplotlib figure that `draw` fills.
 
     It includes a second, narrow layout for phones, so that the text stays legible there.
@@ -65,7 +65,7 @@ def _note_if_no_matplotlib() -> list[Element]:
     try:
         plots.require_matplotlib()
     except ModuleNotFoundError as error:
-        return [absent(error)]
+        return [not_shown(error)]
     return []
 
 

@@ -11,7 +11,7 @@ from jaxhmm.reports._html import Content, aside, table, tag
 from jaxhmm.reports._words import fixed, percent
 from jaxhmm.results import Fit
 
-CARPET = (
+CARPET_CAPTION = (
     "Each row is the likeliest sequence of states of one {0}, sorted by mean state. Of more than "
     "500 rows or 1,000 times, an even spread is drawn."
 )
@@ -33,13 +33,17 @@ def section(fit: Fit) -> Content:
     if data.n_units == 1:
         drawn = excerpt(data_of(fit), _MOST_DRAWN)
         caption = "The series shaded by its likeliest path, above the probability of each state."
-        yield _pictures.wide(lambda figure: plots.regimes_sheet(figure, fit, drawn.data), caption)
+        yield _pictures.wide_picture(
+            lambda figure: plots.regimes_sheet(figure, fit, drawn.data), caption
+        )
         yield from drawn.remark("the plot shows")
         return
-    yield _pictures.wide(lambda f: plots.regimes_sheet(f, fit, data), CARPET.format("unit"))
+    yield _pictures.wide_picture(
+        lambda f: plots.regimes_sheet(f, fit, data), CARPET_CAPTION.format("unit")
+    )
     if 1 < len(data.index.levels[1]) <= min(_MOST_TIMES, data.lengths.sum() / 5):
         caption = "The expected share of the units in each state, over time."
-        yield _pictures.wide(lambda f: plots.shares(fit, data, ax=f.subplots()), caption)
+        yield _pictures.wide_picture(lambda f: plots.shares(fit, data, ax=f.subplots()), caption)
     if getattr(fit.model.chain, "chains", None):
         yield tag("h3", "Latent classes")
         yield table(_class_table(fit))

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm.data import write_atomically
 from jaxhmm.fitting import Selection
 from jaxhmm.reports import (
@@ -43,10 +43,10 @@ def write_report(
     if not isinstance(result, Fit | Fits | Selection):
         raise ValueError(f"a report is of a Fit, Fits or Selection, not of {type(result).__name__}")
     if errors is not None:
-        require(errors, _estimates.METHODS, "method of errors")
+        check_choice(errors, _estimates.METHODS, "method of errors")
     if estimates is not None:
         for name in _estimates.COLUMNS:
-            require(name, getattr(estimates, "columns", ()), "column of estimates")
+            check_choice(name, getattr(estimates, "columns", ()), "column of estimates")
     lines = list(dict.fromkeys(map(str, [notes] if isinstance(notes, str) else notes)))
     make = _page_for_batch if isinstance(result, Fits) else _page_for_one_fit
     write_atomically(path, make(result, errors, estimates, lines).encode())  # type: ignore[arg-type]
@@ -71,7 +71,7 @@ def _page_for_one_fit(
     }
     headline = {
         "Status": _model.STATUSES.get(fit.status, fit.status),
-        "Warnings": str(len(_findings.messages(fit)) or "none"),
+        "Warnings": str(len(_findings.reported(fit)) or "none"),
         "Log-likelihood": fixed(fit.log_likelihood),
         "BIC": fixed(fit.bic),
     }

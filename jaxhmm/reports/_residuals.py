@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxhmm import plots
 from jaxhmm.reports import _pictures
-from jaxhmm.reports._excerpt import for_checks
+from jaxhmm.reports._excerpt import excerpt_for_checks
 from jaxhmm.reports._html import Content, aside, paragraph, table, tag
 from jaxhmm.reports._words import fixed, listed
 from jaxhmm.results import Fit
@@ -29,7 +29,7 @@ class _Check(NamedTuple):
     ideal: float
     variance: float
     """The variance of the statistic, times the number of residuals or of pairs."""
-    matters: float
+    smallest_departure: float
     """The smallest departure that is worth reporting, however many rows there are."""
     above: str
     below: str
@@ -69,7 +69,7 @@ _CHECKS = {
 }  # fmt: skip
 
 
-class Checked(NamedTuple):
+class ResidualChecks(NamedTuple):
     """This class holds the results of the checks on one series of residuals.
 
     `size` and `infinite` count the finite and the infinite residuals.
@@ -83,7 +83,7 @@ class Checked(NamedTuple):
     """Each statistic's z-score, or 0 if chance explains it or it is too small to matter."""
 
 
-def checked(residuals: pd.Series, lengths: np.ndarray) -> Checked:
+def check_residuals(residuals: pd.Series, lengths: np.ndarray) -> ResidualChecks:
     """Run the checks on the residuals of one response, for units of these `lengths`.
 
     A serial correlation is taken at the lag where it is most significant.
@@ -97,21 +97,23 @@ def checked(residuals: pd.Series, lengths: np.ndarray) -> Checked:
         lag = np.argmax(found**2 * pairs * (pairs >= _FEWEST_RESIDUALS)) if pairs.any() else None
         values.append(np.nan if lag is None else found[lag])
         sizes.append(0 if lag is None else pairs[lag])
-    ideal, variance, matters = np.array([check[:3] for check in _CHECKS.values()]).T
+    ideal, variance, smallest_departure = np.array([check[:3] for check in _CHECKS.values()]).T
     gaps = np.array(values) - ideal
     scores = gaps * np.sqrt(sizes / variance)
     clear = (
         (abs(scores) > _Z_THRESHOLD)
-        & (abs(gaps) > matters)
+        & (abs(gaps) > smallest_departure)
         & (np.array(sizes) >= _FEWEST_RESIDUALS)
     )
-    return Checked(len(seen), int(infinite.sum()), np.array(values), np.where(clear, scores, 0))
+    return ResidualChecks(
+        len(seen), int(infinite.sum()), np.array(values), np.where(clear, scores, 0)
+    )
 
 
 def section(fit: Fit) -> Content:
-    part = for_checks(fit)
+    part = excerpt_for_checks(fit)
     data, residuals = part.data, fit.residuals(part.data)
-    found = {name: checked(values, data.lengths) for name, values in residuals.items()}
+    found = {name: check_residuals(values, data.lengths) for name, values in residuals.items()}
     weighted = np.ptp(data.weights) > 0
     yield from summary(found, "Response", judged=not weighted)
     yield from part.remark("this section uses")
@@ -134,7 +136,7 @@ def section(fit: Fit) -> Content:
     yield aside(reading + capped * (len(names) > _MOST_DRAWN))
 
 
-def summary(found: Mapping[Any, Checked], heading: str, *, judged: bool = True) -> Content:
+def summary(found: Mapping[Any, ResidualChecks], heading: str, *, judged: bool = True) -> Content:
     """Yield the verdict and the table of checks, with the largest departures at the top.
 
     `judged` is False if the units have unequal weights. There is then no verdict, and nothing is
@@ -168,11 +170,11 @@ def summary(found: Mapping[Any, Checked], heading: str, *, judged: bool = True) 
     )
 
 
-def _worst_first(found: Mapping[Any, Checked]) -> list[Any]:
+def _worst_first(found: Mapping[Any, ResidualChecks]) -> list[Any]:
     return sorted(found, key=lambda name: -abs(found[name].departures).max())
 
 
-def _verdict(found: Mapping[Any, Checked]) -> Content:
+def _verdict(found: Mapping[Any, ResidualChecks]) -> Content:
     """Yield a list of the departures that were found, or a sentence that says there are none."""
     faults: dict[str, list[Any]] = {}
     for name, one in found.items():

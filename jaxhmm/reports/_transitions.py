@@ -8,11 +8,11 @@ import pandas as pd
 
 from jaxhmm import plots
 from jaxhmm.chains import AnyChain
-from jaxhmm.data import schema_of, slices_of
+from jaxhmm.data import chunks_of, schema_of
 from jaxhmm.models import regression_terms, terms_of
 from jaxhmm.reports import _pictures
 from jaxhmm.reports._html import Content, aside, paragraph, table, tag
-from jaxhmm.reports._page import as_far_as_possible
+from jaxhmm.reports._page import collect_until_error
 from jaxhmm.reports._words import counted, fixed, number, percent
 from jaxhmm.results import Fit, source_of
 
@@ -22,25 +22,25 @@ _MOST_DRAWN = 2**16
 
 
 def section(fit: Fit) -> Content:
-    chain, chains = fit.model.chain, plots.chains_in(fit.model.chain)
-    covariates = _term_means(fit) if plots.is_driven(chains[0]) else None
-    yield paragraph(reading(chains[0]), _describe_conditions(chains[0], covariates))
+    chain, chains = fit.model.chain, plots.class_chains(fit.model.chain)
+    covariates = _term_means(fit) if plots.has_transition_covariates(chains[0]) else None
+    yield paragraph(table_explanation(chains[0]), _describe_conditions(chains[0], covariates))
     histories = chain.states ** chains[0].order
     legible = histories <= MOST_HISTORIES and chain.states <= MOST_STATES
     if not legible and histories * chain.states <= _MOST_DRAWN:
         plot = partial(plots.transitions, fit, covariates)
-        yield _pictures.wide(lambda f: plot(ax=f.subplots()), "Darker is likelier.")
+        yield _pictures.wide_picture(lambda f: plot(ax=f.subplots()), "Darker is likelier.")
     elif not legible:
         yield aside(f"There are {counted(histories, 'history', 'histories')}, too many to show.")
     for c, member in enumerate(chains):
         if member is not chain:
             yield tag("h3", f"Class {c}")
         if legible:
-            yield shaded(plots.transition_table(member, covariates))
-        yield from as_far_as_possible(_long_run_tables(member, covariates))
+            yield shaded_table(plots.transition_table(member, covariates))
+        yield from collect_until_error(_long_run_tables(member, covariates))
 
 
-def reading(chain: AnyChain) -> str:
+def table_explanation(chain: AnyChain) -> str:
     """Return a sentence on how to read the chain's transition table."""
     if getattr(chain, "rates", None) is not None:
         return "Each row gives the probability of being in each state one unit of time later."
@@ -53,7 +53,7 @@ def reading(chain: AnyChain) -> str:
     return f"Each row gives the probability of each next state after {after}."
 
 
-def shaded(probabilities: pd.DataFrame) -> Element:
+def shaded_table(probabilities: pd.DataFrame) -> Element:
     """Return an HTML table of transition probabilities, with darker cells for likelier moves."""
 
     def cell(p: float) -> Element:
@@ -68,7 +68,7 @@ def _describe_conditions(chain: AnyChain, covariates: dict[str, float] | None) -
     """Return a sentence on the times or covariates that the table is for, if it depends on them."""
     if plots.is_by_time(chain):
         return "The transitions differ by occasion, and this is their mean over time."
-    if not plots.is_driven(chain):
+    if not plots.has_transition_covariates(chain):
         return ""
     where = "its mean in the data" if covariates and any(covariates.values()) else "0"
     return f"The transitions depend on covariates. Here each covariate is held at {where}."
@@ -80,7 +80,7 @@ def _term_means(fit: Fit) -> dict[str, float]:
     if source is None or source.data is None:
         return dict.fromkeys(terms_of(fit.model), 0.0)
     data, totals = source.data, []
-    for block in slices_of(data):
+    for block in chunks_of(data):
         observed = block.observed()
         weights = np.broadcast_to(block.weights[:, None], observed.shape)[observed]
         terms = regression_terms(fit.model, schema_of(data), block.x[observed].astype(float))

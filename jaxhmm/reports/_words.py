@@ -47,7 +47,7 @@ def listed(items: Sequence[Any], most: int = 6) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names)
 
 
-def moment(time: Any) -> str:
+def format_time(time: Any) -> str:
     """Format a time. A timestamp at midnight is shown as a date alone."""
     if isinstance(time, float):
         return f"{time:.10g}"

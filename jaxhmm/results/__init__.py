@@ -3,7 +3,7 @@
 from jaxhmm._warnings import FitWarning
 from jaxhmm.results._bootstrap import Replicates
 from jaxhmm.results._conclusion import IMPOSSIBLE, concluded
-from jaxhmm.results._entry import BEGINNINGS, entering
+from jaxhmm.results._entry import BEGIN_OPTIONS, with_initial_distribution
 from jaxhmm.results._findings import COLLAPSED, NOT_CONVERGED, Finding, any_collapse
 from jaxhmm.results._fit import (
     Fit,
@@ -18,7 +18,7 @@ from jaxhmm.results._fits import Fits, source_of, without_data
 from jaxhmm.results._summary import summary
 
 __all__ = [
-    "BEGINNINGS",
+    "BEGIN_OPTIONS",
     "COLLAPSED",
     "IMPOSSIBLE",
     "NOT_CONVERGED",
@@ -30,7 +30,6 @@ __all__ = [
     "any_collapse",
     "concluded",
     "data_or_own",
-    "entering",
     "entry_of",
     "findings_of",
     "placement_of",
@@ -38,5 +37,6 @@ __all__ = [
     "source_of",
     "summary",
     "whole_data",
+    "with_initial_distribution",
     "without_data",
 ]

@@ -36,7 +36,7 @@ def compiled_forecast(
     description = layout, schema_of(data), is_panel(data), bool(plug_in), simulated, plan
     run = _forecast(*description, brief=work <= _BRIEF_WORK and not simulated)
     points = None if own_values is None else layout.point(eqx.combine(own_values, model))
-    return jax.device_get(run(layout.own_point, points, blocks, x))
+    return jax.device_get(run(layout.template_point, points, blocks, x))
 
 
 @program
@@ -54,7 +54,7 @@ def _forecast(
 def compiled_stream(model: HMM, series: Data, plan: Plan) -> Stream:
     """Return the result of `stream_after`, a filter that has seen `series`, in NumPy."""
     layout = Layout(model)
-    arrays = _stream(layout, schema_of(series), plan)(layout.own_point, *blocks_of(series))
+    arrays = _stream(layout, schema_of(series), plan)(layout.template_point, *blocks_of(series))
     blank, rest = eqx.partition(model.stream(), eqx.is_array)
     return eqx.combine(jax.tree.unflatten(jax.tree.structure(blank), jax.device_get(arrays)), rest)
 

@@ -15,19 +15,19 @@ from jaxtyping import Float
 
 from jaxhmm._arguments import check_whole
 from jaxhmm._warnings import warn
-from jaxhmm.data import Block, Data, Schema, assembled, blocks_of, rows_of, schema_of
+from jaxhmm.data import Block, Data, Schema, blocks_of, data_from_rows, rows_of, schema_of
 from jaxhmm.execution import (
+    REPLICATED,
     SHARDED,
-    WHOLE,
     Batch,
+    BatchChunk,
     Placement,
-    Portion,
     Progress,
     Settings,
     Source,
+    batch_chunk_size,
     in_precision,
-    joined,
-    portion_size,
+    join_results,
     program,
     sharded,
 )
@@ -35,8 +35,8 @@ from jaxhmm.inference import DEFAULT_MEMORY
 from jaxhmm.models import HMM, replicate_blocks, replicate_schema
 from jaxhmm.parameters import AngleParameter
 from jaxhmm.results import _estimates, _over_time
-from jaxhmm.results._curvature import flags_of, with_twins
-from jaxhmm.solvers import CONVERGED, Layout, Outcome, emission_profiles, revived
+from jaxhmm.results._curvature import flag_entries, flag_identical_states
+from jaxhmm.solvers import CONVERGED, Layout, Outcome, emission_profiles, lift_zero_probabilities
 
 _SETTINGS = Settings(tolerance=1e-4, max_iterations=2000)
 _MOST_CELLS = 2**28
@@ -83,7 +83,7 @@ class Replicates:
         ]
         self._like = tuple(in_precision(b, float) for b in blocks if len(b.y))
         self.drawn_visits = np.zeros((count, model.states))
-        """Each replicate's occasions in each state, set by `refitted`. `visits` has the data's."""
+        """Each replicate's occasions in each state, set by `fit_each`. `visits` has the data's."""
         self._layout, self._schema = Layout(model), replicate_schema(model, schema_of(data))
         self._settings, self._placement, self.count = (
             replace(_SETTINGS, seed=seed),
@@ -91,7 +91,7 @@ class Replicates:
             count,
         )
 
-    def refitted(
+    def fit_each(
         self,
         layout: Layout,
         given: Float[np.ndarray, "replicate start entry"],
@@ -106,10 +106,10 @@ class Replicates:
         settings = replace(self._settings, recursion=recursion)
         with placement.active(), Progress(None) as progress:
             progress.label = "Bootstrap"
-            size = portion_size(self.count, cells, starts, placement, DEFAULT_MEMORY)
+            size = batch_chunk_size(self.count, cells, starts, placement, DEFAULT_MEMORY)
             like = jax.device_put(self._like, placement.whole)
             portions = [
-                Portion(
+                BatchChunk(
                     np.arange(i, min(i + size, self.count)),
                     size,
                     partial(self._simulate, like, i, size),
@@ -120,7 +120,7 @@ class Replicates:
             parts = batch.fitted(portions, progress, sort=False)
         if batch.was_interrupted:
             raise KeyboardInterrupt
-        found = joined(parts).outcome
+        found = join_results(parts).outcome
         if unfinished := (found.of_winner(found.scores.status) != CONVERGED).sum():
             warn(f"{unfinished} of {self.count} bootstrap fits did not converge")
         return found
@@ -130,7 +130,7 @@ class Replicates:
         layout, numbers = self._layout, np.arange(first, first + size)
         draw = _replicates(layout, self._schema, self._terminal, self._placement.mesh)
         blocks, visits = draw(
-            layout.own_point, ~self._settings.key, like, numbers, numbers < self.count
+            layout.template_point, ~self._settings.key, like, numbers, numbers < self.count
         )
         self.drawn_visits[first : first + size] = np.asarray(visits)[: self.count - first]
         return blocks
@@ -164,7 +164,7 @@ def _extend_ended_units(data: Data, ended: np.ndarray) -> Data:
     places = rows.starts[longer.owner] + np.minimum(
         longer.positions, rows.lengths[longer.owner] - 1
     )
-    return assembled(rows.taken(places), True)
+    return data_from_rows(rows.select_rows(places), True)
 
 
 @program
@@ -197,10 +197,10 @@ def _replicates(
         return tuple(blocks), visits
 
     draw = jax.vmap(one, (None, None, None, 0, 0))
-    return sharded(draw, mesh, (WHOLE, WHOLE, WHOLE, SHARDED, SHARDED), SHARDED)
+    return sharded(draw, mesh, (REPLICATED, REPLICATED, REPLICATED, SHARDED, SHARDED), SHARDED)
 
 
-def refits(
+def bootstrap_points(
     model: HMM, data: Data, placement: Placement, recursion: str, count: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each replicate's fitted point, and its visits to each state relative to the data's.
@@ -212,8 +212,8 @@ def refits(
     layout = Layout(model)
     replicates = Replicates(model, data, placement, recursion, count, seed)
     point, summary = layout.point(model), Source(data, Placement()).summary(layout)
-    given = np.broadcast_to(revived(layout, point), (count, 1, layout.size))
-    found = replicates.refitted(layout, given, 1, recursion)
+    given = np.broadcast_to(lift_zero_probabilities(layout, point), (count, 1, layout.size))
+    found = replicates.fit_each(layout, given, 1, recursion)
     is_used = replicates.visits > 2 * _FEW_VISITS
     kept = (replicates.drawn_visits > _FEW_VISITS)[:, is_used].all(1)
     kept &= found.of_winner(found.scores.value) > -np.inf
@@ -249,7 +249,10 @@ def estimates(
     A replicate's error in an emission parameter is rescaled to what it would be if the replicate
     had visited that state as often as the data did.
     """
-    layout, (points, ratios) = Layout(model), refits(model, data, placement, recursion, count, seed)
+    layout, (points, ratios) = (
+        Layout(model),
+        bootstrap_points(model, data, placement, recursion, count, seed),
+    )
     point, summary = layout.point(model), Source(data, Placement()).summary(layout)
     is_scaled = layout.in_emission & (layout.state >= 0) & ~layout.may_vanish & ~layout.is_plain
     points = np.where(
@@ -273,7 +276,7 @@ def estimates(
         ~layout.may_vanish & (points.std(0) > _UNIDENTIFIED_SPREAD * scales.unit) & ~layout.is_plain
     )
     uninformed |= layout.is_logit & (abs(point) > _SEPARATED_SLOPE * scales.unit) & layout.is_slope
-    flags = with_twins(
-        layout, summary, point[None], flags_of(layout, summary, point[None], uninformed)
+    flags = flag_identical_states(
+        layout, summary, point[None], flag_entries(layout, summary, point[None], uninformed)
     )
     return _estimates.table(layout, point[None], errors, flags, level, interval)

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxhmm.execution import Placement, bucket, program
 from jaxhmm.parameters import Simplex
-from jaxhmm.solvers import NEAR_BOUND, DataSummary, Layout, log_prior, twins
+from jaxhmm.solvers import NEAR_BOUND, DataSummary, Layout, duplicate_states, log_prior
 
 Entries = Float[np.ndarray, "fit entry"]
 Matrices = Float[np.ndarray, "fit entry entry"]
@@ -66,7 +66,7 @@ class Curvature:
 
         diagonal = abs(np.diagonal(information, 0, -2, -1))
         unit = np.where(layout.is_plain, spread.max(-1, keepdims=True, initial=1), self._unit)
-        flags = flags_of(layout, summary, points, diagonal * unit**2 < _NO_INFORMATION)
+        flags = flag_entries(layout, summary, points, diagonal * unit**2 < _NO_INFORMATION)
         kept = (flags == _NO_FLAG) & ~layout.references(layout.natural(points))
         self._columns = columns = np.flatnonzero(kept.any(0))
         self._jacobian = layout.standard_gradient(self._basis, jacobian)[..., columns]
@@ -83,7 +83,7 @@ class Curvature:
         ) @ vectors.mT
         self._vectors, self._is_curved = vectors, is_curved
         unidentified = self._are_unidentified(self._jacobian)
-        self._flags = with_twins(
+        self._flags = flag_identical_states(
             layout, summary, points, _add_flag(flags, unidentified, _UNIDENTIFIED)
         )
 
@@ -99,7 +99,7 @@ class Curvature:
         flags = _add_flag(flags, layout.is_share & (errors > 1), _UNIDENTIFIED)
         return np.where(flags == _NO_FLAG, errors, np.nan), flags
 
-    def errors_along(
+    def errors_of_functions(
         self, values: np.ndarray, slopes: np.ndarray, score_products: Matrices | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return standard errors and flag names for functions of a single fit's point.
@@ -141,7 +141,7 @@ class Curvature:
         return matrices[:, self._columns[:, None], self._columns]
 
 
-def flags_of(
+def flag_entries(
     layout: Layout, summary: DataSummary, points: Entries, silent: Bool[np.ndarray, "*fit entry"]
 ) -> Flags:
     """Return each entry's flag: none, fixed, boundary, separated or unidentified.
@@ -167,9 +167,11 @@ def flags_of(
     return np.where(references, layout.joined(others), flags)
 
 
-def with_twins(layout: Layout, summary: DataSummary, points: Entries, flags: Flags) -> Flags:
+def flag_identical_states(
+    layout: Layout, summary: DataSummary, points: Entries, flags: Flags
+) -> Flags:
     """Flag as unidentified the entries of any state that has the same emission as another."""
-    has_twin = np.asarray(twins(layout, summary.scales(layout), points).any(-1))
+    has_twin = np.asarray(duplicate_states(layout, summary.scales(layout), points).any(-1))
     return _add_flag(flags, has_twin[:, layout.state] & (layout.state >= 0), _UNIDENTIFIED)
 
 
@@ -180,7 +182,7 @@ def _add_flag(flags: Flags, entries: np.ndarray, flag: int) -> Flags:
 
 def prepare_derivatives(layout: Layout) -> None:
     """Compile what `Curvature` needs for a single fit, as a job for `compiling_ahead`."""
-    points = layout.own_point[None]
+    points = layout.template_point[None]
     with Placement().active():
         _derivatives(layout, brief=_is_brief(points)).prepare(points)
 

@@ -12,10 +12,10 @@ import pandas as pd
 import scipy
 from jax import Array
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm.chains import LatentClasses
 from jaxhmm.execution import Placement, program
-from jaxhmm.models import as_terms, columns_of
+from jaxhmm.models import fitted_schema, with_indicator_terms
 from jaxhmm.solvers import Layout
 
 _QUANTITIES: dict[str, Callable[..., Array]] = {
@@ -89,12 +89,12 @@ class Request(NamedTuple):
     ) -> "Request":
         """Check the arguments of `Fit.intervals`. A term that is not given is held at its mean."""
         if not callable(quantity):
-            require(quantity, _QUANTITIES, "quantity")
+            check_choice(quantity, _QUANTITIES, "quantity")
         if quantity == "class_weights" and not isinstance(layout.template.chain, LatentClasses):
             raise ValueError("this model has no latent classes; fit it with classes=")
         grid, term_means = _grid(layout, covariates), dict(zip(layout.terms, means, strict=True))
         rows = [
-            term_means | (as_terms(layout.template, row) or {})
+            term_means | (with_indicator_terms(layout.template, row) or {})
             for row in grid.to_dict("records") or [{}]
         ]
         terms = {term: np.array([row[term] for row in rows], float) for term in layout.terms}
@@ -107,17 +107,17 @@ class Request(NamedTuple):
         named = _Quantity(layout, quantity, np.asarray(interval).item(), len(rows))
         return cls(layout, quantity, named, terms, grid)
 
-    def by_delta_method(self, errors_along: Callable, level: float) -> pd.DataFrame:
+    def by_delta_method(self, errors_of_functions: Callable, level: float) -> pd.DataFrame:
         """Return the table with delta-method intervals.
 
         Those of probabilities are computed on the logit scale, and those of durations on the log
-        scale, so that they stay in range. `errors_along` is `Curvature.errors_along`.
+        scale, so that they stay in range. `errors_of_functions` is `Curvature.errors_of_functions`.
         """
         with Placement().active():
             both = _with_slopes(self.quantity)
-            values, slopes = jax.device_get(both(self.layout.own_point, self.terms))
+            values, slopes = jax.device_get(both(self.layout.template_point, self.terms))
         slopes = np.where(np.isfinite(values)[..., None], slopes, 0)
-        errors, flags = errors_along(values.ravel(), slopes.reshape(values.size, -1))
+        errors, flags = errors_of_functions(values.ravel(), slopes.reshape(values.size, -1))
         errors = errors.reshape(values.shape)
         half_widths = np.multiply.outer([-1, 1], scipy.special.ndtri((1 + level) / 2) * errors)
         with np.errstate(all="ignore"):
@@ -133,7 +133,7 @@ class Request(NamedTuple):
     def by_percentiles(self, points: np.ndarray, level: float) -> pd.DataFrame:
         """Return the table with percentile intervals, from the bootstrap replicates' `points`."""
         with Placement().active():
-            stack = np.vstack([self.layout.own_point, points])
+            stack = np.vstack([self.layout.template_point, points])
             values = np.asarray(_at_points(self.quantity)(stack, self.terms))
         with np.errstate(invalid="ignore"):
             ends = np.quantile(values[1:], [(1 - level) / 2, (1 + level) / 2], 0, method="nearest")
@@ -159,10 +159,10 @@ def _grid(layout: Layout, covariates: Any) -> pd.DataFrame:
     if isinstance(covariates, Mapping) and covariates:
         values = [np.atleast_1d(x) for x in covariates.values()]
         covariates = pd.MultiIndex.from_product(values, names=list(covariates)).to_frame()
-    grid, schema = pd.DataFrame(covariates).reset_index(drop=True), columns_of(layout.template)
+    grid, schema = pd.DataFrame(covariates).reset_index(drop=True), fitted_schema(layout.template)
     used = [
         c.name for c in (schema.covariates if schema else ()) if set(c.terms) & set(layout.terms)
     ]
     for name in grid:
-        require(name, dict.fromkeys([*used, *layout.terms]), "covariate of the model")
+        check_choice(name, dict.fromkeys([*used, *layout.terms]), "covariate of the model")
     return grid

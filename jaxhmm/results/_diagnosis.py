@@ -6,7 +6,15 @@ import numpy as np
 
 from jaxhmm.parameters import TERM, Covariance, PositiveParameter, shown_names
 from jaxhmm.results._findings import Finding
-from jaxhmm.solvers import DataSummary, Layout, at_floor, interpolating, occupancy, spikes, twins
+from jaxhmm.solvers import (
+    DataSummary,
+    Layout,
+    at_floor,
+    duplicate_states,
+    occupancy,
+    overfitted_scales,
+    spike_entries,
+)
 
 _NEGLIGIBLE_COUNT = 0.01
 """An expected count below this is taken as zero."""
@@ -32,11 +40,13 @@ def diagnose(
     """Check the fitted point. `visits` holds the expected initial and transition counts."""
     yield from _check_size(layout, summary)
     yield from _check_collapse(layout, summary, point)
-    for a, b in np.argwhere(np.triu(twins(layout, summary.scales(layout), point))).tolist():
+    for a, b in np.argwhere(
+        np.triu(duplicate_states(layout, summary.scales(layout), point))
+    ).tolist():
         yield Finding.of("identical_states", first=a, second=b)
     yield from _check_covariates(layout, summary, point, dtype)
     if visits is not None:
-        few = interpolating(layout, summary, point, visits) & ~at_floor(layout, summary, point)
+        few = overfitted_scales(layout, summary, point, visits) & ~at_floor(layout, summary, point)
         if few.any():
             yield _about("collapsed_state", layout, few)
         yield from _check_visits(layout, visits)
@@ -51,7 +61,7 @@ def _check_size(layout: Layout, summary: DataSummary) -> Iterator[Finding]:
 
 
 def _check_collapse(layout: Layout, summary: DataSummary, point: np.ndarray) -> Iterator[Finding]:
-    entries = at_floor(layout, summary, point) | spikes(layout, summary, point)
+    entries = at_floor(layout, summary, point) | spike_entries(layout, summary, point)
     if (plain := entries & layout.is_plain).any():
         yield _about("collapsed_density", layout, plain)
     elif entries.any():

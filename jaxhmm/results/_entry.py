@@ -4,30 +4,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm._warnings import warn
-from jaxhmm.chains import chain_terms, from_stationary, initial_of
+from jaxhmm.chains import chain_terms, initial_of, with_stationary_start
 from jaxhmm.data import (
     Data,
     blocks_of,
     by_occasion,
-    joined,
+    is_default_index,
     labels_of,
-    links,
-    only_counts,
-    same_units,
+    link_units,
+    match_units,
+    prepend_earlier_rows,
     schema_of,
     with_blocks,
 )
 from jaxhmm.models import (
     HMM,
-    as_read_by,
-    is_timed,
+    adapt_data_to_model,
+    is_continuous_time,
     response_columns,
 )
 from jaxhmm.parameters import parameters, replace
 
-BEGINNINGS = ("auto", "initial", "stationary", "continue")
+BEGIN_OPTIONS = ("auto", "initial", "stationary", "continue")
 _COMPARED_ROWS = 8
 
 
@@ -37,7 +37,7 @@ class Entry(NamedTuple):
     data: Data
     whole: Data
     """The new data, with the fitted rows put in front of each unit that continues them."""
-    lead: np.ndarray
+    prefix_lengths: np.ndarray
     """The number of rows put in front of each unit."""
 
     @classmethod
@@ -50,37 +50,44 @@ class Entry(NamedTuple):
         """`whole`, with each unit cut down to the rows that were put in front of it."""
         blocks = blocks_of(self.whole)
         return with_blocks(
-            self.whole, [b._replace(lengths=self.lead[b.units].astype(np.int32)) for b in blocks]
+            self.whole,
+            [b._replace(lengths=self.prefix_lengths[b.units].astype(np.int32)) for b in blocks],
         )
 
-    def own_rows(self, chosen: np.ndarray | bool = True) -> np.ndarray | slice:
+    def new_rows(self, chosen: np.ndarray | bool = True) -> np.ndarray | slice:
         """Return an index for the rows of `data` among those of the `chosen` units of `whole`."""
-        if not self.lead.any():
+        if not self.prefix_lengths.any():
             return slice(None)
-        counts = np.column_stack([self.lead, self.data.lengths]) * np.reshape(chosen, (-1, 1))
+        counts = np.column_stack([self.prefix_lengths, self.data.lengths]) * np.reshape(
+            chosen, (-1, 1)
+        )
         return np.tile([False, True], len(counts)).repeat(counts.ravel())
 
 
-def entering(model: HMM, begin: str) -> HMM:
+def with_initial_distribution(model: HMM, begin: str) -> HMM:
     """Return the model, or a stack of them, with the initial distribution that `begin` asks for."""
-    require(begin, BEGINNINGS, "begin")
-    return replace(model, chain=from_stationary(model.chain)) if begin == "stationary" else model
+    check_choice(begin, BEGIN_OPTIONS, "begin")
+    return (
+        replace(model, chain=with_stationary_start(model.chain)) if begin == "stationary" else model
+    )
 
 
-def entry(model: HMM, fitted: Data | None, data: Data, begin: str, by_one_series: bool) -> Entry:
+def join_to_fitted(
+    model: HMM, fitted: Data | None, data: Data, begin: str, by_one_series: bool
+) -> Entry:
     """Return the `Entry` for `data`, joined to the `fitted` data where `begin` calls for that.
 
     `by_one_series` says that the initial distribution was estimated from a single series. It then
     says little about data that begin elsewhere, so "auto" warns of those.
     """
-    data = as_read_by(model, data)
+    data = adapt_data_to_model(model, data)
     if begin == "continue" and fitted is None:
         raise ValueError(
             'begin="continue" needs the fitted data, which came in parts or were not saved'
         )
     if begin in ("initial", "stationary") or (begin == "auto" and data is fitted):
         return Entry.direct(data)
-    found = None if fitted is None else links(fitted, data, begin == "continue")
+    found = None if fitted is None else link_units(fitted, data, begin == "continue")
     carries = np.zeros(data.n_units, bool) if found is None else found.source >= 0
     is_doubtful = begin == "auto" and by_one_series and not carries.all()
     is_doubtful = is_doubtful and not (carries | _begins_like_fitted(model, fitted, data)).all()
@@ -96,7 +103,10 @@ def entry(model: HMM, fitted: Data | None, data: Data, begin: str, by_one_series
     moving = set(chain_terms(model.chain)[1])
     names = {column.name for column in schema_of(data).covariates if moving & set(column.terms)}
     return Entry(
-        data, *joined(fitted, data, found, dict(pairs), None if is_timed(model) else names)
+        data,
+        *prepend_earlier_rows(
+            fitted, data, found, dict(pairs), None if is_continuous_time(model) else names
+        ),
     )
 
 
@@ -111,10 +121,10 @@ def _begins_like_fitted(model: HMM, fitted: Data | None, data: Data) -> np.ndarr
     """
     if fitted is None:
         return np.zeros(data.n_units, bool)
-    source = same_units(fitted, data, True)
+    source = match_units(fitted, data, True)
     old, new = (np.cumsum(d.lengths) - d.lengths for d in (fitted, data))
     before, after = labels_of(fitted)[1], labels_of(data)[1]
-    if before is not None and after is not None and not only_counts(after):
+    if before is not None and after is not None and not is_default_index(after):
         return np.asarray(before[old[source]], object) == np.asarray(after[new], object)
     rows = np.minimum(
         np.arange(_COMPARED_ROWS), np.minimum(fitted.lengths[source], data.lengths)[:, None] - 1

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm.parameters import STATE, Covariance, Logit, Parameter, PositiveParameter, Simplex
 from jaxhmm.results._curvature import FLAGS, Entries, Flags
 from jaxhmm.results._diagnosis import names
@@ -12,7 +12,7 @@ from jaxhmm.solvers import Layout
 
 
 def check_request(method: str, level: float) -> None:
-    require(method, ("hessian", "sandwich", "bootstrap"), "method")
+    check_choice(method, ("hessian", "sandwich", "bootstrap"), "method")
     if not 0 < level < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, not {level}")
 
@@ -56,7 +56,10 @@ def table(
     computed on the logit scale, and those of positive values on the log scale, so that they stay in
     range. For a stack of fits, `labels` become an outer level of the index.
     """
-    values, listed = layout.natural(points), layout.per_entry(lambda p: _is_listed(p) & ~p.follows)
+    values, listed = (
+        layout.natural(points),
+        layout.per_entry(lambda p: _is_listed(p) & ~p.copies_first_state),
+    )
     if interval is None:
         half_widths = np.array([[[-1]], [[1]]]) * scipy.special.ndtri((1 + level) / 2) * errors
         with np.errstate(all="ignore"):

@@ -8,27 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxhmm._arguments import require
+from jaxhmm._arguments import check_choice
 from jaxhmm._shown import Reported
-from jaxhmm._warnings import once_each
+from jaxhmm._warnings import no_repeated_warnings
 from jaxhmm.chains import LatentClasses
-from jaxhmm.data import Data, as_data, notes_of, series_of
+from jaxhmm.data import Data, as_data, notes_of, unit_as_series
 from jaxhmm.execution import Placement, Source, compiling_ahead, total
 from jaxhmm.inference import Plan
 from jaxhmm.models import (
     HMM,
     Forecast,
     Stream,
-    as_read_by,
-    as_terms,
+    adapt_data_to_model,
     checked,
     forecast,
+    with_indicator_terms,
     with_labels,
 )
 from jaxhmm.results import _bootstrap, _derived, _estimates, _over_time, _summary
 from jaxhmm.results._ahead import compiled_forecast, compiled_stream
 from jaxhmm.results._curvature import Curvature, check_size, prepare_derivatives
-from jaxhmm.results._entry import Entry, entering, entry
+from jaxhmm.results._entry import Entry, join_to_fitted, with_initial_distribution
 from jaxhmm.results._findings import Finding
 from jaxhmm.solvers import DataSummary, Layout, entropy, hessian, log_likelihood, score_products
 
@@ -108,9 +108,9 @@ class Fit(Reported):
             if begin == "continue":
                 raise ValueError('begin="continue" needs the data whole, not in parts')
             return of(data)
-        with once_each():
+        with no_repeated_warnings():
             found = entry_of(self, whole, begin)
-            return of(found.whole) - (of(found.history) if found.lead.any() else 0)
+            return of(found.whole) - (of(found.history) if found.prefix_lengths.any() else 0)
 
     def smooth(self, data: Any = None, *, begin: str = "auto") -> pd.DataFrame:
         """Return P(state | all the unit's data), with a row an occasion and a column a state."""
@@ -128,7 +128,7 @@ class Fit(Reported):
         self, data: Any = None, method: str = "viterbi", *, begin: str = "auto"
     ) -> pd.Series:
         """Return the Viterbi path, or with "local" the likeliest state at each occasion."""
-        kind = _over_time.decoded(method)
+        kind = _over_time.rows_for_decoding(method)
         return pd.Series(*self._rows(kind, entry_of(self, data, begin), begin), name="state")
 
     def classes(self, data: Any = None, *, begin: str = "auto") -> pd.DataFrame:
@@ -149,7 +149,7 @@ class Fit(Reported):
         begin: str = "auto",
     ) -> Forecast:
         """Forecast from the end of the data, as `HMM.forecast` does."""
-        model, found = entering(self.model, begin), entry_of(self, data, begin)
+        model, found = with_initial_distribution(self.model, begin), entry_of(self, data, begin)
         with placement_of(self).active():
             whole, plan = checked(model, found.whole), Plan(self._recursion)
             result = forecast(model, whole, steps, covariates, plug_in, plan, compiled_forecast)
@@ -158,7 +158,9 @@ class Fit(Reported):
     def one_step_forecasts(self, data: Any = None, *, begin: str = "auto") -> Forecast:
         """Forecast every occasion from the ones before it, in the order of `data.index`."""
         return _over_time.one_step_forecasts(
-            entering(self.model, begin), entry_of(self, data, begin), self._recursion
+            with_initial_distribution(self.model, begin),
+            entry_of(self, data, begin),
+            self._recursion,
         )
 
     def residuals(self, data: Any = None, seed: int = 0, *, begin: str = "auto") -> pd.DataFrame:
@@ -166,32 +168,32 @@ class Fit(Reported):
 
         Those of a discrete response are randomised within their step, by `seed`.
         """
-        model, found = entering(self.model, begin), entry_of(self, data, begin)
+        model, found = with_initial_distribution(self.model, begin), entry_of(self, data, begin)
         return _over_time.residuals(model, found, self._recursion, seed)
 
     def stream(self, unit: Any = None, *, begin: str = "continue") -> Stream:
         """Return an online filter that carries on from the fitted data, or from one `unit`'s."""
-        model = entering(self.model, begin)
+        model = with_initial_distribution(self.model, begin)
         if begin in ("initial", "stationary"):
             return model.stream()
         if unit is None and self.data.n_units > 1:
             raise ValueError('say which unit the stream carries on from, or pass begin="initial"')
         if unit is not None and unit not in self.data.units:
-            require(unit, self.data.units, "unit")
-        series = series_of(self.data, 0 if unit is None else self.data.units.get_loc(unit))
+            check_choice(unit, self.data.units, "unit")
+        series = unit_as_series(self.data, 0 if unit is None else self.data.units.get_loc(unit))
         with placement_of(self).active():
             return compiled_stream(model, series, Plan(self._recursion))
 
     def stationary(self, covariates: dict[str, Any] | None = None) -> pd.Series:
         """Return the long-run share of time in each state, for each latent class if any."""
         return _derived.by_state(
-            self.model.chain.stationary(as_terms(self.model, covariates)), "share"
+            self.model.chain.stationary(with_indicator_terms(self.model, covariates)), "share"
         )
 
     def durations(self, covariates: dict[str, Any] | None = None) -> pd.Series:
         """Return the mean stay in each state, in occasions or in units of continuous time."""
         return _derived.by_state(
-            self.model.chain.durations(as_terms(self.model, covariates)), "duration"
+            self.model.chain.durations(with_indicator_terms(self.model, covariates)), "duration"
         )
 
     def intervals(
@@ -217,8 +219,12 @@ class Fit(Reported):
         asked = _derived.Request.of(layout, quantity, covariates, means, interval)
         if method == "bootstrap":
             arguments = whole_data(self), placement_of(self), self._recursion, replicates, seed
-            return asked.by_percentiles(_bootstrap.refits(self.model, *arguments)[0], level)
-        errors = partial(self._curvature.errors_along, score_products=self._score_products(method))
+            return asked.by_percentiles(
+                _bootstrap.bootstrap_points(self.model, *arguments)[0], level
+            )
+        errors = partial(
+            self._curvature.errors_of_functions, score_products=self._score_products(method)
+        )
         return asked.by_delta_method(errors, level)
 
     def estimates(
@@ -242,7 +248,7 @@ class Fit(Reported):
             )
             return _bootstrap.estimates(self.model, *arguments)
         layout, errors = self._layout, self._curvature.errors(self._score_products(method))
-        return _estimates.table(layout, layout.own_point[None], *errors, level)
+        return _estimates.table(layout, layout.template_point[None], *errors, level)
 
     def summary(self, method: str = "hessian", level: float = 0.95) -> str:
         """Return the fit and its estimates as text."""
@@ -276,7 +282,7 @@ class Fit(Reported):
         with compiling_ahead() as start:
             start(partial(prepare_derivatives, layout))
             matrix = total(hessian, layout, self._training, self._recursion)
-        return Curvature(layout, self._data_summary, layout.own_point[None], matrix[None])
+        return Curvature(layout, self._data_summary, layout.template_point[None], matrix[None])
 
     def _score_products(self, method: str) -> np.ndarray | None:
         if method != "sandwich":
@@ -286,16 +292,18 @@ class Fit(Reported):
         return total(score_products, self._layout, self._training, self._recursion)[None]
 
     def _entering(self, begin: str) -> Layout:
-        model = entering(self.model, begin)
+        model = with_initial_distribution(self.model, begin)
         return self._layout if model is self.model else Layout(model)
 
-    def _rows(self, kind: _over_time.Rows, found: Entry, begin: str) -> tuple[np.ndarray, pd.Index]:
-        def of(kind: _over_time.Rows) -> np.ndarray:
+    def _rows(
+        self, kind: _over_time.RowResult, found: Entry, begin: str
+    ) -> tuple[np.ndarray, pd.Index]:
+        def of(kind: _over_time.RowResult) -> np.ndarray:
             details = self._entering(begin), found.whole, self._recursion, placement_of(self)
-            return _over_time.rows(kind, *details)[found.own_rows()]
+            return _over_time.rows(kind, *details)[found.new_rows()]
 
         values, index = of(kind), found.data.index
-        _over_time.check_possible(values, index, partial(of, _over_time.FILTERED))
+        _over_time.warn_if_impossible(values, index, partial(of, _over_time.FILTERED))
         return values, index
 
 
@@ -306,11 +314,11 @@ def entry_of(fit: Fit, data: Any, begin: str) -> Entry:
         return Entry.direct(fit.data)
     fitted = None if fit._source is None else fit._source.data
     is_one = (fit.n_units if fitted is None else fitted.n_units) == 1
-    return entry(fit.model, fitted, as_data(data), begin, is_one)
+    return join_to_fitted(fit.model, fitted, as_data(data), begin, is_one)
 
 
 def data_or_own(fit: Fit, data: Any) -> Data:
-    return fit.data if data is None else as_read_by(fit.model, as_data(data))
+    return fit.data if data is None else adapt_data_to_model(fit.model, as_data(data))
 
 
 def placement_of(fit: Fit) -> Placement:

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxhmm._shown import Reported
-from jaxhmm.data import Data, as_panel, labels_of, series_of, units_of, with_units
+from jaxhmm.data import Data, as_panel, labels_of, select_units, unit_as_series, with_units
 from jaxhmm.execution import Placement, Source, for_each_unit
 from jaxhmm.inference import Plan
 from jaxhmm.models import HMM, Forecast, checked, forecast_each
@@ -20,7 +20,7 @@ from jaxhmm.results import _estimates, _over_time
 from jaxhmm.results._ahead import compiled_forecast
 from jaxhmm.results._conclusion import concluded
 from jaxhmm.results._curvature import Curvature, check_size
-from jaxhmm.results._entry import Entry, entering, entry
+from jaxhmm.results._entry import Entry, join_to_fitted, with_initial_distribution
 from jaxhmm.results._fit import Fit
 from jaxhmm.solvers import (
     CONVERGED,
@@ -75,7 +75,7 @@ class Fits(Sequence, Reported):
         source, summary = None, summary._replace(sample=Sample.empty(summary))
         if self._source is not None:
             placement = Placement(self._placement.devices[:1])
-            source = Source(series_of(self.data, i), placement, None, self._dtype)
+            source = Source(unit_as_series(self.data, i), placement, None, self._dtype)
             summary = source.summary(self._layout)
         origins = [ORIGINS[code] for code in self._origins[i]]
         details = self._traces[slice(*self._trace_bounds[i])], source, self._recursion, self._dtype
@@ -133,7 +133,7 @@ class Fits(Sequence, Reported):
         scores = np.where(chosen, 0, np.nan)
         for sign, part, among in (
             (1, found.whole, chosen),
-            (-1, found.history, chosen & (found.lead > 0)),
+            (-1, found.history, chosen & (found.prefix_lengths > 0)),
         ):
             for units, values in (
                 self._each(log_likelihood, part, rows, among, begin) if among.any() else ()
@@ -153,7 +153,9 @@ class Fits(Sequence, Reported):
         self, data: Any = None, method: str = "viterbi", *, begin: str = "auto"
     ) -> pd.Series:
         """Return `Fit.decode` of every series, end to end."""
-        return pd.Series(*self._rows(_over_time.decoded(method), data, begin), name="state")
+        return pd.Series(
+            *self._rows(_over_time.rows_for_decoding(method), data, begin), name="state"
+        )
 
     def forecast(
         self,
@@ -166,7 +168,7 @@ class Fits(Sequence, Reported):
     ) -> Forecast:
         """Forecast every series. Arrays lead with an axis of series, and a failed one is NaN."""
         found, rows, chosen = self._entry(data, begin)
-        stack = entering(self._layout.model(self._outcome.point[rows]), begin)
+        stack = with_initial_distribution(self._layout.model(self._outcome.point[rows]), begin)
         plan = Plan(self._recursion)
         with self._placement.active():
             return forecast_each(
@@ -231,18 +233,18 @@ class Fits(Sequence, Reported):
             raise ValueError(f"no series has a fit; of the first, {self._errors[rows[0]]}")
         for i in (i for i in errors if chosen[i]):
             raise ValueError(f"series {data.units[[i]].tolist()[0]!r} cannot be read: {errors[i]}")
-        checked(self._form, units_of(data, chosen))
+        checked(self._form, select_units(data, chosen))
         return data, rows, chosen
 
     def _entry(self, given: Any, begin: str) -> tuple[Entry, Int[np.ndarray, " unit"], np.ndarray]:
-        entering(self._form, begin)
+        with_initial_distribution(self._form, begin)
         data, rows, chosen = self._matched(given)
         if given is None:
             if begin == "continue":
                 raise ValueError('begin="continue" is for later data; pass them as data')
             return Entry.direct(data), rows, chosen
         fitted = None if self._source is None else with_units(self.data, self.labels)
-        return entry(self._form, fitted, data, begin, True), rows, chosen
+        return join_to_fitted(self._form, fitted, data, begin, True), rows, chosen
 
     def _each(
         self, kind: Sums, data: Data, rows: np.ndarray, chosen: np.ndarray, begin: str = "initial"
@@ -250,24 +252,26 @@ class Fits(Sequence, Reported):
         layout, points = self._layout, self._outcome.point[rows]
         if begin == "stationary":
             stack, layout = (
-                entering(layout.model(points), begin),
-                Layout(entering(self._form, begin)),
+                with_initial_distribution(layout.model(points), begin),
+                Layout(with_initial_distribution(self._form, begin)),
             )
             points = layout.point(stack)
         return for_each_unit(kind, layout, points, data, chosen, self._recursion, self._placement)
 
-    def _rows(self, kind: _over_time.Rows, data: Any, begin: str) -> tuple[np.ndarray, pd.Index]:
+    def _rows(
+        self, kind: _over_time.RowResult, data: Any, begin: str
+    ) -> tuple[np.ndarray, pd.Index]:
         found, rows, chosen = self._entry(data, begin)
 
-        def of(kind: _over_time.Rows) -> np.ndarray:
+        def of(kind: _over_time.RowResult) -> np.ndarray:
             parts = self._each(kind, found.whole, rows, chosen, begin)
             parts = [(units, kind.finish(values)) for units, values in parts]
-            return _over_time.end_to_end(parts, found.whole.lengths * chosen)[
-                found.own_rows(chosen)
+            return _over_time.join_unpadded(parts, found.whole.lengths * chosen)[
+                found.new_rows(chosen)
             ]
 
-        values, index = of(kind), units_of(found.data, chosen).index
-        _over_time.check_possible(values, index, lambda: of(_over_time.FILTERED))
+        values, index = of(kind), select_units(found.data, chosen).index
+        _over_time.warn_if_impossible(values, index, lambda: of(_over_time.FILTERED))
         return values, index
 
 

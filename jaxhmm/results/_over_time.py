@@ -28,17 +28,17 @@ from jaxhmm.inference import Plan
 from jaxhmm.models import (
     HMM,
     Forecast,
-    Reading,
+    TileFunction,
     class_marginals,
     contexts,
     decoder,
-    each_unit,
     filtered,
+    map_over_units,
     predicted,
-    predictive_law,
+    predictive_distribution,
+    raw_tile,
     response_columns,
     smoothed,
-    unfilled_tile,
     with_past,
 )
 from jaxhmm.results._entry import Entry
@@ -46,13 +46,13 @@ from jaxhmm.solvers import Layout
 
 
 @dataclasses.dataclass(frozen=True)
-class Rows:
+class RowResult:
     """This class describes a result with a row for each occasion, and computes it for a block.
 
     `function` is applied to each unit. `field` picks one field of what it returns.
     """
 
-    function: Reading
+    function: TileFunction
     field: str | None = None
     marks_unproved: bool = False
     """Whether to set a unit's rows to NaN if its log-likelihood is NaN.
@@ -67,22 +67,22 @@ class Rows:
     def __call__(
         self, layout: Layout, schema: Schema, plan: Plan, point: Array, block: Block
     ) -> Array:
-        result = each_unit(self.function, layout.model(point), schema, block, plan)
+        result = map_over_units(self.function, layout.model(point), schema, block, plan)
         values = result if self.field is None else getattr(result, self.field)
         if self.marks_unproved and not plan.guarded:
             return jnp.where(jnp.isnan(result.log_likelihood)[:, None, None], jnp.nan, values)
         return values
 
 
-SMOOTHED = Rows(smoothed, "marginals", marks_unproved=True)
-FILTERED, CLASSES = Rows(filtered, "marginals"), Rows(class_marginals)
+SMOOTHED = RowResult(smoothed, "marginals", marks_unproved=True)
+FILTERED, CLASSES = RowResult(filtered, "marginals"), RowResult(class_marginals)
 
 
-def decoded(method: str) -> Rows:
-    """Return the `Rows` for a decoding method: the Viterbi path, or "local" decoding."""
+def rows_for_decoding(method: str) -> RowResult:
+    """Return the `RowResult` for a decoding method: the Viterbi path, or "local" decoding."""
     if method == "local":
         return dataclasses.replace(SMOOTHED, finish=_likeliest_states)
-    return Rows(decoder(method))
+    return RowResult(decoder(method))
 
 
 def _likeliest_states(marginals: np.ndarray) -> np.ndarray:
@@ -90,7 +90,9 @@ def _likeliest_states(marginals: np.ndarray) -> np.ndarray:
     return np.where(marginals.any(-1), marginals.argmax(-1), -1)
 
 
-def check_possible(values: np.ndarray, index: pd.Index, filtered: Callable[[], np.ndarray]) -> None:
+def warn_if_impossible(
+    values: np.ndarray, index: pd.Index, filtered: Callable[[], np.ndarray]
+) -> None:
     """Warn if the data have probability 0, and name the first row at which they do.
 
     `values` is a path or state probabilities. `filtered` computes the filtered probabilities, and
@@ -108,19 +110,19 @@ def check_possible(values: np.ndarray, index: pd.Index, filtered: Callable[[], n
 
 
 @program
-def _of_block(kind: Rows, layout: Layout, schema: Schema, plan: Plan) -> Callable:
+def _of_block(kind: RowResult, layout: Layout, schema: Schema, plan: Plan) -> Callable:
     return lambda point, block: kind(layout, schema, plan, point, block)
 
 
 def rows(
-    kind: Rows, layout: Layout, data: Data, recursion: str, placement: Placement
+    kind: RowResult, layout: Layout, data: Data, recursion: str, placement: Placement
 ) -> np.ndarray:
     """Compute `kind` for all the data, and return a row for each occasion, in the data's order."""
     layout.checked(data)
 
     def run(block: Block) -> np.ndarray:
         padded = block.padded(len(block.y), bucket_rows(*block.y.shape[:2]))
-        arguments = layout.own_point, in_precision(padded, np.float64)
+        arguments = layout.template_point, in_precision(padded, np.float64)
 
         def under(plan: Plan) -> np.ndarray:
             return np.asarray(_of_block(kind, layout, schema_of(data), plan)(*arguments))
@@ -129,10 +131,10 @@ def rows(
 
     with placement.active():
         blocks = [block.in_numpy() for block in blocks_of(data)]
-        return by_occasion(data, [np.concatenate([run(s) for s in b.slices()]) for b in blocks])
+        return by_occasion(data, [np.concatenate([run(s) for s in b.chunks()]) for b in blocks])
 
 
-def end_to_end(parts: list[tuple[np.ndarray, np.ndarray]], lengths: np.ndarray) -> np.ndarray:
+def join_unpadded(parts: list[tuple[np.ndarray, np.ndarray]], lengths: np.ndarray) -> np.ndarray:
     """Join padded results into one array with a row for each occasion, unit after unit.
 
     Each of the `parts` holds the numbers of some units, and their results as `(units, 1, T, ...)`.
@@ -157,14 +159,14 @@ def _responses_and_terms(model: HMM, data: Data) -> tuple[np.ndarray, dict[str, 
         model.emission.describe(),
         (in_precision(b.in_numpy(), float) for b in blocks_of(data)),
     )
-    tiles = [with_past(traits, unfilled_tile(model, schema_of(data), b, np))[:2] for b in blocks]
+    tiles = [with_past(traits, raw_tile(model, schema_of(data), b, np))[:2] for b in blocks]
     return jax.tree.map(lambda *x: by_occasion(data, [np.moveaxis(a, -1, 0) for a in x]), *tiles)
 
 
 def one_step_forecasts(model: HMM, entry: Entry, recursion: str) -> Forecast:
     """Return the forecast of each occasion of `entry.data` from the occasions before it."""
-    own = entry.own_rows()
-    weights = rows(Rows(predicted), Layout(model), entry.whole, recursion, Placement())[own]
+    own = entry.new_rows()
+    weights = rows(RowResult(predicted), Layout(model), entry.whole, recursion, Placement())[own]
     terms = {name: x[own, None] for name, x in _responses_and_terms(model, entry.whole)[1].items()}
     terms |= {
         n: 1.0 * x[None] for n, x in contexts(model.emission.describe(), model.states).items()
@@ -177,12 +179,16 @@ def residuals(model: HMM, entry: Entry, recursion: str, seed: int) -> pd.DataFra
     forecast = one_step_forecasts(model, entry, recursion)
     rng, data = np.random.default_rng(seed), entry.data
     y, traits, columns = (
-        _responses_and_terms(model, entry.whole)[0][entry.own_rows()],
+        _responses_and_terms(model, entry.whole)[0][entry.new_rows()],
         model.emission.describe(),
         {},
     )
     for j, position in enumerate(response_columns(model, schema_of(data))):
-        law, values, support = predictive_law(forecast, j), y[:, j], traits.supports.get(j, "")
+        law, values, support = (
+            predictive_distribution(forecast, j),
+            y[:, j],
+            traits.supports.get(j, ""),
+        )
         if labels := traits.categories.get(j):
             values = np.where(
                 np.isnan(values), np.nan, category_values(labels)[np.nan_to_num(values).astype(int)]

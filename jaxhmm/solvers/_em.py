@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
-from jaxhmm._tracing import choose, namespace
-from jaxhmm.models import SHRINK, SMALLEST_STEP
+from jaxhmm._tracing import namespace, tree_where
+from jaxhmm.models import SMALLEST_STEP, STEP_SHRINK_FACTOR
 from jaxhmm.parameters import finite_log
 from jaxhmm.solvers._layout import Layout
-from jaxhmm.solvers._method import Domain, Evaluation, Move, Objective, Point, Request, Scalar
+from jaxhmm.solvers._method import Domain, Evaluation, Objective, Point, Request, Scalar, StepResult
 
 # The phase says what is being evaluated: the current point, the EM step from it, a jump, or the EM
 # step after a jump.
@@ -50,7 +50,7 @@ class EM:
     """EM as a `Method`. With `accelerate`, it tries SQUAREM jumps between its steps."""
 
     accelerate: bool = True
-    hovers = needs_objective = False
+    may_end_below_best = needs_objective = False
 
     @property
     def window(self) -> int:
@@ -66,39 +66,45 @@ class EM:
         self,
         layout: Layout,
         domain: Domain,
-        memory: _State,
+        optimizer_state: _State,
         found: Evaluation,
         objective: Objective | None,
-    ) -> Move:
-        phase, before, step, jumping = memory
-        found = found._replace(onward=domain.bounded(found.onward))
-        rose = (phase == _STEP) & (found.value >= before.value - domain.rounding(before.value))
+    ) -> StepResult:
+        phase, before, step, jumping = optimizer_state
+        found = found._replace(ascent=domain.bounded(found.ascent))
+        rose = (phase == _STEP) & (
+            found.value >= before.value - domain.rounding_error(before.value)
+        )
         fell = (phase == _STEP) & ~rose
-        here = choose((phase == _HERE) | rose, found, before)
+        here = tree_where((phase == _HERE) | rose, found, before)
         # After a fall, the same point is evaluated again with a shorter M-step.
-        step = jnp.where(fell, step * SHRINK, jnp.where(rose, jnp.minimum(1, 2 * step), step))
-        after, point = jnp.where(fell, _HERE, _STEP), jnp.where(fell, here.point, here.onward)
+        step = jnp.where(
+            fell, step * STEP_SHRINK_FACTOR, jnp.where(rose, jnp.minimum(1, 2 * step), step)
+        )
+        after, point = jnp.where(fell, _HERE, _STEP), jnp.where(fell, here.point, here.ascent)
 
         if jumping is not None:
             lands = (phase == _JUMP) & jnp.isfinite(found.value)
             jump_over = (phase >= _JUMP) & ~lands
             better = (phase == _JUMP) | (found.value >= jumping.landed.value)
-            landed = choose(better, found, jumping.landed)
+            landed = tree_where(better, found, jumping.landed)
             kept = jump_over & (landed.value >= here.value)
-            here = choose(kept, landed, here)
+            here = tree_where(kept, landed, here)
             grown = jumping.reach * jnp.where(jumping.length == jumping.reach, _GROWTH, 1)
             reach = jnp.where(kept, grown, jnp.maximum(2, jumping.length / _GROWTH))
             reach = jnp.where(jump_over, reach, jumping.reach)
 
-            target, length = _jump(layout, domain, reach, before.point, found.point, found.onward)
+            target, length = _jump(layout, domain, reach, before.point, found.point, found.ascent)
             jumps = rose & (length > 1)
             jumping = _Squarem(landed, jnp.where(jumps, length, jumping.length), reach)
             after = jnp.where(jumps, _JUMP, jnp.where(lands, _LANDING, after))
-            point = jnp.where(jumps, target, jnp.where(lands | kept, landed.onward, point))
+            point = jnp.where(jumps, target, jnp.where(lands | kept, landed.ascent, point))
 
         speculative = (after >= _JUMP) | ((step == 1) & (not layout.closed_form))
         ended = fell & ((step < SMALLEST_STEP) | layout.closed_form)
-        return Move(Request(point, step, speculative), _State(after, here, step, jumping), ended)
+        return StepResult(
+            Request(point, step, speculative), _State(after, here, step, jumping), ended
+        )
 
 
 def _jump(layout: Layout, domain: Domain, reach: Scalar, *points: Point) -> tuple[Point, Scalar]:

@@ -26,17 +26,17 @@ from jaxhmm.parameters import (
     Logit,
     Parameter,
     PositiveParameter,
+    ProbabilityParameter,
     RealParameter,
     Simplex,
-    UnitParameter,
-    are_plain,
+    are_plain_arrays,
     bounds,
     parameters,
     response_units,
 )
 
 Points = Float[Alike, "*stack entry"]
-Marks = Bool[Alike, "*stack entry"]
+EntryMask = Bool[Alike, "*stack entry"]
 """A mask over the entries of a point."""
 Columns = Float[Alike, "*stack column"]
 
@@ -83,14 +83,14 @@ class Layout:
         self.is_slope = self.per_entry(
             lambda p: _along(p, TERM, [t != "intercept" for t in p.labels], False)
         )
-        self.is_share = self.per_entry(lambda p: isinstance(p, Simplex | UnitParameter))
+        self.is_share = self.per_entry(lambda p: isinstance(p, Simplex | ProbabilityParameter))
         self.is_logit = self.per_entry(lambda p: isinstance(p, Logit))
         self.may_vanish = self.per_entry(lambda p: getattr(p, "may_vanish", isinstance(p, Simplex)))
         self.is_shared = self.per_entry(lambda p: p.is_shared)
         own = self.per_entry(lambda p: _along(p, STATE, range(self.states), -1))
         self.state = np.where(self.is_shared, -1, own).astype(np.int32)
         """The state that each entry belongs to, or -1 if the states share it."""
-        self.is_plain = np.repeat(are_plain(template), np.diff(self._ends, prepend=0))
+        self.is_plain = np.repeat(are_plain_arrays(template), np.diff(self._ends, prepend=0))
         """Marks the undeclared arrays of a user's family, whose units and bounds are unknown."""
         in_chain = sum(p.raw.size for p in parameters(template.chain))
         self.in_emission = np.arange(self.size) >= in_chain
@@ -125,7 +125,7 @@ class Layout:
         return {jax.tree.structure(form.relabel(swap)) for swap in swaps} == {self._tree}
 
     @cached_property
-    def classes_alike(self) -> bool:
+    def classes_are_exchangeable(self) -> bool:
         """Whether the model has latent classes that can be relabelled without changing its form."""
         chain, emission = self.template.chain, self.template.emission
         if not isinstance(chain, LatentClasses):
@@ -144,7 +144,7 @@ class Layout:
         )
 
     @cached_property
-    def own_point(self) -> np.ndarray:
+    def template_point(self) -> np.ndarray:
         """The template's point, in float64."""
         return np.asarray(self.point(self.template), float)
 
@@ -190,7 +190,7 @@ class Layout:
         """Return the constrained value of each entry, such as a probability for its logarithm."""
         return self.joined([p.value for p in parameters(self.model(point))])
 
-    def references(self, natural: Points) -> Marks:
+    def references(self, natural: Points) -> EntryMask:
         """Mark the largest free entry in each row of probabilities, which the others determine."""
         xp, found = namespace(natural), []
         for p, value in zip(self.parameters, self.split(natural), strict=True):

@@ -11,9 +11,9 @@ import optax
 from jax import Array
 from jaxtyping import Bool, Int
 
-from jaxhmm._tracing import choose
+from jaxhmm._tracing import tree_where
 from jaxhmm.solvers._layout import Layout
-from jaxhmm.solvers._method import Domain, Evaluation, Move, Objective, Point, Request, Scalar
+from jaxhmm.solvers._method import Domain, Evaluation, Objective, Point, Request, Scalar, StepResult
 
 _DIRECTIONS = optax.scale_by_lbfgs(memory_size=30)
 _TRIALS = 30
@@ -54,7 +54,7 @@ class LBFGS:
     """L-BFGS as a `Method`. Each iteration evaluates one trial point of a line search."""
 
     window = 15
-    hovers = needs_objective = False
+    may_end_below_best = needs_objective = False
 
     def init(self, start: Point) -> _State:
         pending, zero = Evaluation.pending(start), jnp.zeros((), start.dtype)
@@ -65,17 +65,17 @@ class LBFGS:
         self,
         layout: Layout,
         domain: Domain,
-        memory: _State,
+        optimizer_state: _State,
         found: Evaluation,
         objective: Objective | None,
-    ) -> Move:
-        line, best, short, length, long, trials = memory
+    ) -> StepResult:
+        line, best, short, length, long, trials = optimizer_state
         origin, first = line.origin, line.origin.value == -jnp.inf
-        expected = (origin.onward * (found.point - origin.point)).sum()
+        expected = (origin.ascent * (found.point - origin.point)).sum()
         rose = found.value > origin.value + _DECREASE * expected
-        best = choose(rose | first, found, best)
+        best = tree_where(rose | first, found, best)
         short, long = jnp.where(rose, length, short), jnp.where(rose, long, length)
-        slopes = [(end.onward * line.direction).sum() for end in (origin, found)]
+        slopes = [(end.ascent * line.direction).sum() for end in (origin, found)]
         flat = rose & ((slopes[1] <= _CURVATURE * slopes[0]) | (length >= line.longest))
         search_over = flat | (trials + 1 >= _TRIALS) | ~(slopes[0] > 0)
         length = jnp.where(
@@ -83,16 +83,19 @@ class LBFGS:
         )
 
         ended = search_over & (short == 0) & line.steepest
-        history = choose(short == 0, _DIRECTIONS.init(best.point), line.history)
+        history = tree_where(short == 0, _DIRECTIONS.init(best.point), line.history)
         next_line = _next_line(layout, domain, best, history, short == 0)
         zero, most = 0 * short, jnp.minimum(1, next_line.longest)
-        memory = choose(
+        optimizer_state = tree_where(
             search_over,
             _State(next_line, best, zero, most, zero + jnp.inf, 0 * trials),
             _State(line, best, short, length, long, trials + 1),
         )
-        point = memory.line.origin.point + memory.length * memory.line.direction
-        return Move(Request(domain.bounded(point)), memory, ended)
+        point = (
+            optimizer_state.line.origin.point
+            + optimizer_state.length * optimizer_state.line.direction
+        )
+        return StepResult(Request(domain.bounded(point)), optimizer_state, ended)
 
 
 def _next_line(
@@ -100,11 +103,11 @@ def _next_line(
 ) -> _Line:
     """Begin a line search from `here`, leaving out the entries that press against a bound."""
     scales = domain.scales
-    blocked = jnp.where(here.onward < 0, here.point <= scales.lower, here.point >= scales.upper)
-    gradient = jnp.where(blocked, 0, here.onward)
+    blocked = jnp.where(here.ascent < 0, here.point <= scales.lower, here.point >= scales.upper)
+    gradient = jnp.where(blocked, 0, here.ascent)
     slope = -layout.standard_gradient(scales, gradient) / domain.size
     direction, history = _DIRECTIONS.update(slope, history, layout.to_standard(scales, here.point))
     direction = jnp.where(blocked | ~layout.free, 0, -jnp.asarray(direction))
     longest = _LONGEST_MOVE / jnp.maximum(abs(direction).max(), jnp.finfo(slope.dtype).eps ** 4)
     direction = layout.from_standard(scales, direction)
-    return _Line(here._replace(onward=gradient), direction, longest, steepest, history)
+    return _Line(here._replace(ascent=gradient), direction, longest, steepest, history)

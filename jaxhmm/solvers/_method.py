@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PyTree
 
 from jaxhmm._tracing import namespace
-from jaxhmm.models import ROUNDING
+from jaxhmm.models import ROUNDING_ULPS
 from jaxhmm.solvers._layout import Layout, Scales
 from jaxhmm.solvers._summary import DataSummary
 
@@ -39,7 +39,7 @@ class Evaluation(NamedTuple):
     point: Point
     value: Scalar
     """The objective, which is the log-likelihood plus the log-prior."""
-    onward: Point
+    ascent: Point
     """For EM, the point after the M-step. For other methods, the gradient of the objective."""
 
     @classmethod
@@ -64,16 +64,16 @@ class Domain(NamedTuple):
     def bounded(self, point: Point) -> Point:
         return jnp.clip(point, self.scales.lower, self.scales.upper)
 
-    def rounding(self, value: Scalar) -> Scalar:
+    def rounding_error(self, value: Scalar) -> Scalar:
         """Return the largest change in the objective that counts as rounding error."""
-        return ROUNDING * jnp.finfo(value.dtype).eps * (abs(value) + self.size)
+        return ROUNDING_ULPS * jnp.finfo(value.dtype).eps * (abs(value) + self.size)
 
 
-class Move(NamedTuple):
+class StepResult(NamedTuple):
     """What a method's `step` returns."""
 
     request: Request
-    memory: PyTree
+    optimizer_state: PyTree
     """The method's next state."""
     ended: Bool[Array, ""]
     """Whether no step can raise the objective."""
@@ -87,7 +87,7 @@ class Method(Protocol):
         """The number of iterations over which convergence is judged."""
 
     @property
-    def hovers(self) -> bool:
+    def may_end_below_best(self) -> bool:
         """Whether the method may converge at a value below its best one, as Adam does."""
 
     @property
@@ -101,10 +101,10 @@ class Method(Protocol):
         self,
         layout: Layout,
         domain: Domain,
-        memory: PyTree,
+        optimizer_state: PyTree,
         found: Evaluation,
         objective: Objective | None,
-    ) -> Move:
+    ) -> StepResult:
         """Take in the evaluation of the last request, and make the next request.
 
         `objective` is None unless all the data are inside the program.

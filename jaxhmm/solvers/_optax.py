@@ -17,7 +17,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhmm.solvers._layout import Layout
-from jaxhmm.solvers._method import Domain, Evaluation, Move, Objective, Point, Request, Scalar
+from jaxhmm.solvers._method import Domain, Evaluation, Objective, Point, Request, Scalar, StepResult
 
 ADAM = optax.adam(optax.exponential_decay(0.1, 1000, 0.1, end_value=1e-3), b2=0.99)
 
@@ -44,7 +44,7 @@ class Optax:
     optimizer: optax.GradientTransformation
     minibatches: bool = False
     """If true, `step` keeps the point, and the caller applies `moved` for each minibatch."""
-    hovers = True
+    may_end_below_best = True
 
     @property
     def window(self) -> int:
@@ -70,25 +70,25 @@ class Optax:
         self,
         layout: Layout,
         domain: Domain,
-        memory: _State,
+        optimizer_state: _State,
         found: Evaluation,
         objective: Objective | None,
-    ) -> Move:
+    ) -> StepResult:
         point = found.point
         if not self.minibatches:
-            point, memory = self.moved(layout, domain, memory, found, objective)
-        return Move(Request(point), memory, ~jnp.isfinite(found.value))
+            point, optimizer_state = self.moved(layout, domain, optimizer_state, found, objective)
+        return StepResult(Request(point), optimizer_state, ~jnp.isfinite(found.value))
 
     def moved(
         self,
         layout: Layout,
         domain: Domain,
-        memory: _State,
+        optimizer_state: _State,
         found: Evaluation,
         objective: Objective | None,
     ) -> tuple[Point, _State]:
         """Apply one update of the optimizer, and return the new point and state."""
-        scales, start = domain.scales, memory.start
+        scales, start = domain.scales, optimizer_state.start
 
         def loss(position: Point) -> Scalar:
             assert objective is not None
@@ -96,28 +96,30 @@ class Optax:
             return (domain.baseline - objective(point)) / domain.size
 
         position = layout.to_standard(scales, found.point - start)
-        slope = -layout.standard_gradient(scales, found.onward) / domain.size
+        slope = -layout.standard_gradient(scales, found.ascent) / domain.size
         value = (domain.baseline - found.value) / domain.size
         if not self.needs_objective:  # Polyak's step size assumes that the loss is never negative.
             value = jnp.where(value < 1, jnp.exp(value - 1), value)
-        change, memory = self._change(memory, position, value, slope, loss)
+        change, optimizer_state = self._change(optimizer_state, position, value, slope, loss)
         point = found.point + layout.from_standard(scales, jnp.where(layout.free, change, 0))
-        return domain.bounded(point), memory
+        return domain.bounded(point), optimizer_state
 
     def _change(
-        self, memory: _State, position: Point, value: Scalar, slope: Point, loss: Objective
+        self, optimizer_state: _State, position: Point, value: Scalar, slope: Point, loss: Objective
     ) -> tuple[Point, _State]:
         """Return the optimizer's update to `position`, and its next state."""
         extras = {"value": value, "grad": slope, "value_fn": loss, "obj_fn": loss}
         extras["grad_fn"] = lambda position, _: jax.grad(loss)(position)
-        state = jax.tree.map(_with_key, memory.state, jax.eval_shape(self._initial_state, position))
+        state = jax.tree.map(
+            _with_key, optimizer_state.state, jax.eval_shape(self._initial_state, position)
+        )
         if isinstance(state, optax.LookaheadState):
-            both = optax.LookaheadParams(position, memory.slow)
+            both = optax.LookaheadParams(position, optimizer_state.slow)
             (change, slow), state = self._update(slope, state, both, extras)
-            memory = memory._replace(slow=memory.slow + slow)
+            optimizer_state = optimizer_state._replace(slow=optimizer_state.slow + slow)
         else:
             change, state = self._update(slope, state, position, extras)
-        return change, memory._replace(state=_without_keys(state))
+        return change, optimizer_state._replace(state=_without_keys(state))
 
     def _initial_state(self, position: Point) -> optax.OptState:
         if "lookahead" in getattr(self.optimizer.init, "__qualname__", ""):

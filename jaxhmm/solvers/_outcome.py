@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxhmm._tracing import Alike, namespace
-from jaxhmm.chains import LatentClasses, with_classes_in
-from jaxhmm.emissions import with_members_in
-from jaxhmm.models import relabelled
+from jaxhmm.chains import LatentClasses, reorder_classes
+from jaxhmm.emissions import permute_class_emissions
+from jaxhmm.models import permute_states
 from jaxhmm.parameters import replace
+from jaxhmm.solvers._collapse import RunMask, Visits, find_collapsed
 from jaxhmm.solvers._layout import Columns, Layout, Points
-from jaxhmm.solvers._solver import CONVERGED, FAILED, STALLED, Run, Solver, falls_short
-from jaxhmm.solvers._soundness import Verdicts, Visits, judged
+from jaxhmm.solvers._solver import CONVERGED, FAILED, STALLED, Run, Solver, em_still_gains
 from jaxhmm.solvers._summary import DataSummary
 
 SAME_MAXIMUM = 0.01
@@ -29,7 +29,7 @@ class Scores(NamedTuple):
     log_likelihood: Float[Alike, "*stack run"]
     iterations: Int[Alike, "*stack run"]
     status: Int[Alike, "*stack run"]
-    collapsed: Verdicts
+    collapsed: RunMask
 
 
 class Outcome(NamedTuple):
@@ -45,13 +45,13 @@ class Outcome(NamedTuple):
         return np.take_along_axis(scores, np.expand_dims(self.winner, -1), -1)[..., 0]
 
 
-def outcome(layout: Layout, summary: DataSummary, runs: Run) -> Outcome:
+def choose_winner(layout: Layout, summary: DataSummary, runs: Run) -> Outcome:
     """Choose the winning run.
 
     Sound fits are preferred to collapsed ones, whose likelihood is set by the floor on a scale.
     """
     xp, best = namespace(runs), runs.best
-    collapsed, sound = judged(layout, summary, best)
+    collapsed, sound = find_collapsed(layout, summary, best)
     winner = xp.where(sound | ~sound.any(), best.value, -np.inf).argmax()
     iterations = xp.maximum(runs.iterations, 0)
     scores = Scores(best.value, best.log_likelihood, iterations, runs.status, collapsed)
@@ -59,17 +59,17 @@ def outcome(layout: Layout, summary: DataSummary, runs: Run) -> Outcome:
     return Outcome(scores, winner, best.point[winner], visits)
 
 
-def in_order(layout: Layout, means: Columns, found: Outcome) -> Outcome:
+def sort_states(layout: Layout, means: Columns, found: Outcome) -> Outcome:
     """Sort the winner's states by level, and its latent classes by weight.
 
     Levels and weights are taken with the regression terms at their `means`.
     """
     xp, model, visits = namespace(found), layout.model(found.point), found.visits
-    if layout.classes_alike and isinstance(chain := model.chain, LatentClasses):
+    if layout.classes_are_exchangeable and isinstance(chain := model.chain, LatentClasses):
         weights = chain.class_weights_at(dict(zip(layout.terms, means, strict=True)))
         order = xp.argsort(-xp.asarray(weights), stable=True)
-        emission = with_members_in(model.emission, order)
-        model = replace(model, chain=with_classes_in(chain, order), emission=emission)
+        emission = permute_class_emissions(model.emission, order)
+        model = replace(model, chain=reorder_classes(chain, order), emission=emission)
     levels = model.emission.state_levels({t: means[j : j + 1] for j, t in enumerate(layout.terms)})
     if levels.shape != (layout.states,):
         return found
@@ -79,10 +79,10 @@ def in_order(layout: Layout, means: Columns, found: Outcome) -> Outcome:
         for i, rank in enumerate((layout.order, layout.order + 1)):
             parts[i] = parts[i].reshape((layout.states,) * rank)[xp.ix_(*[order] * rank)].ravel()
         visits = xp.concatenate(parts)
-    return found._replace(point=layout.point(relabelled(model, order)), visits=visits)
+    return found._replace(point=layout.point(permute_states(model, order)), visits=visits)
 
 
-def verified(
+def confirm_and_sort(
     solver: Solver,
     found: Outcome,
     tolerance: float,
@@ -95,16 +95,16 @@ def verified(
     If an optimizer other than EM reported convergence, but one EM step still gains, the status
     becomes STALLED. `sort` is applied only where `may_sort` is true.
 
-    `step_from` takes one step of `solver.checker` from a point. It returns the objective before and
-    after the step, and the expected counts.
+    `step_from` takes one step of `solver.em_checker` from a point. It returns the objective before
+    and after the step, and the expected counts.
     """
     scores = found.scores
     converged = found.of_winner(scores.status) == CONVERGED
-    if solver.checker not in (None, solver) and (
+    if solver.em_checker not in (None, solver) and (
         converged.ndim or scores.status[found.winner] < FAILED
     ):
         values, visits = step_from(found.point)
-        short = converged & falls_short(values[..., 0], values[..., 1], tolerance)
+        short = converged & em_still_gains(values[..., 0], values[..., 1], tolerance)
         is_winner = np.arange(scores.status.shape[-1]) == found.winner[..., None]
         status = np.where(is_winner & short[..., None], STALLED, scores.status)
         found = found._replace(scores=scores._replace(status=status), visits=visits)

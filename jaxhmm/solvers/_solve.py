@@ -23,8 +23,8 @@ from jaxhmm.solvers._layout import Layout
 from jaxhmm.solvers._method import Domain, Method, Point
 from jaxhmm.solvers._solver import (
     CONVERGED,
-    ENDLESS,
     FAILED,
+    NO_LIMIT,
     RUNNING,
     STALLED,
     STATUSES,
@@ -32,7 +32,7 @@ from jaxhmm.solvers._solver import (
     Run,
     Solver,
     drive,
-    falls_short,
+    em_still_gains,
     method_for,
 )
 from jaxhmm.solvers._starts import draw_starts
@@ -76,13 +76,13 @@ def solve(
     _check_model(model)
     if not is_traced(max_iterations):
         check_whole("max_iterations", np.asarray(max_iterations)[()], 0)
-        max_iterations = np.int32(min(int(max_iterations), ENDLESS))  # type: ignore[arg-type]
+        max_iterations = np.int32(min(int(max_iterations), NO_LIMIT))  # type: ignore[arg-type]
     if not is_traced(tolerance):
         check_tolerance(np.asarray(tolerance)[()])
     plan = Plan.of(recursion)
     if memory is not None:
         check_whole("memory", memory, 1)
-        plan = plan._replace(memory=memory)
+        plan = plan._replace(memory_limit=memory)
     check_size(*inner_size(model), recursion)
     limits = jnp.asarray(max_iterations), jnp.asarray(tolerance)
     return _solve(model, checked(model, data), limits, method_for(optimizer, accelerate), plan)
@@ -165,16 +165,16 @@ def _run_to_end(
         run = solver.init(point, Domain.of(solver.layout, summary))
         status = jnp.where(summary.is_usable(solver.layout), RUNNING, FAILED).astype(jnp.int32)
         run = vary_together(run._replace(status=status), blocks)
-        return drive(partial(solver.iterate, limits=limits, data=data), run, limits, ENDLESS, 2)
+        return drive(partial(solver.iterate, limits=limits, data=data), run, limits, NO_LIMIT, 2)
 
     def on_platform(plan: Plan) -> Run:
         own = solver._replace(plan=plan)
         run, _ = from_point(own, start, limits)
         run = run._replace(iterations=jnp.maximum(run.iterations, 0))
-        if own.is_em or own.checker is None:
+        if own.is_em or own.em_checker is None:
             return run
-        _, (before, after) = from_point(own.checker, run.best.point, Limits(1, 0.0))
-        short = (run.status == CONVERGED) & falls_short(before, after, limits.tolerance)
+        _, (before, after) = from_point(own.em_checker, run.best.point, Limits(1, 0.0))
+        short = (run.status == CONVERGED) & em_still_gains(before, after, limits.tolerance)
         return run._replace(status=jnp.where(short, STALLED, run.status))
 
     return for_platform(solver.plan, on_platform)

@@ -11,12 +11,12 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxhmm._arguments import require
-from jaxhmm._tracing import Alike, choose, namespace, vary_together
+from jaxhmm._arguments import check_choice
+from jaxhmm._tracing import Alike, namespace, tree_where, vary_together
 from jaxhmm.data import Block, Schema
 from jaxhmm.inference import Plan
-from jaxhmm.models import ROUNDING, emission_is_closed_form, maximized
-from jaxhmm.parameters import MOST_NEWTON_PARAMETERS
+from jaxhmm.models import ROUNDING_ULPS, emission_is_closed_form, model_m_step
+from jaxhmm.parameters import MAX_NEWTON_PARAMETERS
 from jaxhmm.solvers import _sums
 from jaxhmm.solvers._em import EM
 from jaxhmm.solvers._layout import Layout
@@ -30,7 +30,7 @@ A run is UNPROVED if the fast recursion could not rule out underflow. It waits u
 on with a guarded plan, which includes the log-space fallback.
 """
 
-ENDLESS = 2**31 - 2
+NO_LIMIT = 2**31 - 2
 """A number of iterations that stands for no limit, and fits in an int32."""
 _BACKTRACKING = 32
 """More passes than it takes to shrink a numerical M-step to its smallest size."""
@@ -43,9 +43,9 @@ class Limits(NamedTuple):
 
     max_iterations: ArrayLike
     tolerance: ArrayLike
-    pause_at: ArrayLike = ENDLESS
+    pause_at: ArrayLike = NO_LIMIT
     """The iteration at which a run pauses, so that the search can compare it with others."""
-    pause_within: ArrayLike = 0.0
+    pause_tolerance: ArrayLike = 0.0
     """A looser tolerance. A run also pauses once it has converged to this."""
 
 
@@ -66,27 +66,29 @@ class Run(NamedTuple):
     """The state of one start on its way to a maximum, or of a stack of them."""
 
     request: Request
-    memory: PyTree
+    optimizer_state: PyTree
     """The state of the method."""
     domain: Domain
     best: Best
     recent: Float[Array, " iteration"]
     """The best value at each of the last few iterations."""
-    outlook: Scalar
+    remaining_gain: Scalar
     """An estimate of the gain still to come. The run has converged to any tolerance above it."""
     iterations: Int[Array, ""]
     """The number of passes over the data after the first. It is -1 before the first."""
     status: Int[Array, ""]
 
     def is_active(self, limits: Limits) -> Bool[Alike, "*lanes"]:
-        waits = (self.iterations >= limits.pause_at) | (self.outlook < limits.pause_within)
+        waits = (self.iterations >= limits.pause_at) | (
+            self.remaining_gain < limits.pause_tolerance
+        )
         return (self.status == RUNNING) & ~waits
 
 
 def method_for(optimizer: Any, accelerate: bool = True, minibatches: bool = False) -> Method:
     """Return the method that the user's `optimizer` argument asks for."""
     if isinstance(optimizer, str):
-        require(optimizer, ("em", "lbfgs", "adam"), "optimizer")
+        check_choice(optimizer, ("em", "lbfgs", "adam"), "optimizer")
     elif not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(f"optimizer must be a name or an Optax transformation, not {optimizer!r}")
     if optimizer == "em":
@@ -117,7 +119,7 @@ class Solver(NamedTuple):
         return _sums.e_step if self.is_em else _sums.gradient
 
     @property
-    def checker(self) -> "Solver | None":
+    def em_checker(self) -> "Solver | None":
         """An EM solver that confirms convergence, or None if the M-step would be too large.
 
         Another optimizer may stop on a plateau, so an EM step from its result must gain little too.
@@ -125,7 +127,7 @@ class Solver(NamedTuple):
         """
         layout = self.layout
         is_numerical = not emission_is_closed_form(layout.template)
-        if is_numerical and layout.in_emission.sum() > MOST_NEWTON_PARAMETERS:
+        if is_numerical and layout.in_emission.sum() > MAX_NEWTON_PARAMETERS:
             return None
         return self if self.is_em else self._replace(method=EM(False))
 
@@ -182,39 +184,48 @@ class Solver(NamedTuple):
     def step(self, run: Run, sums: PyTree, limits: Limits, objective: Objective | None) -> Run:
         """Update a run with the sums at its requested point, and request the next point."""
         found, visits = self.evaluation(run.request, sums)
-        fall, noise = run.best.value - found.value, run.domain.rounding(run.best.value)
+        fall, noise = run.best.value - found.value, run.domain.rounding_error(run.best.value)
         # A tie goes to the latest point, because the parameters converge later than the objective.
-        improved = jnp.isfinite(found.value) & (fall <= noise / ROUNDING)
-        best = choose(improved, Best(found.point, found.value, sums[0], visits), run.best)
+        improved = jnp.isfinite(found.value) & (fall <= noise / ROUNDING_ULPS)
+        best = tree_where(improved, Best(found.point, found.value, sums[0], visits), run.best)
         record = jnp.maximum(best.value, run.recent[-1])
         recent = jnp.append(jnp.where(run.iterations < 0, record, run.recent[1:]), record)
         after = run._replace(best=best, recent=recent, iterations=run.iterations + 1)
-        outlook = self._estimate_remaining_gain(after, fall)
+        remaining_gain = self._estimate_remaining_gain(after, fall)
 
-        request, memory, ended = self.method.step(
-            self.layout, run.domain, run.memory, found, objective
+        request, optimizer_state, ended = self.method.step(
+            self.layout, run.domain, run.optimizer_state, found, objective
         )
         is_noise = fall <= jnp.maximum(limits.tolerance, 100 * noise)
         status = jnp.where(ended, jnp.where(is_noise, CONVERGED, STALLED), RUNNING)
         status = jnp.where(after.iterations >= limits.max_iterations, CAPPED, status)
-        status = jnp.where(outlook < limits.tolerance, CONVERGED, status)
+        status = jnp.where(remaining_gain < limits.tolerance, CONVERGED, status)
         status = jnp.where(best.value == -jnp.inf, FAILED, status)
         # A run that has stopped is still evaluated beside the others, so it stays at a safe point.
         request = request._replace(point=jnp.where(status == RUNNING, request.point, best.point))
-        after = after._replace(request=request, memory=memory, outlook=outlook, status=status)
+        after = after._replace(
+            request=request,
+            optimizer_state=optimizer_state,
+            remaining_gain=remaining_gain,
+            status=status,
+        )
         if not self.plan.guarded:
             unproved = jnp.isnan(sums[0]) & ~jnp.asarray(run.request.speculative)
-            after = choose(unproved, run._replace(status=jnp.int32(UNPROVED)), after)
+            after = tree_where(unproved, run._replace(status=jnp.int32(UNPROVED)), after)
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, run)
 
     def minibatch_step(self, run: Run, gradient: PyTree, occasions: Scalar) -> Run:
         """Take an Optax step from the value and gradient on a minibatch of size `occasions`."""
         scaled = jax.tree.map(lambda x: x * (run.domain.size / occasions), gradient)
         found, _ = self.evaluation(run.request, scaled)
-        point, memory = self.method.moved(self.layout, run.domain, run.memory, found, None)  # type: ignore[attr-defined]
-        moved = run._replace(request=run.request._replace(point=point), memory=memory)
+        point, optimizer_state = self.method.moved(  # type: ignore[attr-defined]
+            self.layout, run.domain, run.optimizer_state, found, None
+        )
+        moved = run._replace(
+            request=run.request._replace(point=point), optimizer_state=optimizer_state
+        )
         moved = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, run)
-        return choose(occasions > 0, moved, run)
+        return tree_where(occasions > 0, moved, run)
 
     def evaluation(self, request: Request, sums: PyTree) -> tuple[Evaluation, Array | None]:
         """Turn the sums into an `Evaluation`. For EM, do the M-step and return the counts too."""
@@ -224,9 +235,9 @@ class Solver(NamedTuple):
             return Evaluation(
                 point, sums[0] + prior, jnp.where(layout.free, sums[1] + slope, 0)
             ), None
-        onward = layout.point(maximized(layout.model(point), sums[1], request.step))
-        onward = jnp.where(layout.free, onward, point)
-        return Evaluation(point, sums[0] + prior, onward), ravel_pytree(sums[1][0])[0]
+        ascent = layout.point(model_m_step(layout.model(point), sums[1], request.step))
+        ascent = jnp.where(layout.free, ascent, point)
+        return Evaluation(point, sums[0] + prior, ascent), ravel_pytree(sums[1][0])[0]
 
     @property
     def _windows(self) -> tuple[int, int]:
@@ -240,21 +251,21 @@ class Solver(NamedTuple):
         The estimate is the larger of the gain over the last window, and the sum of all later gains
         if they go on decaying geometrically. A small gain alone proves nothing: EM often creeps,
         and may speed up again. `fall` is how far the latest value lies below the best. Unless the
-        method `hovers`, the estimate is at least that.
+        method `may_end_below_best`, the estimate is at least that.
         """
-        trace, noise = run.recent, run.domain.rounding(run.recent[-1])
+        trace, noise = run.recent, run.domain.rounding_error(run.recent[-1])
 
         def over(window: int) -> Scalar:
             gain = trace[-1] - trace[-1 - window]
             earlier = trace[-1 - window] - trace[-1 - 2 * window]
             to_come = jnp.where(gain < earlier, gain**2 / (earlier - gain), jnp.inf)
-            outlook = jnp.where(gain <= noise / ROUNDING, 0, jnp.maximum(gain, to_come))
-            return jnp.where(run.iterations >= window, outlook, jnp.inf)
+            remaining_gain = jnp.where(gain <= noise / ROUNDING_ULPS, 0, jnp.maximum(gain, to_come))
+            return jnp.where(run.iterations >= window, remaining_gain, jnp.inf)
 
         whole, shortened = map(over, self._windows)
-        outlook = jnp.where(run.request.step == 1, whole, shortened)
-        at_best = fall <= (jnp.inf if self.method.hovers else noise)
-        return jnp.maximum(outlook, jnp.where(at_best, 0, jnp.nan_to_num(fall, nan=jnp.inf)))
+        remaining_gain = jnp.where(run.request.step == 1, whole, shortened)
+        at_best = fall <= (jnp.inf if self.method.may_end_below_best else noise)
+        return jnp.maximum(remaining_gain, jnp.where(at_best, 0, jnp.nan_to_num(fall, nan=jnp.inf)))
 
 
 def drive(
@@ -273,7 +284,7 @@ def drive(
         count, before, trace = carry
         after = iterate(before)
         if before.status.ndim:
-            after = jax.vmap(choose)(before.is_active(limits), after, before)
+            after = jax.vmap(tree_where)(before.is_active(limits), after, before)
         values = jnp.where(after.iterations > before.iterations, after.recent[..., -1], jnp.nan)
         return count + 1, after, lax.dynamic_update_index_in_dim(trace, values, count, 0)
 
@@ -282,10 +293,10 @@ def drive(
     return runs, jnp.moveaxis(trace, 0, -1)
 
 
-def falls_short(
+def em_still_gains(
     before: Float[Alike, "*lanes"], after: Float[Alike, "*lanes"], tolerance: ArrayLike
 ) -> Bool[Alike, "*lanes"]:
     """Return whether one EM step gained so much that the point before it was not a maximum."""
     with np.errstate(invalid="ignore"):
-        gain, noise = after - before, ROUNDING * np.finfo(before.dtype).eps * abs(before)
+        gain, noise = after - before, ROUNDING_ULPS * np.finfo(before.dtype).eps * abs(before)
     return (gain > _EM_GAIN_AT_A_MAXIMUM) & (gain > tolerance) & (gain > noise)

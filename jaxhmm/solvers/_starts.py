@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxhmm._tracing import choose, vary_together
-from jaxhmm.chains import LatentClasses, chain_resembling
+from jaxhmm._tracing import tree_where, vary_together
+from jaxhmm.chains import LatentClasses, starting_chain
 from jaxhmm.data import ELAPSED, Tile
 from jaxhmm.emissions import Emission, emission_m_step, emission_statistics, weighted_moments
 from jaxhmm.parameters import finite_log, replace
+from jaxhmm.solvers._assignments import Assignment, draw_assignments
 from jaxhmm.solvers._layout import Layout
 from jaxhmm.solvers._method import Point, Scalar
-from jaxhmm.solvers._sharing import Sharing, sharings
 from jaxhmm.solvers._summary import DataSummary
 
 _NEWTON_STEPS, _SWEEPS = 25, 3
@@ -30,19 +30,23 @@ def draw_starts(
             own = jax.random.fold_in(key, number)
             return jax.random.uniform(own, (1, size), jnp.float32, 1e-6).astype(form.dtype)
 
-        sharing = jax.tree.map(lambda x: x[0], sharings(layout, summary, number[None], uniform))
-        return start_for(layout, summary, form, sharing), sharing.origin
+        assignment = jax.tree.map(
+            lambda x: x[0], draw_assignments(layout, summary, number[None], uniform)
+        )
+        return start_from_assignment(layout, summary, form, assignment), assignment.origin
 
     return lax.map(start, jnp.arange(count))
 
 
-def start_for(layout: Layout, summary: DataSummary, form: Point, sharing: Sharing) -> Point:
+def start_from_assignment(
+    layout: Layout, summary: DataSummary, form: Point, assignment: Assignment
+) -> Point:
     """Return the starting point for one assignment of the sample to states.
 
     `form` supplies the held entries, and any that the family does not guess.
     """
-    sample, model, blur = summary.sample, layout.model(form), sharing.blur
-    weights = (1 - blur) * (sharing.labels[:, None] == np.arange(layout.states))
+    sample, model, blur = summary.sample, layout.model(form), assignment.blur
+    weights = (1 - blur) * (assignment.labels[:, None] == np.arange(layout.states))
     weights += blur / layout.states
     if sample.allowed is not None:
         total = (weights := weights * sample.allowed).sum(-1, keepdims=True)
@@ -52,7 +56,7 @@ def start_for(layout: Layout, summary: DataSummary, form: Point, sharing: Sharin
     if emission is None:
         emission = _fit_numerically(model.emission, sample.tile(layout), weights)
     interval = summary.terms.mean[layout.terms.index(ELAPSED)] if ELAPSED in layout.terms else 1
-    chain = chain_resembling(model.chain, sharing.table, jnp.where(interval > 0, interval, 1))
+    chain = starting_chain(model.chain, assignment.table, jnp.where(interval > 0, interval, 1))
     point = layout.point(replace(model, chain=chain, emission=emission))
     noise_scale = layout.is_slope & layout.in_emission
     if isinstance(model.chain, LatentClasses):  # Classes that begin equal would stay equal.
@@ -61,7 +65,7 @@ def start_for(layout: Layout, summary: DataSummary, form: Point, sharing: Sharin
         )
     if (noise_scale := noise_scale * layout.free).any():
         point += layout.from_standard(
-            summary.scales(layout), sharing.noise * noise_scale.astype(form.dtype)
+            summary.scales(layout), assignment.noise * noise_scale.astype(form.dtype)
         )
     return jnp.where(layout.free, point, form).astype(form.dtype)
 
@@ -100,7 +104,7 @@ def _fit_numerically(
         trial = jax.tree.leaves(eqx.filter(moved, eqx.is_inexact_array))
         trial = [new.astype(old.dtype) for new, old in zip(trial, leaves, strict=True)]
         rose = value(trial) >= value(leaves)
-        return choose(rose, (trial, jnp.minimum(1, 2 * step)), (leaves, step / 8))
+        return tree_where(rose, (trial, jnp.minimum(1, 2 * step)), (leaves, step / 8))
 
     leaves, step = vary_together((leaves, jnp.ones((), mean.dtype)), weights)
     leaves = lax.fori_loop(0, _SWEEPS, sweep, leaves)

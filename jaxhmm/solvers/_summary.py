@@ -18,9 +18,9 @@ from jaxhmm.models import (
     coded_responses,
     column_spread,
     contexts,
+    raw_tile,
     regression_terms,
     state_mask,
-    unfilled_tile,
     with_past,
 )
 from jaxhmm.solvers._layout import Columns, Layout, Scales
@@ -197,9 +197,7 @@ def summarise(
     live = (weights > 0)[:, None]
     y = coded_responses(model, schema, xp.where(live, rows(lambda b: b.y).astype(dtype), np.nan))
     if layout.traits.lags:
-        tiles = {
-            id(b): with_past(layout.traits, unfilled_tile(model, schema, b, xp)) for b in blocks
-        }
+        tiles = {id(b): with_past(layout.traits, raw_tile(model, schema, b, xp)) for b in blocks}
         y = xp.where(xp.isnan(rows(lambda b: xp.moveaxis(tiles[id(b)].y, -1, 0))), np.nan, y)
     terms = xp.zeros((0, len(y)), dtype)
     if layout.terms:

@@ -12,8 +12,8 @@ from jaxhmm._tracing import vary_together
 from jaxhmm.data import Block, Schema
 from jaxhmm.inference import ENTRY_BYTES, Plan
 from jaxhmm.models import (
+    block_e_step,
     block_log_likelihood,
-    expectations,
     path_entropy,
     sum_over_tiles,
     tile_log_likelihood,
@@ -40,7 +40,7 @@ def entropy(layout: Layout, schema: Schema, plan: Plan, point: Point, block: Blo
 
 
 def e_step(layout: Layout, schema: Schema, plan: Plan, point: Point, block: Block) -> PyTree:
-    return expectations(layout.model(point), schema, block, plan)
+    return block_e_step(layout.model(point), schema, block, plan)
 
 
 def gradient(layout: Layout, schema: Schema, plan: Plan, point: Point, block: Block) -> PyTree:
@@ -71,7 +71,7 @@ def _directions_at_once(plan: Plan, directions: int, entries: int) -> int:
     """
     if plan.on_cpu:
         return directions if directions * entries <= _CACHED_ENTRIES else 1
-    groups = -(-directions // max(plan.memory // (plan.copies * ENTRY_BYTES * entries), 1))
+    groups = -(-directions // max(plan.memory_limit // (plan.copies * ENTRY_BYTES * entries), 1))
     return -(-directions // groups)
 
 

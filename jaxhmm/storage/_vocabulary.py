@@ -25,9 +25,9 @@ from jaxhmm.parameters import (
     Covariance,
     Logit,
     PositiveParameter,
+    ProbabilityParameter,
     RealParameter,
     Simplex,
-    UnitParameter,
 )
 from jaxhmm.results import Finding, Fit
 
@@ -117,7 +117,7 @@ RECORDS = {
     "angle": _parameter(AngleParameter),
     "real": _parameter(RealParameter),
     "positive": _parameter(PositiveParameter, **_BOUNDS),
-    "probability": _parameter(UnitParameter, **_BOUNDS),
+    "probability": _parameter(ProbabilityParameter, **_BOUNDS),
     "simplex": _parameter(Simplex, joint="joint", pseudocount="pseudocount"),
     "logit": _parameter(Logit, outcome_axes="outcome_axes"),
     "covariance": _parameter(Covariance, diagonal="diagonal"),

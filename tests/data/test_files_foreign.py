@@ -7,7 +7,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from jaxhmm.data._foreign import in_pandas
+from jaxhmm.data._foreign import as_pandas
 
 COLUMNS = {
     "id": [2**53, None, 2**53 + 1],
@@ -31,21 +31,21 @@ POLARS = pl.DataFrame(COLUMNS).with_columns(
 def test_tables(table):
     expected = pd.DataFrame(COLUMNS | {"id": pd.array(COLUMNS["id"], "Int64"), "h": HEALTH})
     expected = expected.astype({"day": "M8[ms]"})
-    pd.testing.assert_frame_equal(in_pandas(table()), expected, check_exact=True)
+    pd.testing.assert_frame_equal(as_pandas(table()), expected, check_exact=True)
 
 
 def test_columns():
     expected = pd.Series([1, None, 3], name="y")
-    pd.testing.assert_series_equal(in_pandas(POLARS["y"]), expected)
-    pd.testing.assert_series_equal(in_pandas(ARROW["y"]), expected.rename(None))
+    pd.testing.assert_series_equal(as_pandas(POLARS["y"]), expected)
+    pd.testing.assert_series_equal(as_pandas(ARROW["y"]), expected.rename(None))
 
 
 def test_index_comes_back():
     frame = pd.DataFrame({"y": [0.5, 1.5]}, pd.Index(["b", "a"], name="unit"))
-    pd.testing.assert_frame_equal(in_pandas(pa.table(frame)), frame)
+    pd.testing.assert_frame_equal(as_pandas(pa.table(frame)), frame)
 
 
 def test_empty_tables_and_other_objects():
-    assert in_pandas(pl.DataFrame()).empty and in_pandas(pa.table({})).empty
+    assert as_pandas(pl.DataFrame()).empty and as_pandas(pa.table({})).empty
     for other in (None, [1, 2], HEALTH, pl.col("y"), pa.scalar(1)):
-        assert in_pandas(other) is other
+        assert as_pandas(other) is other

@@ -64,7 +64,7 @@ def small_program(family=jaxhmm.Normal, device=None):
     fresh = _curvature._derivatives(layout)
     fresh = _compiling._Program(fresh._jit, fresh._description)
     with compilations() as seen, Placement((device,) if device else ()).active():
-        jacobian, _ = fresh(layout.own_point[None])
+        jacobian, _ = fresh(layout.template_point[None])
     assert np.diag(np.asarray(jacobian)[0]) == pytest.approx([0.25] * 6 + [1] * 4)
     assert jacobian.devices() == {device or jax.devices()[0]}
     return bool(seen)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxhmm
 from jaxhmm import Data
-from jaxhmm.execution import Placement, _compiling, _pool, _runs, _totals
+from jaxhmm.execution import Placement, _batch_programs, _compiling, _runs, _totals
 from jaxhmm.inference._primitive import Recursion
 from jaxhmm.inference.tuned import _cpu
 from tests.examples import normal_model, regimes
@@ -130,7 +130,7 @@ def devices_used(monkeypatch):
 
     watched(_runs, "_round")
     watched(_totals, "_sums")
-    watched(_pool, "burst")
+    watched(_batch_programs, "burst")
     return used
 
 
@@ -238,9 +238,9 @@ def test_many_fits_on_an_accelerator_plan_within_the_memory_budget(monkeypatch):
         raise MemoryError(built[-1].lower(*arguments).compile().memory_analysis())
 
     planned.prepare = lambda *arguments: None
-    built, build, data = [], _pool.burst, Data.panel(regimes((256, 500)))
+    built, build, data = [], _batch_programs.burst, Data.panel(regimes((256, 500)))
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(_pool, "burst", lambda *d: built.append(build(*d)) or planned)
+    monkeypatch.setattr(_batch_programs, "burst", lambda *d: built.append(build(*d)) or planned)
     for budget in (2**26, 2**29):
         with pytest.raises(MemoryError) as caught:
             jaxhmm.fit_many(data, 12, memory=budget)
@@ -250,10 +250,14 @@ def test_many_fits_on_an_accelerator_plan_within_the_memory_budget(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(("states", "rows"), [(12, 40_000), (64, 4000)])
 def test_spans_forced_on_a_cpu_plan_within_the_memory_budget(states, rows):
-    plan = jaxhmm.inference.Plan("parallel", on_cpu=True, memory=2**26)
+    plan = jaxhmm.inference.Plan("parallel", on_cpu=True, memory_limit=2**26)
     smooth = jax.jit(lambda *tables: jaxhmm.inference.smooth(*tables, recursion=plan))
     program = smooth.lower(np.zeros(states), np.zeros((states, states)), np.zeros((rows, states)))
-    assert plan.memory / 20 < program.compile().memory_analysis().temp_size_in_bytes < plan.memory
+    assert (
+        plan.memory_limit / 20
+        < program.compile().memory_analysis().temp_size_in_bytes
+        < plan.memory_limit
+    )
 
 
 @pytest.mark.slow

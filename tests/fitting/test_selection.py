@@ -7,7 +7,7 @@ import jaxhmm
 from jaxhmm import Data
 from jaxhmm.execution import Placement, Source
 from jaxhmm.fitting._form import Form
-from jaxhmm.solvers import Layout, contained
+from jaxhmm.solvers import Layout, embed_in_larger_model
 from tests.enumeration import enumerate_paths, log
 from tests.examples import normal_model, regimes
 
@@ -44,7 +44,7 @@ def test_a_warm_start_has_the_likelihood_of_the_smaller_model(options, order):
     small = layout(2, order).model(rng.normal(size=len(layout(2, order).free)))
     expected = by_enumeration(small, y, x).log_likelihood
     for large, split in [(layout(3, order), 0), (layout(2, order + 1), None)][: 2 - has_covariates]:
-        grown = large.model(contained(small, large, split))
+        grown = large.model(embed_in_larger_model(small, large, split))
         assert by_enumeration(grown, y, x).log_likelihood == pytest.approx(expected)
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxhmm
 from jaxhmm import HMM, Chain, Data
 from jaxhmm.data import schema_of
-from jaxhmm.models._reading import with_columns
+from jaxhmm.models._reading import with_default_schema
 
 KEY = jax.random.key(0)
 CHAIN = Chain([0.6, 0.4], [[0.8, 0.2], [0.3, 0.7]])
@@ -57,7 +57,11 @@ def test_no_step_makes_the_host_wait(name, feeds_back):
 def test_counts_that_feed_back_have_their_conditional_mean_and_variance():
     data = lagged(np.ones(20_001))
     model = HMM(Chain([1.0], [[1.0]]), jaxhmm.Poisson([20.0], [[-0.05]], ["y_lag1"]))
-    y = with_columns(model, schema_of(data)).simulate(KEY, 20_000, None, {"y_lag1": 1}).observations
+    y = (
+        with_default_schema(model, schema_of(data))
+        .simulate(KEY, 20_000, None, {"y_lag1": 1})
+        .observations
+    )
     mean = 20 * np.exp(-0.05 * np.asarray(y[:-1]))
     residuals = (np.asarray(y[1:]) - mean) / mean**0.5
     assert_allclose([residuals.mean(), residuals.var()], [0, 1], atol=0.04)
@@ -69,7 +73,7 @@ def test_drawing_the_states_first_changes_no_draw(order):
     rng = np.random.default_rng(0)
     initial = np.full((2,) * order, 0.5**order)
     model = HMM(Chain(initial, rng.dirichlet([2, 2], (2,) * order)), FAMILIES["poisson"])
-    fed_back = with_columns(model, schema_of(lagged(np.ones(5))))
+    fed_back = with_default_schema(model, schema_of(lagged(np.ones(5))))
     for first, second in zip(*(m.simulate(KEY, 101, 3) for m in (model, fed_back)), strict=True):
         assert_array_equal(first, second)
 

@@ -243,7 +243,7 @@ def test_a_figure_that_cannot_be_drawn_leaves_the_others(fit, tmp_path, capsys):
 def test_the_command_lines_figures_cover_every_response_and_unit():
     y = np.random.default_rng(0).normal(size=(3, 20, 13))
     wide = jaxhmm.fit(jaxhmm.Data.panel(y), 2, starts=1)
-    drawings = _figures.of_fit(wide, False)
+    drawings = _figures.drawings_for_fit(wide, False)
     figures = {name: Figure() for name in ("regimes", "densities", "residuals")}
     for name, figure in figures.items():
         drawings[name](figure)

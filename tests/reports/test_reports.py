@@ -220,7 +220,7 @@ _NOISE = np.random.default_rng(3).normal(size=(2, 20_000))
     ],
 )
 def test_the_residuals_verdict_names_the_fault(values, finding):
-    found = {"y": _residuals.checked(pd.Series(values), np.array([len(values)]))}
+    found = {"y": _residuals.check_residuals(pd.Series(values), np.array([len(values)]))}
     assert finding in "".join(t for e in _residuals.summary(found, "") for t in e.itertext())
 
 

@@ -116,7 +116,7 @@ def test_a_point_has_the_order_that_old_batches_were_saved_in(name):
     with zipfile.ZipFile(file) as archive:
         content = json.loads(archive.read("manifest.json"))["content"]
         arrays = [np.load(archive.open(member)).ravel() for member in saved_parameters(content)]
-    assert np.array_equal(Layout(jaxhmm.load(file)).own_point, np.concatenate(arrays))
+    assert np.array_equal(Layout(jaxhmm.load(file)).template_point, np.concatenate(arrays))
 
 
 def test_regression_terms_have_the_order_that_old_batches_were_saved_in():

@@ -4,7 +4,7 @@ import pandas as pd
 import pyarrow as pa
 
 
-def column_in_pandas(values: pa.Array | pa.ChunkedArray) -> pd.Series:
+def arrow_to_series(values: pa.Array | pa.ChunkedArray) -> pd.Series:
     """Convert an Arrow column to a Series, keeping large integers exact even if it has nulls."""
     if pa.types.is_dictionary(values.type):  # pandas takes only signed codes.
         values = values.cast(pa.dictionary(pa.int32(), values.type.value_type, values.type.ordered))

@@ -45,7 +45,7 @@ class Body(NamedTuple):
 NO_BODY = Body(range(0), [])
 
 
-def without_body(text: str, delimiter: str, header_row: int) -> tuple[str, Body]:
+def split_off_body(text: str, delimiter: str, header_row: int) -> tuple[str, Body]:
     """Return the text with its body cut out, and the parsed body.
 
     The body is empty unless the file is long and its middle rows all have the same number of

@@ -12,7 +12,7 @@ from .column import Column
 _MARGIN = 16
 
 
-def without_clocks(column: Column) -> tuple[np.ndarray, list[Cell], np.ndarray]:
+def split_time_of_day(column: Column) -> tuple[np.ndarray, list[Cell], np.ndarray]:
     """Set each cell's time of day to zero, and factorize the cells that result.
 
     Return each cell's position among the distinct cells, those distinct cells, and the nanoseconds

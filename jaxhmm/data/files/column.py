@@ -12,7 +12,7 @@ from jaxhmm._warnings import warn
 
 from .cells import MISSING, UNCALCULATED, Cell, Kind, usual_kind
 from .labels import is_marked, to_label
-from .names import fold
+from .names import normalize_name
 from .options import SAMPLE_ROWS, Options, option, quote
 from .table import Table
 
@@ -105,7 +105,7 @@ class Column:
         kept = {cell: label for cell, label in labels.items() if label and label not in missing}
         spellings: dict[str, str] = {}
         for label in kept.values():
-            if (other := spellings.setdefault(fold(label), label)) != label:
+            if (other := spellings.setdefault(normalize_name(label), label)) != label:
                 warn(
                     f"column {quote(self.name)} has both {quote(other)} and {quote(label)}, "
                     "which are kept as different labels"
@@ -133,7 +133,7 @@ class Column:
         where = f"row {self.table.row_numbers[position]}, column {quote(self.name)}"
         return ValueError(f"{where}: {quote(self.cells[position])} {problem}")
 
-    def stray(self, position: int, expected: str) -> ValueError:
+    def wrong_kind_error(self, position: int, expected: str) -> ValueError:
         """Return the error for a cell that is not of the `expected` kind, such as "a number"."""
         cell = str(self.present[position])
         fix = f"correct it, or pass {option('missing', cell[:40])} if it marks a missing value"

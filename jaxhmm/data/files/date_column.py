@@ -6,13 +6,13 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from .clocks import without_clocks
+from .clocks import split_time_of_day
 from .column import Column
 from .dates import Fields, join_date, split_date
 from .labels import to_label
-from .names import fold
+from .names import normalize_name
 from .options import option
-from .zones import wall_clock
+from .zones import local_or_utc
 
 DATE_NAME = re.compile(r"<?((\w+[ _])?date|datetime|timestamp|datum|fecha)>?")
 _COMPACT = re.compile(r"^([12]\d{3})(\d\d)(\d\d)$")
@@ -20,7 +20,11 @@ _COMPACT = re.compile(r"^([12]\d{3})(\d\d)(\d\d)$")
 
 def holds_dates(column: Column) -> bool:
     """Return whether the column should be read as dates, judging by its cells and its name."""
-    if column.kind == "date" or column.is_ordered or not DATE_NAME.fullmatch(fold(column.name)):
+    if (
+        column.kind == "date"
+        or column.is_ordered
+        or not DATE_NAME.fullmatch(normalize_name(column.name))
+    ):
         return column.kind == "date"
     if column.kind == "number":
         return bool(column.sample) and all(_COMPACT.match(to_label(c)) for c in column.sample)
@@ -36,9 +40,9 @@ def to_dates(column: Column) -> pd.Series:
             times = times.dt.as_unit("us")
         if times.dt.tz is None:
             return times
-        return wall_clock(times.dt.tz_localize(None), times.dt.tz_convert(None))
+        return local_or_utc(times.dt.tz_localize(None), times.dt.tz_convert(None))
     # Days repeat, so each is parsed once, and keyed by the position where it first appears.
-    codes, distinct, clocks = without_clocks(column)
+    codes, distinct, clocks = split_time_of_day(column)
     firsts = np.unique(codes, return_index=True)[1].tolist()
     dates, split = {}, {}
     for code, cell in column.without_missing(distinct).items():
@@ -48,7 +52,7 @@ def to_dates(column: Column) -> pd.Series:
         elif fields := split_date(_COMPACT.sub(r"\1-\2-\3", to_label(cell))):
             split[i] = fields
         else:
-            raise column.stray(i, "a date such as 2024-01-31")
+            raise column.wrong_kind_error(i, "a date such as 2024-01-31")
     dates |= _resolve_date_order(column, split)
     zoned = {i: date.replace(tzinfo=None) for i, date in dates.items() if date.tzinfo}
     if zoned and len(zoned) < len(dates):
@@ -64,7 +68,7 @@ def to_dates(column: Column) -> pd.Series:
     if not zoned:
         return local
     offsets = np.array([dates[i].utcoffset() if i in dates else 0 for i in firsts], "m8[us]")
-    return wall_clock(local, local - offsets[codes])
+    return local_or_utc(local, local - offsets[codes])
 
 
 def _resolve_date_order(column: Column, split: dict[int, Fields]) -> dict[int, datetime]:

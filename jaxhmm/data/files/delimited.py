@@ -14,15 +14,15 @@ from typing import cast
 
 import numpy as np
 
-from .body import NO_BODY, without_body
+from .body import NO_BODY, split_off_body
 from .cells import Cell, Row, is_empty, is_value, kind
 from .header import find_header
 from .layout import cut_table
 from .options import MAX_CELLS, SAMPLE_ROWS, Options, check_size
-from .r_style import has_row_names, quotes_text, with_absent
+from .r_style import has_row_names, mark_unquoted_na, quotes_text
 from .spaces import spaced_header
 from .table import Table
-from .volumes import SHORTENED
+from .volumes import ABBREVIATED
 
 _START = 1_000_000
 """The number of characters, from the start of the file, in which the first rows are sought."""
@@ -58,9 +58,9 @@ def _table(text: str, delimiter: str, options: Options, limit: int | None, guess
     check_size(lines + fields, MAX_CELLS, "cells")
     exact, row_names, start = _conventions(text[:_START], delimiter, options)
     if exact:
-        text = with_absent(text, delimiter, start)
+        text = mark_unquoted_na(text, delimiter, start)
     text, body = (
-        (text, NO_BODY) if limit else without_body(text, delimiter, options.header_row or 0)
+        (text, NO_BODY) if limit else split_off_body(text, delimiter, options.header_row or 0)
     )
     first, count = body.numbers.start, len(body.numbers)
     rows = ((n + count * (n >= first), cells) for n, cells in _split(text, delimiter))
@@ -166,4 +166,4 @@ def _find_delimiter(text: str, options: Options, quiet: bool) -> tuple[str, int 
 
 
 def _is_name(cell: Cell) -> bool:
-    return kind(cell) == "word" and not SHORTENED.fullmatch(str(cell))
+    return kind(cell) == "word" and not ABBREVIATED.fullmatch(str(cell))

@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Iterable
 
-from .names import fold
+from .names import normalize_name
 from .options import Options, option, quote
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
@@ -29,7 +29,7 @@ _DOUBTFUL = re.compile(
 
 
 def decode(data: bytes, options: Options) -> tuple[str, bool]:
-    """Return the text, and whether its code page is a guess that `check_guess` has to confirm."""
+    """Return the text, and whether its code page is a guess, for `check_guessed_encoding`."""
     marked = next((name for name, marks in _MARKS.items() if data.startswith(marks)), None)
     encoding, guessed = marked or options.encoding or _unmarked_utf16(data), False
     try:
@@ -59,15 +59,15 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 def _page_that_spells(names: Iterable[str], start: bytes) -> str:
     """Return the first code page in which the file has the caller's column names, or cp1252."""
-    non_ascii = [fold(name) for name in names if not name.isascii()]
+    non_ascii = [normalize_name(name) for name in names if not name.isascii()]
     for page in _PAGES:
-        text = fold(start.decode(page, "replace"))
+        text = normalize_name(start.decode(page, "replace"))
         if all(name in text for name in non_ascii):
             return page
     return "cp1252"
 
 
-def check_guess(texts: Iterable[object]) -> None:
+def check_guessed_encoding(texts: Iterable[object]) -> None:
     """Refuse text that was decoded as cp1252 and could well mean something else."""
     for text in texts:
         if isinstance(text, str) and not text.isascii() and _DOUBTFUL.search(text):

@@ -5,7 +5,7 @@ from itertools import zip_longest
 
 from .cells import Cell, Row, is_empty, is_value, kind, usual_kind
 from .labels import to_label
-from .names import fold
+from .names import normalize_name
 from .options import Options, option, quote
 
 
@@ -31,13 +31,13 @@ def _likeliest_header(sample: list[Row], names: Sequence[str]) -> Row:
     lower = [cells for _, cells in sample[len(sample) // 2 :]]
     kinds = [usual_kind(column) for column in zip_longest(*lower, fillvalue="")]
     valued = [i for i, usual in enumerate(kinds) if usual in ("number", "date")]
-    wanted = set(map(fold, names))
+    wanted = set(map(normalize_name, names))
 
     def rank(row: Row) -> tuple[int, bool, int]:
         labels = [to_label(cell) for cell in row[1]]
         comment = str(row[1][0]).startswith("#") and labels[0] != "#"
         filled = sum(map(bool, labels[: len(kinds)]))
-        return len(wanted & set(map(fold, labels))), not comment, filled
+        return len(wanted & set(map(normalize_name, labels))), not comment, filled
 
     above = []
     for number, cells in sample:
@@ -70,13 +70,16 @@ def _prefer_header_below_prose(
     names = [cells[i] if i < len(cells) else "" for i in valued if i]
     has_empty_corner = is_empty(cells[0]) and {*map(kind, names)} == {"word"}
     apart = number - best[0] > len(above) - 1 - above.index(best)
-    named = wanted & {fold(to_label(cell)) for cell in best[1]}
+    named = wanted & {normalize_name(to_label(cell)) for cell in best[1]}
     return above[-1] if has_empty_corner and apart and not named else best
 
 
 def _join_ticker_rows(rows: list[Row]) -> Row | None:
     """Merge the three header rows, Price, Ticker and Date, that the yfinance package writes."""
-    if len(rows) < 3 or [fold(str(cells[0])) for _, cells in rows[:2]] != ["price", "ticker"]:
+    if len(rows) < 3 or [normalize_name(str(cells[0])) for _, cells in rows[:2]] != [
+        "price",
+        "ticker",
+    ]:
         return None
     (_, fields), (_, tickers), (number, dates) = rows
     if not all(map(is_empty, dates[1:])):

@@ -15,7 +15,7 @@ from jaxhmm._warnings import warn
 from .cells import Cell
 from .elapsed import as_times
 from .labels import to_label
-from .names import fold
+from .names import normalize_name
 from .options import MAX_CELLS, SAMPLE_ROWS, Options, check_size, option, quote
 from .readstat import Contents, ReadError, opened
 from .table import Table
@@ -48,8 +48,8 @@ def labelled_table(
         about = read(metadataonly=True)
         if not (names := about.names):
             raise ValueError(f"the {program} file has no columns")
-        named = set(map(fold, options.names))
-        used = [name for name in names if limit or not wanted or fold(name) in named]
+        named = set(map(normalize_name, options.names))
+        used = [name for name in names if limit or not wanted or normalize_name(name) in named]
         # An SPSS file need not say how many rows it has.
         check_size((about.length or 0) * (wanted or len(names)), MAX_CELLS, "cells")
         most = limit or MAX_CELLS // max(len(used), 1) + 1

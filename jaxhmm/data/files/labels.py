@@ -4,7 +4,7 @@ import re
 import unicodedata
 
 from .cells import ABSENT, UNCALCULATED, Cell, kind
-from .volumes import TELLING
+from .volumes import SURELY_ABBREVIATED
 
 TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe:?|gesamt:?", re.I)
 _ALTERED = re.compile(
@@ -23,7 +23,9 @@ _SHOWN_AS_TYPED = re.compile(r"|0|[1-9][0-9]{0,10}")
 def _needs_mark(label: str) -> bool:
     """Whether a spreadsheet, or the reader, would take `label` for something other than text."""
     label = label.lstrip("'")
-    return kind(label) != "word" or any(p.fullmatch(label) for p in (_ALTERED, TOTAL, TELLING))
+    return kind(label) != "word" or any(
+        p.fullmatch(label) for p in (_ALTERED, TOTAL, SURELY_ABBREVIATED)
+    )
 
 
 def mark(label: str) -> str:

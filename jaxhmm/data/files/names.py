@@ -7,16 +7,16 @@ from difflib import get_close_matches
 from .options import quote
 
 
-def fold(name: str) -> str:
+def normalize_name(name: str) -> str:
     """Normalise a name for comparison, ignoring its letter case and stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def find(name: str, names: Sequence[str], what: str) -> int:
     """Return the position of `name`, matched exactly or else up to case and stray spaces."""
-    folded = [fold(other) for other in names]
+    folded = [normalize_name(other) for other in names]
     found = [i for i, other in enumerate(names) if other == name]
-    found = found or [i for i, other in enumerate(folded) if other == fold(name)]
+    found = found or [i for i, other in enumerate(folded) if other == normalize_name(name)]
     if len(found) == 1:
         return found[0]
     if found:
@@ -24,7 +24,7 @@ def find(name: str, names: Sequence[str], what: str) -> int:
             f"{quote(name)} matches {len(found)} {what}s, {listing([names[i] for i in found])}; "
             "give the exact spelling or rename one"
         )
-    if close := get_close_matches(fold(name), folded, n=1):
+    if close := get_close_matches(normalize_name(name), folded, n=1):
         meant = names[folded.index(close[0])]
         raise ValueError(f"no {what} {quote(name)}; did you mean {quote(meant)}?")
     raise ValueError(f"no {what} {quote(name)}; the {what}s are {listing(names)}")

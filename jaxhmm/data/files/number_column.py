@@ -10,13 +10,13 @@ import pyarrow.compute as pc
 
 from jaxhmm._warnings import warn
 
-from .arrow import column_in_pandas
+from .arrow import arrow_to_series
 from .cells import is_value, kind, usual_kind
 from .column import Column
-from .numbers import parse_number, possible_marks, units
+from .numbers import parse_number, possible_decimal_marks, units
 from .options import option, quote
 from .table import Table
-from .volumes import SHORTENED, are_volumes, multiplied, split_volume
+from .volumes import ABBREVIATED, are_volumes, split_volume, times_power_of_ten
 
 _BARE = r"^-?\d+\.?\d*([eE][+-]?\d{1,3})?$"
 _WHOLE = r"^-?\d{1,18}$"
@@ -45,7 +45,7 @@ def to_volumes(column: Column) -> pd.Series | None:
 
     Return None if it does not hold such numbers.
     """
-    short = [bool(SHORTENED.fullmatch(str(cell))) for cell in column.sample]
+    short = [bool(ABBREVIATED.fullmatch(str(cell))) for cell in column.sample]
     if column.marked or not any(short):
         return None
     if 2 * (sum(short) + sum(map(is_value, column.sample))) <= len(short):
@@ -68,11 +68,11 @@ def _parse_bare_numbers(column: Column, texts: pa.Array) -> pd.Series | None:
     if column.without_missing(texts.filter(pc.invert(is_bare)).unique().to_pylist()):
         return None
     numbers = pc.if_else(is_bare, texts, None)
-    shown = possible_marks(map(str, column.sample))
+    shown = possible_decimal_marks(map(str, column.sample))
     if column.options.decimal != "," and shown == ".":
         return numbers.cast(pa.float64()).to_pandas()
     if pc.all(pc.match_substring_regex(numbers, _WHOLE)).as_py():
-        return column_in_pandas(numbers.cast(pa.int64()))
+        return arrow_to_series(numbers.cast(pa.int64()))
     return None
 
 
@@ -94,8 +94,8 @@ def _parse(column: Column) -> pd.Series:
         if value is None and kind(texts[i]) == "number":
             raise column.error(i, f"does not fit the decimal mark {mark!r} (decimal, --decimal)")
         if value is None or isinstance(value, datetime):
-            raise column.stray(i, "a number")
-        values[i] = multiplied(value, powers[i]) if powers.get(i) else value
+            raise column.wrong_kind_error(i, "a number")
+        values[i] = times_power_of_ten(value, powers[i]) if powers.get(i) else value
     signs = units(texts.values())
     if len(signs) > 1 or "%" in signs:
         for i, text in texts.items():
@@ -103,17 +103,19 @@ def _parse(column: Column) -> pd.Series:
                 raise column.error(i, f"lacks the {min(signs)} of other rows; use one unit")
     present = [values[i] for i in column.present]
     if {*map(type, present)} == {int} and max(map(abs, present)) < 2**63:
-        return column_in_pandas(pa.array(values, pa.int64(), from_pandas=True))
+        return arrow_to_series(pa.array(values, pa.int64(), from_pandas=True))
     return pd.Series(np.array(values, dtype=np.float64))
 
 
 def _decimal_mark(column: Column, texts: dict[int, str]) -> str:
     """Infer the column's decimal mark. Raise an error if it is ambiguous and affects a value."""
-    marks = possible_marks(texts.values())
+    marks = possible_decimal_marks(texts.values())
     if len(marks) == 1:
         return marks
     if not marks:  # Some cell is at fault. The mark that most of them use will show which.
-        return max(".,", key=lambda m: sum(m in possible_marks([text]) for text in texts.values()))
+        return max(
+            ".,", key=lambda m: sum(m in possible_decimal_marks([text]) for text in texts.values())
+        )
     for i, text in texts.items():
         if used := re.search("[.,]", text):
             if mark := _mark_elsewhere(column.table, used[0]):
@@ -129,7 +131,7 @@ def _decimal_mark(column: Column, texts: dict[int, str]) -> str:
 def _mark_elsewhere(table: Table, used: str) -> str | None:
     """Return the decimal mark that the rest of the file suggests for numbers like 1.234."""
     shown = {
-        possible_marks(cell.strip() for cell in cells if isinstance(cell, str))
+        possible_decimal_marks(cell.strip() for cell in cells if isinstance(cell, str))
         for cells in table.samples
         if usual_kind(cells) == "number"
     } & {".", ","}

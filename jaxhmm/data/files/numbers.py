@@ -51,7 +51,7 @@ def _to_number(text: str) -> int | float:
     return int(text) if whole else float(text.replace(",", "."))
 
 
-def possible_marks(texts: Iterable[str]) -> str:
+def possible_decimal_marks(texts: Iterable[str]) -> str:
     """Return the decimal marks under which every one of `texts` is a number."""
     marked = [text for text in texts if "." in text or "," in text]
     return "".join(

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from .arrow import column_in_pandas
+from .arrow import arrow_to_series
 from .cells import Cell
 from .dates import join_date, split_date
 from .numbers import parse_number
@@ -62,7 +62,7 @@ def _converted(stored: pa.Array | pa.ChunkedArray) -> list[Cell] | pd.Series:
     if pa.types.is_decimal(stored.type) and stored.type.scale == 0:
         with suppress(pa.ArrowInvalid):
             stored = stored.cast(pa.int64())
-    values = column_in_pandas(stored)
+    values = arrow_to_series(stored)
     if values.dtype.kind in "iufM":
         return values
     if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:

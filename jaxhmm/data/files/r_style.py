@@ -31,7 +31,7 @@ def _is_word(field: str) -> bool:
     return kind(field) == "word" and not re.fullmatch(r"[\d:.]+", field)
 
 
-def with_absent(text: str, delimiter: str, start: int) -> str:
+def mark_unquoted_na(text: str, delimiter: str, start: int) -> str:
     """Replace every unquoted NA in `text`, from the position `start` on, with `ABSENT`."""
     if text.find("NA", start) < 0:
         return text

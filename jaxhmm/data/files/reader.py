@@ -13,10 +13,10 @@ from jaxhmm._warnings import warn
 from .column import Column
 from .date_column import DATE_NAME, holds_dates, to_dates
 from .delimited import text_readings
-from .encoding import check_guess, decode
+from .encoding import check_guessed_encoding, decode
 from .labelled import labelled_table, program_of
 from .layout import cut_table
-from .names import find, fold
+from .names import find, normalize_name
 from .number_column import to_numbers, to_volumes
 from .options import MAX_BYTES, SAMPLE_ROWS, Options, check_size, option
 from .packed import GZIP, ZIP, unpacked
@@ -86,7 +86,7 @@ def _frame(
     if wanted is None:
         wanted = tuple(as_text.get(i, name) for i, name in enumerate(table.names))
         if table.guessed_encoding:
-            check_guess(name for name in wanted if name not in labels)
+            check_guessed_encoding(name for name in wanted if name not in labels)
     frame = {}
     for name in wanted:
         position = _position(name, table)
@@ -105,7 +105,7 @@ def _converted(column: Column, as_text: bool) -> pd.Series:
             return volumes
     labels = column.labels(as_text)
     if column.table.guessed_encoding:
-        check_guess(labels.unique())
+        check_guessed_encoding(labels.unique())
     return labels
 
 
@@ -132,7 +132,7 @@ def date_columns(
             column.name
             for column in every
             if holds_dates(column)
-            or (column.kind == "number" and DATE_NAME.fullmatch(fold(column.name)))
+            or (column.kind == "number" and DATE_NAME.fullmatch(normalize_name(column.name)))
         ]
 
     with _errors_with_path(path):
@@ -182,7 +182,7 @@ def _position(name: str, table: Table) -> int:
         return find(name, table.names, "column")
     except ValueError:
         if table.guessed_encoding and not name.isascii():
-            check_guess(table.names)
+            check_guessed_encoding(table.names)
         raise
 
 

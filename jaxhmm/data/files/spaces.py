@@ -5,7 +5,7 @@ from statistics import mode
 from jaxhmm._warnings import warn
 
 from .cells import Row, is_value, kind
-from .names import fold
+from .names import normalize_name
 from .options import Options, option, quote
 
 
@@ -40,10 +40,10 @@ def spaced_header(sample: list[Row], lines: list[str], options: Options, quiet: 
     title = lines[number - 1].strip() if number else ""
     if title.startswith('"') and lines[rows[0][0] - 1].count('"') + len(header) > 1:
         return number
-    if names := set(map(fold, options.names)):
-        if fold(title) in names:
+    if names := set(map(normalize_name, options.names)):
+        if normalize_name(title) in names:
             return None
-        if len(header) > 1 and names <= {fold(str(cell)) for cell in header}:
+        if len(header) > 1 and names <= {normalize_name(str(cell)) for cell in header}:
             return number
     # A row of another width right below shows that the spaces are within cells.
     if end is not None and sample[end][0] == sample[end - 1][0] + 1:

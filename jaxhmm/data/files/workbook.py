@@ -11,7 +11,7 @@ from itertools import islice
 from typing import Any
 
 from .cells import UNCALCULATED, Cell, Row, is_value
-from .names import find, fold, listing
+from .names import find, listing, normalize_name
 from .options import MAX_CELLS, MAX_UNPACKED_BYTES, SAMPLE_ROWS, Options, check_size, option
 
 _RECALCULATE = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
@@ -114,10 +114,10 @@ def _choose_sheet(sheets: list[Any], options: Options) -> Any:
     for sheet in sheets:
         start = islice(_numbered(sheet), SAMPLE_ROWS)
         rows = [[_to_cell(cell.value) for cell in cells] for _, cells in start]
-        words = {fold(str(cell)) for row in rows for cell in row}
+        words = {normalize_name(str(cell)) for row in rows for cell in row}
         scores[sheet] = (
             sheet.sheet_state == "visible" and bool(words - {""}),
-            all(fold(name) in words for name in options.names),
+            all(normalize_name(name) in words for name in options.names),
             sum(any(map(is_value, row)) for row in rows) > 1,
         )
     best = [sheet for sheet in sheets if scores[sheet] == max(scores.values())]

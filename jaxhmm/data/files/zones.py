@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 
-def wall_clock(local: pd.Series, utc: pd.Series) -> pd.Series:
+def local_or_utc(local: pd.Series, utc: pd.Series) -> pd.Series:
     """Return the local times, or the UTC times if a change of offset would distort the intervals.
 
     Local times are preferred because they keep their calendar days. They are used if the offset is

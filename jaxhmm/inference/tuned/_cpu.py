@@ -62,7 +62,7 @@ def _inlined(function: Callable[..., T]) -> Callable[..., T]:
     return jax.disable_jit()(function)
 
 
-def once(function: Callable[[], T]) -> T:
+def compute_once(function: Callable[[], T]) -> T:
     """Return `function()`, in such a way that a one-kernel scan computes it once and stores it.
 
     XLA would otherwise fuse the computation into each of its uses, and so repeat it. Making it a
@@ -72,7 +72,7 @@ def once(function: Callable[[], T]) -> T:
         return jax.jit(_inlined(function))()
 
 
-def scan_for(on_cpu: bool, states: int, steps: int) -> Callable:
+def choose_scan(on_cpu: bool, states: int, steps: int) -> Callable:
     """Choose `scan_as_one_kernel` or `lax.scan`.
 
     One kernel is faster on a CPU when the steps are many, and too small for matrix products.

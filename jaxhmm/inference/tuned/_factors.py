@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxhmm.inference._logspace import FLOAT32_RUN, normalise
+from jaxhmm.inference._logspace import MAX_FLOAT32_TERMS, normalise
 from jaxhmm.inference._rowwise import Summand
-from jaxhmm.inference.tuned._cpu import once
+from jaxhmm.inference.tuned._cpu import compute_once
 from jaxhmm.inference.tuned._lane_math import exponentiate
 from jaxhmm.inference.tuned._span_lanes import LaneSteps, Spans
 
@@ -48,7 +48,7 @@ class Factors(NamedTuple):
         transition, table_shift = exponentiate(tables, order + 1, is_varying)
 
         def emission(t: Array, row: PyTree) -> tuple[Array, Array]:
-            return exponentiate(once(lambda: steps.log_emission(t, row)), 1)
+            return exponentiate(compute_once(lambda: steps.log_emission(t, row)), 1)
 
         emissions, shift = spans.map_steps(emission, densities.rows)
         return cls(spans, transition, emissions, live_steps, table_shift, shift)
@@ -83,7 +83,7 @@ class Factors(NamedTuple):
     @property
     def can_accumulate(self) -> bool:
         """Whether a running sum over the steps is accurate enough."""
-        return self.emissions.dtype == jnp.float64 or self.spans.span <= FLOAT32_RUN
+        return self.emissions.dtype == jnp.float64 or self.spans.span <= MAX_FLOAT32_TERMS
 
     def ones(self, rank: int) -> Float[Array, "*states lanes"]:
         shape = (self.states,) * rank + self.emissions.shape[-1:]

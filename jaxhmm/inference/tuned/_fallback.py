@@ -17,7 +17,7 @@ from jaxhmm.inference.tuned._lanes import Sequences
 T = TypeVar("T")
 
 
-def lanes_redone(lanes: int) -> int:
+def fallback_width(lanes: int) -> int:
     """Return how many lanes the fallback redoes at a time: an eighth of them, rounded up."""
     return -(-lanes // 8)
 
@@ -34,7 +34,9 @@ def with_fallback(
     def redo(carry: tuple[T, Array]) -> tuple[T, Array]:
         """Redo a fixed number of unproved lanes. If fewer remain, the first is repeated."""
         result, proved = carry
-        (lanes,) = jnp.nonzero(~proved, size=lanes_redone(proved.size), fill_value=proved.argmin())
+        (lanes,) = jnp.nonzero(
+            ~proved, size=fallback_width(proved.size), fill_value=proved.argmin()
+        )
         chosen, *their_others = jax.tree.map(
             lambda x: x if x.shape[-1] == 1 else x[..., lanes], (sequences, *others)
         )

@@ -20,7 +20,7 @@ from jaxhmm.inference._problem import Problem
 from jaxhmm.inference._short_axes import sum_leading
 from jaxhmm.inference._spans import LOG
 from jaxhmm.inference._steps import Steps
-from jaxhmm.inference.tuned._cpu import once
+from jaxhmm.inference.tuned._cpu import compute_once
 from jaxhmm.inference.tuned._factors import Factors, Step
 from jaxhmm.inference.tuned._fallback import with_fallback
 from jaxhmm.inference.tuned._lane_math import exponentiate, over_lanes, sum_of_logs, sum_oldest
@@ -79,16 +79,18 @@ def _forward(spans: Spans, steps: LaneSteps, log_head: Window) -> tuple[Filtered
     transposed = factors.transposed
 
     def normalised(weights: Window, is_live: Array) -> tuple[Window, Array]:
-        total = once(lambda: jnp.where(is_live, sum_leading(weights, order), 1))
-        return once(lambda: jnp.where(is_live, weights * (1 / total), 0)), total
+        total = compute_once(lambda: jnp.where(is_live, sum_leading(weights, order), 1))
+        return compute_once(lambda: jnp.where(is_live, weights * (1 / total), 0)), total
 
     def step(carry: tuple[Window, Window], now: Step, row: None) -> tuple[tuple, tuple]:
         window, least = carry
-        prior = once(lambda: sum_oldest(now.table, window, transposed))
+        prior = compute_once(lambda: sum_oldest(now.table, window, transposed))
         predicted, _ = normalised(prior, now.is_live)
         after, total = normalised(prior * now.emission, now.is_live)
         least = jnp.minimum(least, jnp.where(now.is_live, prior, 1))
-        laws = once(lambda: (sum_leading(after, order - 1), sum_leading(predicted, order - 1)))
+        laws = compute_once(
+            lambda: (sum_leading(after, order - 1), sum_leading(predicted, order - 1))
+        )
         return (jnp.where(now.is_live, after, window), least), (total, *laws)
 
     head, _ = normalised(exponentiate(log_head, order)[0], jnp.bool_(True))

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PyTree
 
-from jaxhmm.inference._logspace import or_zero, sum_rows
+from jaxhmm.inference._logspace import neginf_to_zero, sum_rows
 from jaxhmm.inference._short_axes import UNROLLED_STATES, add_all, max_leading, sum_leading
-from jaxhmm.inference.tuned._cpu import once
+from jaxhmm.inference.tuned._cpu import compute_once
 
 _LOGS_AT_ONCE = 8
 
@@ -20,7 +20,7 @@ def contract(a: Array, b: Array, axis: int) -> Array:
     if (size := a.shape[axis]) > UNROLLED_STATES:
         return (a * b).sum(axis, keepdims=True)
     terms = (lax.index_in_dim(a, i, axis) * lax.index_in_dim(b, i, axis) for i in range(size))
-    return once(lambda: add_all(terms))
+    return compute_once(lambda: add_all(terms))
 
 
 def sum_newest(table: Array, later: Array) -> Array:
@@ -52,11 +52,13 @@ def exponentiate(log_x: Array, axes: int, first: int = 0) -> tuple[Array, Array]
     Those axes begin at `first`, which is 1 if there is an axis of time before them.
     """
     own = tuple(range(first, first + axes))
-    shift = once(lambda: or_zero(max_leading(jnp.moveaxis(log_x, own, tuple(range(axes))), axes)))
+    shift = compute_once(
+        lambda: neginf_to_zero(max_leading(jnp.moveaxis(log_x, own, tuple(range(axes))), axes))
+    )
     return jnp.exp(log_x - jnp.expand_dims(shift, own)), shift
 
 
-def rescaling(total: Array, on_cpu: bool) -> Array:
+def rescaling_factor(total: Array, on_cpu: bool) -> Array:
     """Return a factor that brings a positive total to between 1 and 2.
 
     On a CPU the factor is a power of two, so that it and its logarithm can be read from the
@@ -71,7 +73,7 @@ def rescaling(total: Array, on_cpu: bool) -> Array:
 
 
 def log2_of_rescaling(factor: Array, on_cpu: bool) -> Array:
-    """Return the base-2 logarithm of a factor that `rescaling` returned."""
+    """Return the base-2 logarithm of a factor that `rescaling_factor` returned."""
     if not on_cpu:
         return jnp.log2(factor)
     return (_biased_exponent(factor) - (jnp.finfo(factor.dtype).maxexp - 1)).astype(factor.dtype)
@@ -92,12 +94,12 @@ def sum_of_logs(x: Float[Array, "rows lanes"], on_cpu: bool) -> Float[Array, " l
         return sum_rows(jnp.log(x))
     x = jnp.pad(x, [(0, -len(x) % _LOGS_AT_ONCE), (0, 0)], constant_values=1)
     x = x.reshape(_LOGS_AT_ONCE, len(x) // _LOGS_AT_ONCE, x.shape[1])
-    factors = rescaling(x, on_cpu)
+    factors = rescaling_factor(x, on_cpu)
     exponents = sum_leading(log2_of_rescaling(factors, on_cpu))
     return sum_rows(jnp.log(math.prod(jnp.unstack(x * factors))) - exponents * math.log(2))
 
 
-def totals(*arrays: Array) -> tuple[Array, ...]:
+def sum_time_and_lanes(*arrays: Array) -> tuple[Array, ...]:
     """Sum arrays of one shape over time and lanes, in one pass that stores none of them."""
     operands = tuple(jnp.broadcast_arrays(*arrays))
     # The single pass adds one row after another. That is too inaccurate in float32, and slow if

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxhmm.inference._cost_model import tile_width
-from jaxhmm.inference._logspace import or_zero
+from jaxhmm.inference._logspace import neginf_to_zero
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Problem
 from jaxhmm.inference._rowwise import Densities
@@ -120,7 +120,7 @@ def log_head(sequences: Sequences) -> tuple[Window, Float[Array, " lanes"]]:
     shift = jnp.zeros(sequences.length.shape, head.dtype)
     for t in history:
         emission = jnp.where(t < sequences.length, emissions[t], 0)
-        largest = or_zero(max_leading(emission))
+        largest = neginf_to_zero(max_leading(emission))
         head = head + jnp.expand_dims(emission - largest, [a for a in history if a != t])
         shift += largest
     return head, shift

@@ -31,7 +31,7 @@ from jaxtyping import Bool, Float
 from jaxhmm.inference._logspace import log, sum_rows
 from jaxhmm.inference._rowwise import Expectations, Summand
 from jaxhmm.inference._short_axes import sum_leading
-from jaxhmm.inference.tuned._cpu import once
+from jaxhmm.inference.tuned._cpu import compute_once
 from jaxhmm.inference.tuned._factors import Factors, Step
 from jaxhmm.inference.tuned._lane_math import contract, exponentiate, sum_of_logs
 from jaxhmm.inference.tuned._lanes import Window
@@ -82,14 +82,16 @@ def _backward(factors: Factors, log_tail: Window | None) -> tuple[Tables, Float[
     def step(carry: tuple, now: Step, _: None) -> tuple[tuple, Table]:
         later_r, later_p, inverse_sums = carry
         if later_p:
-            own, later = once(lambda: (aligned(now.table * now.emission, 0), product(later_p, 1)))
+            own, later = compute_once(
+                lambda: (aligned(now.table * now.emission, 0), product(later_p, 1))
+            )
             d = contract(own, later, order)
             later_p = (jnp.broadcast_to(now.table, later_p[0].shape), *later_p[:-1])
         else:
             d = contract(fixed, aligned(jnp.expand_dims(now.emission, range(order)), 0), order)
         for j in range(order, 0, -1):
             d = contract(aligned(later_r[j - 1], j), d, order + j)
-        inverse = once(lambda: jnp.where(now.is_live, 1 / d.reshape(inverse_sums.shape), 1))
+        inverse = compute_once(lambda: jnp.where(now.is_live, 1 / d.reshape(inverse_sums.shape), 1))
         r = jnp.where(now.is_live, now.emission, 1) * inverse
         return ((r, *later_r[:-1]), later_p, inverse_sums + inverse), inverse
 
@@ -130,11 +132,11 @@ def _forward(
 
     def step(carry: tuple, now: Step, inverse: Table) -> tuple:
         counts = carry[1]
-        joint = once(lambda: carry[0][..., None, :] * inverse * (now.table * now.emission))
-        window = once(lambda: sum_leading(joint))
+        joint = compute_once(lambda: carry[0][..., None, :] * inverse * (now.table * now.emission))
+        window = compute_once(lambda: sum_leading(joint))
         if window.dtype != jnp.float64:  # Rounding lets the total drift from 1 along a long series.
             window = window / jnp.where(now.is_live, sum_leading(window, order), 1)
-        marginal = once(lambda: sum_leading(window, order - 1))
+        marginal = compute_once(lambda: sum_leading(window, order - 1))
         if by_step:
             return (window, None), marginal, joint
         return (window, counts + joint), marginal, None

@@ -27,17 +27,17 @@ from jaxtyping import Bool, Float
 from jaxhmm.inference._logspace import sum_rows
 from jaxhmm.inference._rowwise import Expectations, Summand
 from jaxhmm.inference._short_axes import max_leading, sum_leading
-from jaxhmm.inference.tuned._cpu import once
+from jaxhmm.inference.tuned._cpu import compute_once
 from jaxhmm.inference.tuned._factors import Factors, Step
 from jaxhmm.inference.tuned._lane_math import (
     exponentiate,
     log2_of_rescaling,
-    rescaling,
+    rescaling_factor,
     sum_newest,
     sum_oldest,
 )
 from jaxhmm.inference.tuned._lanes import Window
-from jaxhmm.inference.tuned._tally import tally_for
+from jaxhmm.inference.tuned._tally import choose_tally
 
 
 def smooth(
@@ -52,8 +52,8 @@ def smooth(
     head, head_shift = exponentiate(log_head, order)
 
     def step_back(c: Window, now: Step, _: None) -> tuple[Window, tuple[Window, Array]]:
-        scale = once(lambda: rescaling(sum_leading(c, order), factors.on_cpu))
-        earlier = sum_newest(now.table, once(lambda: c * (now.emission * scale)))
+        scale = compute_once(lambda: rescaling_factor(sum_leading(c, order), factors.on_cpu))
+        earlier = sum_newest(now.table, compute_once(lambda: c * (now.emission * scale)))
         return jnp.where(now.is_live, earlier, 1), (c, scale)
 
     end = factors.ones(order) if log_tail is None else jnp.exp(log_tail)
@@ -68,17 +68,23 @@ def smooth(
     rows = factors.spans.steps + order
     # The leaks alone can add up to this much, so any smaller value is read as zero.
     residue = 4 * leak * rows * states**order
-    tally, transposed = tally_for(factors), factors.transposed
+    tally, transposed = choose_tally(factors), factors.transposed
 
     def without_gain(x: Array, least: float = residue) -> Array:
         return jnp.where(x > least, x * (1 / gain), 0)
 
     def advance(carry: tuple, now: Step, row: tuple[Window, Array]) -> tuple:
         (a, running), (c, scale) = carry, row
-        before, ahead = once(lambda: (a * scale, now.emission * c))
-        after = once(lambda: sum_oldest(now.table, before, transposed) * now.emission + leak)
+        before, ahead = compute_once(lambda: (a * scale, now.emission * c))
+        after = compute_once(
+            lambda: sum_oldest(now.table, before, transposed) * now.emission + leak
+        )
         running, kept = tally.step(running, before, now.table, ahead)
-        return (after, running), once(lambda: without_gain(sum_leading(after * c, order - 1))), kept
+        return (
+            (after, running),
+            compute_once(lambda: without_gain(sum_leading(after * c, order - 1))),
+            kept,
+        )
 
     start = head * (gain / likelihood) + leak, tally.start
     (last, running), emissions, kept = factors.scan_forward(
@@ -109,8 +115,10 @@ def log_transfers(factors: Factors, leaks: bool) -> Float[Array, "end start lane
 
     def step_back(c: Window, log2_scale: Array, now: Step) -> tuple[Window, Array]:
         total = sum_leading(c, order)  # It is 0 for a last history that the data rule out.
-        scale = once(lambda: rescaling(jnp.where(total == 0, 1, total), factors.on_cpu))
-        earlier = sum_newest(now.table, once(lambda: c * scale * now.emission)) + leak
+        scale = compute_once(
+            lambda: rescaling_factor(jnp.where(total == 0, 1, total), factors.on_cpu)
+        )
+        earlier = sum_newest(now.table, compute_once(lambda: c * scale * now.emission)) + leak
         taken = log2_of_rescaling(scale, factors.on_cpu)
         return jnp.where(now.is_live, earlier, c), log2_scale - jnp.where(now.is_live, taken, 0)
 

@@ -18,7 +18,7 @@ from jaxhmm.inference._spans import LOG
 from jaxhmm.inference._steps import Steps
 from jaxhmm.inference.tuned import _ratio, _scaled
 from jaxhmm.inference.tuned._factors import Factors
-from jaxhmm.inference.tuned._fallback import lanes_redone, with_fallback
+from jaxhmm.inference.tuned._fallback import fallback_width, with_fallback
 from jaxhmm.inference.tuned._lane_math import exponentiate
 from jaxhmm.inference.tuned._lanes import Sequences, Window, log_head, map_tiles
 from jaxhmm.inference.tuned._span_lanes import LaneSteps, Spans
@@ -42,7 +42,7 @@ def _smooth_tile(plan: Plan, sequences: Sequences, summand: Summand | None) -> E
     fast, proved = _smooth_by_fast_form(plan, sequences, summand)
     if not plan.guarded:
         return fast._replace(log_likelihood=jnp.where(proved, fast.log_likelihood, jnp.nan))
-    redone = plan._replace(copies=lanes_redone(proved.size))
+    redone = plan._replace(copies=fallback_width(proved.size))
 
     def exact(problem: Problem, summand: Summand | None) -> Expectations:
         span = log_space_span(redone, sequences.rows, sequences.states, sequences.order)
@@ -70,7 +70,7 @@ def _smooth_by_fast_form(
 
     if spans.count > 1:
         head, tail = _boundary_messages(spans, head, spans.in_tiles(transfers, steps))
-    own = summand and summand.rearranged(spans.cut, spans.repeat)
+    own = summand and summand.map_arrays(spans.cut, spans.repeat)
     found, proved = spans.in_tiles(smooth, steps, head, tail, own)
     log_likelihood, emissions, initial, counts = found
 

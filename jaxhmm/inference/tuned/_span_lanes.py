@@ -15,7 +15,7 @@ from jaxhmm.inference._cost_model import span_length, spans_in_tile
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._rowwise import Densities
 from jaxhmm.inference._spans import Join, entering_messages, uncut
-from jaxhmm.inference.tuned._cpu import scan_for
+from jaxhmm.inference.tuned._cpu import choose_scan
 from jaxhmm.inference.tuned._lanes import Sequences, in_tiles
 
 
@@ -67,7 +67,7 @@ class Spans(NamedTuple):
     @property
     def scan(self) -> Callable:
         """The scan to use over the steps of a span: `lax.scan` or its one-kernel form."""
-        return scan_for(bool(self.plan.on_cpu), self.states, self.span)
+        return choose_scan(bool(self.plan.on_cpu), self.states, self.span)
 
     def map_steps(self, function: Callable[[Array, PyTree], PyTree], rows: PyTree) -> PyTree:
         """Call `function(t, row)` for each step, and stack the results."""
@@ -84,7 +84,7 @@ class Spans(NamedTuple):
         tables = (self.cut if sequences.time_varying else self.repeat)(sequences.log_transition)
         firsts = self.order + self.span * jnp.arange(self.count, dtype=jnp.int32)
         live_steps = self.merge(sequences.length - firsts[:, None])
-        return LaneSteps(tables, sequences.densities.rearranged(self.cut, self.repeat), live_steps)
+        return LaneSteps(tables, sequences.densities.map_arrays(self.cut, self.repeat), live_steps)
 
     def cut(self, rows: Float[Array, " time *rest #sequences"]) -> Float[Array, "span *rest lanes"]:
         """Drop the first h rows, and lay out the rest with each span as a lane."""
@@ -120,7 +120,7 @@ class Spans(NamedTuple):
 
         A CPU has few spans, and is quickest when it applies their transfers one after another.
         """
-        if not self.plan.suits_cpu:
+        if not self.plan.uses_cpu_layout:
             return entering_messages(join, first, transfers, reverse)
-        scan = scan_for(True, transfers.shape[1], self.count)
+        scan = choose_scan(True, transfers.shape[1], self.count)
         return scan(lambda m, t: (join.apply(m, t), m), first, transfers, reverse=reverse)[1]

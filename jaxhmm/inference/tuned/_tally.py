@@ -32,7 +32,7 @@ class Tally(NamedTuple):
     """The first running value."""
 
 
-def tally_for(factors: Factors) -> Tally:
+def choose_tally(factors: Factors) -> Tally:
     """Choose how to count: by matrix products, by a table for each step, or by a running sum."""
     transition = factors.transition
     if not factors.time_varying and factors.states > UNROLLED_STATES:

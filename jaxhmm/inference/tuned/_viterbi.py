@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxhmm.inference._logspace import logsumexp, or_zero
+from jaxhmm.inference._logspace import logsumexp, neginf_to_zero
 from jaxhmm.inference._plan import Plan
 from jaxhmm.inference._problem import Problem
 from jaxhmm.inference._rowwise import Densities
 from jaxhmm.inference._short_axes import UNROLLED_STATES, max_leading
 from jaxhmm.inference._spans import LOOKUP, MAX
-from jaxhmm.inference.tuned._cpu import once
+from jaxhmm.inference.tuned._cpu import compute_once
 from jaxhmm.inference.tuned._lanes import Sequences, Window, log_head, map_tiles
 from jaxhmm.inference.tuned._span_lanes import Spans
 
@@ -58,12 +58,12 @@ def _round_to_grid(log_x: Array) -> Array:
 
 
 def _emission_scores(log_densities: Float[Array, "state lanes"]) -> Float[Array, "state lanes"]:
-    return _subtract_largest(once(lambda: _round_to_grid(log_densities)), 1)
+    return _subtract_largest(compute_once(lambda: _round_to_grid(log_densities)), 1)
 
 
 def _subtract_largest(scores: Array, axes: int) -> Array:
-    largest = once(lambda: or_zero(max_leading(scores, axes)))
-    return once(lambda: scores - largest)
+    largest = compute_once(lambda: neginf_to_zero(max_leading(scores, axes)))
+    return compute_once(lambda: scores - largest)
 
 
 def _decode(spans: Spans, sequences: Sequences) -> tuple[Path, Bool[Array, " lanes"]]:
@@ -76,7 +76,7 @@ def _decode(spans: Spans, sequences: Sequences) -> tuple[Path, Bool[Array, " lan
     first = head.argmax(0).astype(jnp.int32)
 
     def step(history: Array, choice: Int[Array, "histories lanes"]) -> tuple[Array, Array]:
-        state = once(lambda: _look_up(choice, history).astype(jnp.int32))
+        state = compute_once(lambda: _look_up(choice, history).astype(jnp.int32))
         return jax.lax.rem(history * states + state, jnp.int32(histories)), state
 
     def step_each(ends: Array, choice: Array) -> tuple[Array, None]:
@@ -117,7 +117,7 @@ def _backward(spans: Spans, sequences: Sequences) -> tuple[Window, Choices]:
         """`later` is the best score still to come given the last h states, less a constant."""
         t, table, observation = row
         emission = _emission_scores(steps.log_emission(t, observation))
-        ahead = once(lambda: later + emission)
+        ahead = compute_once(lambda: later + emission)
         best, choice = _best_newest(tables if table is None else table, ahead)
         return jnp.where(t < steps.live_steps, best, later), choice.reshape(histories, lanes)
 
@@ -142,7 +142,7 @@ def _best_newest(table: Array, ahead: Window) -> tuple[Window, Int[Array, "*hist
         moves = table + ahead[None]
         return moves.max(-2), moves.argmax(-2).astype(jnp.int32)
     scores = [table[..., n, :] + ahead[None, ..., n, :] for n in range(len(table))]
-    best = once(lambda: functools.reduce(jnp.maximum, scores))
+    best = compute_once(lambda: functools.reduce(jnp.maximum, scores))
     choice = jnp.full(best.shape, len(scores) - 1, jnp.int32)
     for n in reversed(range(len(scores) - 1)):
         choice = jnp.where(scores[n] == best, n, choice)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxhmm._tracing import Alike, namespace
-from jaxhmm.chains import Chain, initial_of, one_order_higher, with_state_doubled
+from jaxhmm.chains import Chain, duplicate_state, embed_in_next_order, initial_of
 from jaxhmm.models import HMM
 from jaxhmm.parameters import STATE, Parameter, Simplex, map_parameters, replace
 from jaxhmm.solvers._layout import Layout, Points, Scales
@@ -30,7 +30,7 @@ def _with_tables(layout: Layout, points: Points, change: Callable[[Simplex], Sim
     return layout.point(map_parameters(lambda p: change(p) if isinstance(p, Simplex) else p, model))
 
 
-def revived(layout: Layout, points: Points, share: float = _LIFT) -> Points:
+def lift_zero_probabilities(layout: Layout, points: Points, share: float = _LIFT) -> Points:
     """Move every free probability and rate away from 0, since EM cannot leave 0."""
     points = _with_tables(layout, points, lambda table: _blended(table, 1.0, share))
     parts = layout.split(points)
@@ -43,12 +43,12 @@ def revived(layout: Layout, points: Points, share: float = _LIFT) -> Points:
     return layout.joined(parts)
 
 
-def has_vanished(layout: Layout, points: Points) -> Bool[np.ndarray, "*stack"]:
+def has_zero_probability(layout: Layout, points: Points) -> Bool[np.ndarray, "*stack"]:
     """Return whether any free probability or rate of each point is at 0."""
     return (layout.free & layout.may_vanish & (layout.natural(points) < np.exp(_VANISHED))).any(-1)
 
 
-def other_histories(
+def vary_initial_history(
     layout: Layout, point: np.ndarray, limit: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Return the point lifted off 0, and up to `limit` copies that begin in random histories.
@@ -57,7 +57,7 @@ def other_histories(
     history has a local maximum of its own. No copies are made unless some free initial probability
     is near 0.
     """
-    point = revived(layout, point)
+    point = lift_zero_probabilities(layout, point)
     start = initial_of(layout.model(point).chain)
     if not isinstance(start, Simplex) or not start.count or start.value[start.free].min() > _LIFT:
         return point[None]
@@ -71,7 +71,7 @@ def other_histories(
     return np.vstack([point, others])
 
 
-def shaken(
+def perturb(
     layout: Layout, scales: Scales, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Perturb points, by redrawing some rows of each chain and adding noise to other parameters.
@@ -101,7 +101,7 @@ def shaken(
     return _with_tables(layout, points, perturb_table) + noise
 
 
-def contained(model: HMM, layout: Layout, split: Alike | None) -> Points:
+def embed_in_larger_model(model: HMM, layout: Layout, split: Alike | None) -> Points:
     """Return the point of the larger model `layout` that has the same distribution as `model`.
 
     The larger model has state `split` duplicated or, if `split` is None, an order that is one
@@ -109,7 +109,7 @@ def contained(model: HMM, layout: Layout, split: Alike | None) -> Points:
     """
     assert isinstance(model.chain, Chain) and isinstance(layout.template.chain, Chain)
     if split is None:
-        chain = one_order_higher(model.chain, layout.template.chain)
+        chain = embed_in_next_order(model.chain, layout.template.chain)
         return layout.point(replace(model, chain=chain))
     xp = namespace(model, split)
     index = xp.append(np.arange(model.states), split)
@@ -118,5 +118,5 @@ def contained(model: HMM, layout: Layout, split: Alike | None) -> Points:
         return replace(p, raw=xp.take(p.raw, index, 0)) if p.axes[:1] == (STATE,) else p
 
     emission = map_parameters(doubled, model.emission, model.states)
-    chain = with_state_doubled(model.chain, index)
+    chain = duplicate_state(model.chain, index)
     return layout.point(replace(model, chain=chain, emission=emission))

@@ -1,8 +1,9 @@
 """The first stage of making a start: assigning the rows of a sample to the states.
 
 The rows are divided by quantiles of their *level* (a weighted sum of the standardised responses),
-by quantiles of their *size* (the distance from the median), or by k-means. `start_for` then turns
-an assignment into a point. The functions take NumPy or JAX arrays, with a leading axis of starts.
+by quantiles of their *size* (the distance from the median), or by k-means. `start_from_assignment`
+then turns an assignment into a point. The functions take NumPy or JAX arrays, with a leading axis
+of starts.
 """
 
 import math
@@ -44,7 +45,7 @@ _STAYS = (0, 0.5, 0.8, 0.95)
 _LLOYD_STEPS = 4
 
 
-class Sharing(NamedTuple):
+class Assignment(NamedTuple):
     """For each start, an assignment of rows to states, and what else is needed to make a point."""
 
     labels: Labels
@@ -85,12 +86,12 @@ class _Chance(NamedTuple):
         return cls(*(x.reshape(len(x), *shape) for x, shape in zip(parts, shapes, strict=True)))
 
 
-def sharings(
+def draw_assignments(
     layout: Layout,
     summary: DataSummary,
     numbers: Int[Alike, " start"],
     uniform: Callable[[int], Float[Alike, "start draw"]],
-) -> Sharing:
+) -> Assignment:
     """Return the assignments of the starts with these `numbers`, which count from 0.
 
     The first five starts follow `_PLANNED` and are nearly deterministic. The rest are random.
@@ -133,7 +134,7 @@ def sharings(
     table = table + (1 - stay) * leaving / leaving.sum(-1, keepdims=True)
     is_noisy = is_random | (isinstance(layout.template.chain, LatentClasses) & (numbers > 0))
     noise = 0.3 * _logistic(draws.slopes) * is_noisy[:, None]
-    return Sharing(labels, blur, table, noise, pick(planned, len(planned) + kind))
+    return Assignment(labels, blur, table, noise, pick(planned, len(planned) + kind))
 
 
 def _fori_loop(first: Alike, end: Alike, step: Callable[[Alike, T], T], value: T) -> T:

@@ -16,10 +16,10 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from jaxhmm.data import Block, Schema
+from jaxhmm.execution._batch_chunks import batch_tile_width, vmap_in_tiles
 from jaxhmm.execution._compiling import program
-from jaxhmm.execution._devices import SHARDED, WHOLE, sharded
-from jaxhmm.execution._members import in_tiles, members_abreast
-from jaxhmm.execution._totals import each
+from jaxhmm.execution._devices import REPLICATED, SHARDED, sharded
+from jaxhmm.execution._totals import vmap_lanes
 from jaxhmm.solvers import (
     FAILED,
     GIVEN,
@@ -31,10 +31,10 @@ from jaxhmm.solvers import (
     Outcome,
     Run,
     Solver,
+    choose_winner,
     draw_starts,
     drive,
-    in_order,
-    outcome,
+    sort_states,
     summarise,
 )
 
@@ -85,14 +85,14 @@ def begin(solver: Solver, schema: Schema, mesh: Mesh | None, starts: int, draws:
         return runs._replace(status=status), origins.astype(jnp.int8), summary.without_sample()
 
     def run(form: Array, key: Array, blocks: Blocks, given: Array) -> tuple:
-        width = members_abreast(layout, solver.plan, blocks)
-        runs, *others = in_tiles(partial(of_data_set, form, key), width, blocks, given)
+        width = batch_tile_width(layout, solver.plan, blocks)
+        runs, *others = vmap_in_tiles(partial(of_data_set, form, key), width, blocks, given)
         return _flat(runs), *others
 
-    return sharded(run, mesh, (WHOLE, WHOLE, SHARDED, SHARDED), SHARDED)
+    return sharded(run, mesh, (REPLICATED, REPLICATED, SHARDED, SHARDED), SHARDED)
 
 
-@partial(program, donate=(0,), drives=True)
+@partial(program, donate=(0,), has_solver_loop=True)
 def burst(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
     """Build the program that advances every active run by `passes` passes.
 
@@ -101,7 +101,7 @@ def burst(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
 
     def run(runs: Run, blocks: Blocks, limits: Limits, passes: Array) -> tuple[Run, Burst]:
         size, starts = len(runs.status), len(runs.status) // len(blocks[0].y)
-        width = members_abreast(solver.layout, solver.plan, blocks, starts)
+        width = batch_tile_width(solver.layout, solver.plan, blocks, starts)
         own = solver._replace(plan=solver.plan._replace(copies=width))
         if solver.plan.guarded:
             runs = runs._replace(status=jnp.where(runs.status == UNPROVED, RUNNING, runs.status))
@@ -119,7 +119,7 @@ def burst(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
             rows = jnp.where(places < size, places, places[0])
             data = jax.tree.map(lambda x: x[rows // starts], blocks)
             before = jax.tree.map(lambda x: x[rows], runs)
-            advance = each(iterate)
+            advance = vmap_lanes(iterate)
             after, found = drive(lambda r: advance(r, data), before, limits, passes, LONGEST_BURST)
             runs = jax.tree.map(lambda x, new: x.at[places].set(new, mode="drop"), runs, after)
             return runs, lax.dynamic_update_slice_in_dim(values, found, i * width, 0)
@@ -129,7 +129,7 @@ def burst(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
         left, unproved = runs.is_active(limits).sum(), (runs.status == UNPROVED).sum()
         return runs, Burst(count[None], order, values, left[None], unproved[None])
 
-    return sharded(run, mesh, (SHARDED, SHARDED, WHOLE, WHOLE), SHARDED)
+    return sharded(run, mesh, (SHARDED, SHARDED, REPLICATED, REPLICATED), SHARDED)
 
 
 @program
@@ -138,12 +138,14 @@ def winners(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
     layout = solver.layout
 
     def of_data_set(runs: Run, blocks: Blocks) -> Outcome:
-        return outcome(layout, summarise(layout, schema, blocks, runs.recent.dtype), runs)
+        return choose_winner(layout, summarise(layout, schema, blocks, runs.recent.dtype), runs)
 
     def run(runs: Run, blocks: Blocks) -> Outcome:
         data_sets = len(blocks[0].y)
         runs = jax.tree.map(lambda x: x.reshape(data_sets, len(x) // data_sets, *x.shape[1:]), runs)
-        return in_tiles(of_data_set, members_abreast(layout, solver.plan, blocks), runs, blocks)
+        return vmap_in_tiles(
+            of_data_set, batch_tile_width(layout, solver.plan, blocks), runs, blocks
+        )
 
     return sharded(run, mesh, SHARDED, SHARDED)
 
@@ -151,4 +153,4 @@ def winners(solver: Solver, schema: Schema, mesh: Mesh | None) -> Callable:
 @program
 def sorting(layout: Layout) -> Callable:
     """Build the program that sorts the states of each data set's winner."""
-    return jax.vmap(partial(in_order, layout))
+    return jax.vmap(partial(sort_states, layout))

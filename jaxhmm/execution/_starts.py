@@ -13,13 +13,13 @@ from jax import Array, lax
 
 from jaxhmm.execution._compiling import program
 from jaxhmm.execution._source import Source, bucket
-from jaxhmm.solvers import DataSummary, Layout, Sharing, sharings, start_for
+from jaxhmm.solvers import Assignment, DataSummary, Layout, draw_assignments, start_from_assignment
 
 _AT_ONCE = 32
 _LEAST_ROWS = 256
 
 
-def drawn_starts(
+def draw_starts_on_host(
     layout: Layout, summary: DataSummary, source: Source, rng: np.random.Generator, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return `count` starting points, and the index in `ORIGINS` of each.
@@ -37,7 +37,7 @@ def drawn_starts(
 
 
 def prepare_starts(layout: Layout, summary: DataSummary, source: Source) -> None:
-    """Compile the program of `drawn_starts`, as a job for `compiling_ahead`."""
+    """Compile the program of `draw_starts_on_host`, as a job for `compiling_ahead`."""
     rng = np.random.default_rng(0)
     _points(layout).prepare(
         *_draw_arguments(layout, _padded(summary), source, rng, np.arange(1))[0]
@@ -62,9 +62,9 @@ def _draw_arguments(
     def uniform(size: int) -> np.ndarray:
         return rng.uniform(1e-6, 1 - 1e-6, (len(numbers), size))
 
-    found = sharings(layout, summary, numbers, uniform)
+    found = draw_assignments(layout, summary, numbers, uniform)
     filled = jax.tree.map(lambda x: np.resize(x, (_AT_ONCE, *x.shape[1:])), found)
-    arrays = source.cast((summary, layout.own_point, filled))
+    arrays = source.cast((summary, layout.template_point, filled))
     return (*arrays, np.int32(len(numbers))), found.origin
 
 
@@ -72,9 +72,11 @@ def _draw_arguments(
 def _points(layout: Layout) -> Callable:
     """Build the program that turns the first `count` assignments into starting points."""
 
-    def run(summary: DataSummary, form: Array, found: Sharing, count: Array) -> Array:
+    def run(summary: DataSummary, form: Array, found: Assignment, count: Array) -> Array:
         def add(i: Array, points: Array) -> Array:
-            point = start_for(layout, summary, form, jax.tree.map(lambda x: x[i], found))
+            point = start_from_assignment(
+                layout, summary, form, jax.tree.map(lambda x: x[i], found)
+            )
             return lax.dynamic_update_index_in_dim(points, point, i, 0)
 
         return lax.fori_loop(0, count, add, np.zeros((_AT_ONCE, layout.size), form.dtype))

@@ -11,13 +11,13 @@ from jaxtyping import Bool, Float
 from jaxhmm._tracing import Alike, namespace
 from jaxhmm.emissions import compiled_log_densities
 from jaxhmm.parameters import SCALE_FLOOR, RealParameter
-from jaxhmm.solvers._layout import Layout, Marks, Points, Scales
+from jaxhmm.solvers._layout import EntryMask, Layout, Points, Scales
 from jaxhmm.solvers._solver import Best
 from jaxhmm.solvers._summary import DataSummary
 
 Visits = Float[Alike, "*stack move"]
 """Expected counts of initial histories and then of transitions, as in `Best.visits`."""
-Verdicts = Bool[Alike, "*stack run"]
+RunMask = Bool[Alike, "*stack run"]
 
 NEAR_BOUND = 0.1
 """An entry that is this close to a bound, on the unconstrained scale, counts as being at it."""
@@ -26,14 +26,14 @@ _POINTS_PER_COEFFICIENT, _NARROW = 4, 0.15
 _ALIKE = 0.02
 
 
-def at_floor(layout: Layout, summary: DataSummary, points: Points) -> Marks:
+def at_floor(layout: Layout, summary: DataSummary, points: Points) -> EntryMask:
     """Mark the entries at the floor of a scale, or at a limit where the density is a spike."""
     scales = summary.scales(layout)
     at_limit = layout.collapses_at_limit & (points >= scales.upper - NEAR_BOUND)
     return layout.free & ((points <= scales.lower + NEAR_BOUND) | at_limit)
 
 
-def spikes(layout: Layout, summary: DataSummary, points: Points) -> Marks:
+def spike_entries(layout: Layout, summary: DataSummary, points: Points) -> EntryMask:
     """Mark the emission entries of each state whose density has a spike on the sample.
 
     This finds collapse in families that may declare no floor. A spike is a density as high as a
@@ -44,8 +44,8 @@ def spikes(layout: Layout, summary: DataSummary, points: Points) -> Marks:
         return xp.zeros(points.shape, bool)
     if points.ndim > 1:
         if xp is np:
-            return np.array([spikes(layout, summary, point) for point in points])
-        return jax.lax.map(lambda point: spikes(layout, summary, point), points)
+            return np.array([spike_entries(layout, summary, point) for point in points])
+        return jax.lax.map(lambda point: spike_entries(layout, summary, point), points)
     densities = compiled_log_densities(layout.model(points).emission, summary.sample.tile(layout))
     ceiling = -np.log(10 * SCALE_FLOOR) - xp.log(summary.responses.spread).sum()
     peaked = xp.asarray(densities).max((0, 2)) > xp.maximum(ceiling, 0)
@@ -62,7 +62,9 @@ def occupancy(layout: Layout, visits: Visits) -> Float[Alike, "*stack state"]:
     return total
 
 
-def interpolating(layout: Layout, summary: DataSummary, points: Points, visits: Visits) -> Marks:
+def overfitted_scales(
+    layout: Layout, summary: DataSummary, points: Points, visits: Visits
+) -> EntryMask:
     """Mark the scales of states that are narrow from having few observations per coefficient."""
     xp, floor, occupied = (
         namespace(points, visits),
@@ -91,7 +93,7 @@ def emission_profiles(
     return plain[..., np.array(own)]
 
 
-def twins(
+def duplicate_states(
     layout: Layout, scales: Scales, points: Points, gap: float = 1e-4
 ) -> Bool[Alike, "*stack state state"]:
     """Return whether each pair of different states has the same emission, to within `gap`."""
@@ -100,22 +102,22 @@ def twins(
     return (gaps < gap) & ~np.eye(layout.states, dtype=bool) & bool(rows.shape[-1])
 
 
-def judged(layout: Layout, summary: DataSummary, best: Best) -> tuple[Verdicts, Verdicts]:
+def find_collapsed(layout: Layout, summary: DataSummary, best: Best) -> tuple[RunMask, RunMask]:
     """Return whether each run has collapsed, and whether it is eligible to win.
 
     A state that collapses on a large share of equal values has found a real point mass. Such a run
     is eligible, unless another has found a sound maximum whose states are all used and distinct.
     """
     xp, is_finite = namespace(best), best.value > -np.inf
-    entries = at_floor(layout, summary, best.point) | spikes(layout, summary, best.point)
+    entries = at_floor(layout, summary, best.point) | spike_entries(layout, summary, best.point)
     if best.visits is None:
         return entries.any(-1), ~entries.any(-1) & is_finite
-    entries |= interpolating(layout, summary, best.point, best.visits)
+    entries |= overfitted_scales(layout, summary, best.point, best.visits)
     collapsed, occupied = entries.any(-1), occupancy(layout, best.visits)
     if xp is np and not collapsed.any():
         return collapsed, is_finite
     least = xp.maximum(_POINT_MASS_SHARE * occupied.sum(-1, keepdims=True), _POINT_MASS_COUNT)
     faults = entries & (layout.state >= 0) & (occupied < least)[..., layout.state]
-    alike = twins(layout, summary.scales(layout), best.point, _ALIKE).any((-1, -2))
+    alike = duplicate_states(layout, summary.scales(layout), best.point, _ALIKE).any((-1, -2))
     is_full = ~collapsed & ~alike & (occupied > 1).all(-1) & is_finite
     return collapsed, is_finite & xp.where(is_full.any(), ~collapsed, ~faults.any(-1))
