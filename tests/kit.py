@@ -1,5 +1,6 @@
 """The checks that every chain and family must pass. A new one needs a `Case` and nothing else."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -84,11 +85,18 @@ def check(case):
     assert_allclose(gradient, slopes, atol=1e-4)
 
     # EM is monotone, even from far away.
-    model, trace = unravel(flat + np.random.default_rng(1).normal(0, 0.7, len(flat))), []
+    far = unravel(flat + np.random.default_rng(1).normal(0, 0.7, len(flat)))
+    model, trace = far, []
     for _ in range(12):
         model, value = jaxhmm.em_step(model, data)
         trace.append(value)
     assert (np.diff(trace) > -1e-8).all() and trace[-1] > trace[0]
+
+    # The EM of `fit` backtracks by itself, so it must climb from there too, and not stall.
+    with warnings.catch_warnings(action="ignore", category=jaxhmm.FitWarning):
+        plain = jaxhmm.fit(data, start=far, accelerate=False, max_iterations=40)
+    assert plain.status != "stalled" and plain.trace[0] == pytest.approx(trace[0])
+    assert plain.log_likelihood > trace[5] - 1e-6
 
     # From its own starts EM finds the maximum that L-BFGS finds from the truth.
     by_em = jaxhmm.fit(data, truth.states, truth.order, starts=3, **case.options)

@@ -13,7 +13,9 @@ QUICK = ("fitting.md", "cli.md", "files.md", "recursion.md")
 
 
 def snippets(name):
-    return re.findall(r"```python\n(.*?)```", PAGES[name].read_text(), re.DOTALL)
+    """Return each snippet's code, and the block of text after it, which is what it must print."""
+    pattern = r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
+    return re.findall(pattern, PAGES[name].read_text(), re.DOTALL)
 
 
 @pytest.mark.usefixtures("default_promotion")
@@ -25,11 +27,14 @@ def snippets(name):
         for name in filter(snippets, PAGES)
     ],
 )
-def test_snippets_run_without_warnings(name, tmp_path, monkeypatch):
+def test_snippets_run_without_warnings_and_print_what_is_shown(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for snippet in snippets(name):
-        exec(snippet, namespace)
+    for code, shown in snippets(name):
+        exec(code, namespace)
+        printed = capsys.readouterr().out
+        if shown:
+            assert printed.split() == shown.split()
     assert "jaxhmm" in namespace
 
 

@@ -1,6 +1,5 @@
 """How contenders are timed. Each is a function that does its work so many times."""
 
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -49,10 +48,14 @@ def in_turns(contenders: dict[str, Run], rounds: int = ROUNDS) -> dict[str, np.n
 
 
 def peak_megabytes() -> float:
-    """The accelerator's if there is one, and otherwise this process's resident memory."""
+    """Return the accelerator's peak if there is one, or else this process's. NaN on Windows."""
     if peak := (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"):
         return peak / 1e6
+    if sys.platform == "win32":
+        return np.nan
     if sys.platform == "darwin":
+        import resource
+
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     # On Linux that figure includes the peak of the parent process.
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6

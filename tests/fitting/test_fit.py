@@ -173,6 +173,35 @@ def test_an_optax_line_search_and_a_prior_reach_the_same_mode_as_em():
     assert by_em.trace[-1] == pytest.approx(by_em.log_likelihood + by_em.model.log_prior())
 
 
+def test_the_trace_of_plain_em_is_the_likelihood_of_each_em_step():
+    y, model, expected = regimes(), normal_model((1, 2)), []
+    with pytest.warns(FitWarning, match="cap of max_iterations"):
+        fit = jaxhmm.fit(y, start=model, accelerate=False, max_iterations=5)
+    for _ in range(6):
+        model, value = jaxhmm.em_step(model, y)
+        expected.append(value)
+    assert (np.diff(expected) > 0).all()
+    assert_allclose(fit.trace, expected, rtol=1e-10)
+
+
+class HyperbolicSecant(jaxhmm.Emission):
+    """Its log-density is almost linear in the tails, where a Newton step goes much too far."""
+
+    location: jaxhmm.Real
+
+    def log_density(self, y, covariates):
+        gap = y[0] - self.location
+        return -jax.numpy.logaddexp(gap, -gap) - np.log(np.pi / 2)
+
+
+def test_em_shortens_a_numerical_step_that_lowers_the_likelihood():
+    y = np.linspace(-1, 1, 50)
+    start = jaxhmm.HMM(jaxhmm.Chain(1.0, [1.0]), HyperbolicSecant([3.0]))
+    fit = jaxhmm.fit(y, start=start, accelerate=False)
+    assert fit.trace[1] == fit.trace[0] < fit.log_likelihood - 50  # The first step was refused.
+    assert fit.converged and fit.model.emission.location[0] == pytest.approx(0, abs=1e-4)
+
+
 def test_an_optimizer_that_goes_nowhere_is_not_called_converged():
     with pytest.warns(FitWarning, match="short of a maximum"):
         fit = jaxhmm.fit(regimes(), start=normal_model((1, 2)), optimizer=optax.sgd(1e-20))
@@ -187,7 +216,7 @@ def test_states_come_back_in_order_and_a_seed_reproduces_a_run(recursion):
     for fit in fits:
         assert_allclose(fit.model.emission.mean, [-3, 0, 3], atol=0.3)
         assert fit.score(y) == pytest.approx(fit.log_likelihood)
-        assert (np.diff(fit.trace) >= 0).all()
+        assert fit.trace[0] < fit.trace[-1] == pytest.approx(fit.log_likelihood, abs=1e-6)
     pd.testing.assert_frame_equal(fits[0].starts, fits[-1].starts)
     assert not fits[0].starts.equals(fits[1].starts)
 
