@@ -70,6 +70,8 @@ class _DryRun(Observer):
 
     def call(self, program: Program, arguments: tuple) -> Any:
         self._stop_at(program, arguments)
+        if program.name == self._name:  # A search on an excerpt would never end on zeros.
+            return super().call(program, arguments)
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), program.eval_shape(*arguments))
 
     def lower(self, program: Program, arguments: tuple) -> Any:
@@ -86,7 +88,7 @@ def inspect_program(job: Callable[[], object], name: str, cells: int, inspect: C
     """Return `inspect(jitted, *arguments)` for a program that the job would run on an accelerator.
 
     That is the first one which the function `name` builds, and which is given an array of at least
-    so many cells. The programs before it are not run, and return zeros.
+    so many cells. Its earlier programs run on the CPU, and all others only return zeros.
     """
     try:
         with as_on_accelerator(), observed(_DryRun(name, cells, inspect)):
