@@ -31,7 +31,7 @@ Shape = tuple[int, ...]
 
 
 class HMMDistribution(Distribution):
-    """The law of `steps` observations, with the states summed out. NaN is missing.
+    """The distribution of `steps` observations, with the states summed out. NaN is missing.
 
     An event is `(steps,)`, or `(steps, d)` for several responses. `model` may be a stack of models,
     as `jax.vmap` or `Fits.model` gives. `covariates` is `{name: numbers}`, where each broadcasts

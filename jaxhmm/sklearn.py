@@ -43,10 +43,10 @@ class HMMEstimator(DensityMixin, BaseEstimator):
             they act, as in `{"emission_covariates": ["x"]}`.
         unit: The column that names each row's sequence. Unlike `lengths`, it stays valid when
             cross-validation splits the rows.
-        begin: The law of the first state of data that are scored or decoded: the model's "initial"
-            law or its "stationary" one. A fit to one series learns only which state that series
-            began in. So after such a fit, "auto" means "stationary" for data that do not begin
-            with the same rows. Otherwise it means "initial".
+        begin: The distribution of the first state of data that are scored or decoded: the model's
+            "initial" or its "stationary" one. A fit to one series learns only which state that
+            series began in. So after such a fit, "auto" means "stationary" for data that do not
+            begin with the same rows. Otherwise it means "initial".
         random_state: The seed of the search, and of `sample`.
         options: Any other keywords of `jaxhmm.fit`.
 
@@ -205,7 +205,7 @@ class HMMEstimator(DensityMixin, BaseEstimator):
             return float(self._model_for(data).log_likelihood(data))
 
     def _model_for(self, data: Data) -> HMM:
-        """Return the model with the initial law that `begin` chooses for these data."""
+        """Return the model with the initial distribution that `begin` chooses for these data."""
         check_choice(self.begin, _BEGINNINGS, "begin")
         fitted = self.fit_.data
         knows_the_start = fitted.n_units > 1 or _begin_alike(fitted, data)

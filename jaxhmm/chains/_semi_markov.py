@@ -55,7 +55,7 @@ class SemiMarkovChain(AnyChain):
         self._jumps, self.dwell = Chain(initial, transition), dwell
         if type(self._jumps._moves) is not TableTransitions or not self.order or self.states < 2:
             raise ValueError(
-                "stays with a law of their own need at least two states, and one table of "
+                "stays with a distribution of their own need at least two states, and one table of "
                 "transitions, of order 1 or more, for where each stay leads"
             )
         if not isinstance(dwell, Dwell) or dwell.mean.shape != (self.states,):

@@ -28,7 +28,7 @@ def stationary(table: Float[Values, "*history state"]) -> Float[Values, "*histor
     size, states = int(np.prod(history)), table.shape[-1]
     if size > _MOST_STATIONARY_HISTORIES:
         raise ValueError(
-            f"a stationary law over {size:,} histories is infeasible: "
+            f"a stationary distribution over {size:,} histories is infeasible: "
             f"the limit is {_MOST_STATIONARY_HISTORIES:,}"
         )
     if not history:

@@ -18,7 +18,7 @@ Table = Callable[[Any], np.ndarray]
 def build_hmm(
     initial: Any, transition: Any, emission: Callable[[Table], Emission], structural_zeros: bool
 ) -> HMM:
-    """Build an `HMM` from an initial law, a transition matrix and a builder of its emission.
+    """Build an `HMM` from initial and transition probabilities, and a builder of its emission.
 
     Probabilities of exactly 0 are held fixed if `structural_zeros`, and are otherwise free.
     """
@@ -28,7 +28,7 @@ def build_hmm(
 
     if np.ndim(initial) != 1 or np.ndim(transition) != 2:
         raise ValueError(
-            "one model has an initial law (k,) and transitions (k, k), "
+            "one model has an initial distribution (k,) and transitions (k, k), "
             f"but these are {np.shape(initial)} and {np.shape(transition)}"
         )
     exact = build(floats)

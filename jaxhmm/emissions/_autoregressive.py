@@ -18,8 +18,8 @@ from jaxhmm.emissions._base import (
     ByState,
     Columns,
     Covariates,
+    Distribution,
     Family,
-    Law,
     Rows,
     StateWeights,
     Traits,
@@ -131,7 +131,7 @@ class Autoregressive(Family):
             :, None
         ]
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         return scipy.stats.norm(self._location(covariates), self.scale)
 
     def state_levels(self, covariates: Covariates) -> Values:

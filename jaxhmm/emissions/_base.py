@@ -36,7 +36,7 @@ ByState = Float[Array, "time state lanes"]
 Rows = Float[Array, "rows response"]
 StateWeights = Float[Array, "rows state"]
 """The weight of each row in each state."""
-Law = Any
+Distribution = Any
 """A frozen SciPy distribution, or anything with its `mean`, `var`, `cdf`, `sf` and `ppf`."""
 
 
@@ -110,7 +110,7 @@ class Emission(eqx.Module):
         """Draw one observation for each state."""
         raise NotImplementedError(f"{type(self).__name__} needs a `sample` method for simulation")
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         """Return one response's frozen SciPy distribution, with states on the last axis.
 
         Each covariate is an array that ends in an axis of size 1, to broadcast against the states.

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.emissions import _samplers
-from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._base import Covariates, Distribution, Rows, StateWeights, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
@@ -47,7 +47,7 @@ class Beta(Columnwise):
         limits = jnp.finfo(a.dtype)  # The support excludes 0 and 1, to which a draw may round.
         return jnp.clip(jax.nn.sigmoid(a - b), limits.tiny, 1 - limits.epsneg)
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         mean, concentration = self._of_response(column, "mean", "concentration")
         return scipy.stats.beta(mean * concentration, (1 - mean) * concentration)
 

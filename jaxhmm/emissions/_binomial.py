@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm._tracing import Alike
 from jaxhmm.emissions import _samplers
-from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._base import Covariates, Distribution, Rows, StateWeights, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
@@ -58,7 +58,7 @@ class Binomial(Columnwise):
         p = jnp.asarray(as_matrix(self.probability))
         return _samplers.binomial(key, self._trials(covariates), p)
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         return scipy.stats.binom(
             np.asarray(self._trials(covariates)), *self._of_response(column, "probability")
         )

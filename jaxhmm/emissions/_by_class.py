@@ -14,9 +14,9 @@ from jaxhmm.data import Tile
 from jaxhmm.emissions._base import (
     ByState,
     Covariates,
+    Distribution,
     Emission,
     Family,
-    Law,
     Rows,
     StateWeights,
     Traits,
@@ -70,7 +70,7 @@ class ByClass(Family):
         draws = jnp.stack([member.sample(key, covariates) for member in self._members])
         return draws[jnp.asarray(covariates[CLASS]).astype(int)]
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         return _LawByClass(
             covariates[CLASS], [e.marginal(column, covariates) for e in self._members]
         )
@@ -84,13 +84,13 @@ class ByClass(Family):
 
 @dataclass(frozen=True)
 class _LawByClass:
-    """A SciPy-like distribution that, at each position, follows the law of the class there."""
+    """A SciPy-like distribution that, at each position, follows that of the class there."""
 
     classes: Values
-    laws: list[Law]
+    distributions: list[Distribution]
 
     def __getattr__(self, name: str) -> Callable:
-        methods = [getattr(law, name) for law in self.laws]
+        methods = [getattr(distribution, name) for distribution in self.distributions]
         masks = [self.classes == c for c in range(len(methods))]
         return lambda *arguments: np.select(masks, [method(*arguments) for method in methods])
 

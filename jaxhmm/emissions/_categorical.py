@@ -19,8 +19,8 @@ from jaxhmm.emissions._base import (
     ByState,
     Columns,
     Covariates,
+    Distribution,
     Family,
-    Law,
     Rows,
     StateWeights,
     Traits,
@@ -99,7 +99,7 @@ class Categorical(Family):
         logits = self._log_tables(Tile.single(0.0, covariates))[0]
         return jax.random.categorical(key, logits, 1).astype(logits.dtype)
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         shares = self.probabilities
         if isinstance(self._table, Logit):
             x = np.stack(np.broadcast_arrays(1, *(covariates[t] for t in self.covariates)), -1)

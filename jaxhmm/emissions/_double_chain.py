@@ -19,8 +19,8 @@ from jaxhmm.emissions._base import (
     ByState,
     Columns,
     Covariates,
+    Distribution,
     Family,
-    Law,
     Rows,
     StateWeights,
     Traits,
@@ -99,7 +99,7 @@ class DoubleChain(Family):
         logits = jnp.log(self._next_probabilities(covariates))
         return jax.random.categorical(key, logits)[:, None].astype(logits.dtype)
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         # This makes the distribution NaN wherever an earlier response is missing.
         zero_or_nan = 0 * sum(covariates[earlier_response(n + 1)] for n in range(self._lags))
         shares = self._next_probabilities(covariates) + np.asarray(zero_or_nan)[..., None]

@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.emissions import _samplers
-from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._base import Covariates, Distribution, Rows, StateWeights, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
@@ -31,7 +31,7 @@ class Gamma(Columnwise):
         draws = jnp.exp(log_draws + jnp.log(as_matrix(self.scale)))
         return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny)  # The support excludes 0.
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         shape, scale = self._of_response(column, "shape", "scale")
         return scipy.stats.gamma(shape, scale=scale)
 

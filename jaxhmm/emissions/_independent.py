@@ -15,9 +15,9 @@ from jaxhmm.data import Tile
 from jaxhmm.emissions._base import (
     ByState,
     Covariates,
+    Distribution,
     Emission,
     Family,
-    Law,
     Rows,
     StateWeights,
     Traits,
@@ -80,7 +80,7 @@ class Independent(Family):
             1,
         )
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         return self._items[column].marginal(0, self._covariates_for(column, covariates))
 
     def initial_guess(self, y: Rows, weights: StateWeights) -> Self | None:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm._tracing import namespace
-from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._base import Covariates, Distribution, Rows, StateWeights, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
@@ -43,7 +43,7 @@ class LogNormal(Columnwise):
         noise = jax.random.normal(key, self._sizes, jnp.asarray(self.mean).dtype)
         return jnp.exp(as_matrix(self.mean) + as_matrix(self.scale) * noise)
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         mean, scale = self._of_response(column, "mean", "scale")
         return scipy.stats.lognorm(scale, scale=np.exp(mean))
 

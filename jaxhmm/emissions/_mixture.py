@@ -7,7 +7,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from jaxhmm._tracing import Values
-from jaxhmm.emissions._base import Law
+from jaxhmm.emissions._base import Distribution
 
 _BISECTIONS = 200
 
@@ -17,7 +17,7 @@ class Mixture:
     """A mixture whose components run along the last `rank` axes of `weights` and of `parts`."""
 
     weights: Values
-    parts: Law
+    parts: Distribution
     rank: int = 1
 
     @property
@@ -85,19 +85,19 @@ class Mixture:
         return self._nan_if_impossible(high)
 
 
-def _log_tail(law: Law, y: np.ndarray, side: int) -> np.ndarray:
+def _log_tail(distribution: Distribution, y: np.ndarray, side: int) -> np.ndarray:
     """Return a component's log tail probability, approximated where SciPy's underflows."""
-    if isinstance(law, Mixture):
-        return law.log_tail(y, side)
-    logs = np.log(law.sf(y) if side > 0 else law.cdf(y))
-    if not (underflows := logs < -700).any() or not hasattr(law, "dist"):
+    if isinstance(distribution, Mixture):
+        return distribution.log_tail(y, side)
+    logs = np.log(distribution.sf(y) if side > 0 else distribution.cdf(y))
+    if not (underflows := logs < -700).any() or not hasattr(distribution, "dist"):
         return logs
     # This far out, the log-density falls almost linearly, so the tail is a geometric series.
-    if hasattr(law.dist, "pmf"):
-        first, second = (law.logpmf(np.floor(y) + (side > 0) + side * n) for n in (0, 1))
+    if hasattr(distribution.dist, "pmf"):
+        first, second = (distribution.logpmf(np.floor(y) + (side > 0) + side * n) for n in (0, 1))
         approximation = first - np.log(-np.expm1(second - first))
     else:
-        step = 1e-4 * np.minimum(law.std(), abs(y - law.support()[side > 0]))
-        first, second = law.logpdf(y), law.logpdf(y + side * step)
+        step = 1e-4 * np.minimum(distribution.std(), abs(y - distribution.support()[side > 0]))
+        first, second = distribution.logpdf(y), distribution.logpdf(y + side * step)
         approximation = first - np.log((first - second) / step)
     return np.where(underflows & np.isfinite(approximation), approximation, logs)

@@ -20,8 +20,8 @@ from jaxhmm.emissions._base import (
     ByState,
     Columns,
     Covariates,
+    Distribution,
     Family,
-    Law,
     Rows,
     StateWeights,
     Traits,
@@ -82,7 +82,7 @@ class MultivariateNormal(Family):
         noise = jax.random.normal(key, self._sizes, jnp.asarray(self.mean).dtype)
         return self.mean + (self._per_state(self._covariance.cholesky) * noise[:, None]).sum(-1)
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         variance = self.covariance[..., column, column]
         variance = variance[..., None] if self._is_tied else variance
         return scipy.stats.norm(self.mean[..., column], np.sqrt(variance))

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.emissions import _samplers
-from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._base import Covariates, Distribution, Rows, StateWeights, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
@@ -38,7 +38,7 @@ class NegativeBinomial(Columnwise):
         rate = jnp.exp(_samplers.log_gamma(first, size)) * as_matrix(self.mean) / size
         return _samplers.poisson(second, rate)
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         mean, size = self._of_response(column, "mean", "size")
         return scipy.stats.nbinom(size, size / (size + mean))
 

@@ -18,8 +18,8 @@ from jaxhmm.emissions._base import (
     ByState,
     Columns,
     Covariates,
+    Distribution,
     Emission,
-    Law,
     Rows,
     StateWeights,
     Traits,
@@ -135,7 +135,7 @@ class Normal(Columnwise):
         noise = jax.random.normal(key, self._sizes, jnp.asarray(self.mean).dtype)
         return noise * as_matrix(self.scale) + self._location(covariates, as_matrix)
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         mean, scale = self._of_response(column, "mean", "scale")
         return scipy.stats.norm(
             mean + _regression.effect_on(column, self._slopes, covariates), scale

@@ -17,8 +17,8 @@ from jaxhmm.emissions._base import (
     ByState,
     Columns,
     Covariates,
+    Distribution,
     Family,
-    Law,
     Rows,
     StateWeights,
     Traits,
@@ -64,7 +64,7 @@ class NormalMixture(Family):
             1,
         )
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         return Mixture(self.weights, scipy.stats.norm(self.mean, self.scale))
 
     @classmethod

@@ -14,7 +14,15 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from jaxhmm._tracing import namespace
 from jaxhmm.data import Tile
 from jaxhmm.emissions import _fields, _products, _regression, _samplers
-from jaxhmm.emissions._base import ByState, Columns, Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._base import (
+    ByState,
+    Columns,
+    Covariates,
+    Distribution,
+    Rows,
+    StateWeights,
+    Traits,
+)
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
@@ -104,7 +112,7 @@ class Poisson(Columnwise):
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         return _samplers.poisson(key, jnp.exp(self._log_mean(covariates, as_matrix)))
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         rate = self.declared_parameter("rate")
         log_rate = rate.log if RESPONSE not in rate.axes else rate.log[..., column]
         effect = _regression.effect_on(column, self._slopes, covariates)

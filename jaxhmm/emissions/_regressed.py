@@ -16,8 +16,8 @@ from jaxhmm.data import Tile
 from jaxhmm.emissions._base import (
     ByState,
     Covariates,
+    Distribution,
     Emission,
-    Law,
     Rows,
     StateWeights,
     Traits,
@@ -135,7 +135,7 @@ class Regressed(Wrapper):
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:
         return self._at_covariates(covariates).sample(key, covariates)
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         return self._at_covariates(covariates).marginal(column, covariates)
 
     def state_levels(self, covariates: Covariates) -> Values:

@@ -7,10 +7,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxhmm.emissions._base import Covariates, Emission, Law
+from jaxhmm.emissions._base import Covariates, Distribution, Emission
 
 
-def stacked_marginal(stack: Emission, column: int, covariates: Covariates, shape: tuple) -> Law:
+def stacked_marginal(
+    stack: Emission, column: int, covariates: Covariates, shape: tuple
+) -> Distribution:
     """Return one response's distribution under every family of a stack.
 
     The distribution broadcasts to `shape`, which has the stack's axis, two further axes, and
@@ -22,29 +24,31 @@ def stacked_marginal(stack: Emission, column: int, covariates: Covariates, shape
 
     if indexed(0).describe().stackable:
         return indexed(np.s_[:, None, None]).marginal(column, covariates)
-    laws = [
+    distributions = [
         indexed(i).marginal(column, {name: x[i] for name, x in covariates.items()})
         for i in range(shape[0])
     ]
-    return _LoopedLaws(laws, shape)
+    return _LoopedDistributions(distributions, shape)
 
 
 @dataclass(frozen=True)
-class _LoopedLaws:
-    """A SciPy-like distribution that loops over the laws of families that are not `stackable`."""
+class _LoopedDistributions:
+    """A SciPy-like distribution that loops over those of families that are not `stackable`."""
 
-    laws: list[Law]
+    distributions: list[Distribution]
     shape: tuple[int, ...]
 
     def __getattr__(self, name: str) -> Callable:
-        getattr(self.laws[0], name)  # Raise AttributeError if the laws lack this method.
+        getattr(
+            self.distributions[0], name
+        )  # Raise AttributeError if the distributions lack this method.
 
         def call(*arguments: np.ndarray) -> np.ndarray:
             shape = np.broadcast_shapes(self.shape, *map(np.shape, arguments))
             own = [np.moveaxis(np.broadcast_to(x, shape), -4, 0) for x in arguments]
             result = np.empty(shape)
-            for i, law in enumerate(self.laws):
-                result[..., i, :, :, :] = getattr(law, name)(*(x[i] for x in own))
+            for i, distribution in enumerate(self.distributions):
+                result[..., i, :, :, :] = getattr(distribution, name)(*(x[i] for x in own))
             return result
 
         return call

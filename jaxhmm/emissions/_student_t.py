@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm.emissions import _samplers
-from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights
+from jaxhmm.emissions._base import Covariates, Distribution, Rows, StateWeights
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
@@ -39,7 +39,7 @@ class StudentT(Columnwise):
         noise = jax.random.normal(first, self._sizes, shape.dtype) * jnp.exp(log_variance / 2)
         return noise * as_matrix(self.scale) + as_matrix(self.mean)
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         return scipy.stats.t(*self._of_response(column, "df", "mean", "scale"))
 
     def initial_guess(self, y: Rows, weights: StateWeights) -> Self:

@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxhmm.data import Tile
 from jaxhmm.emissions import _products
-from jaxhmm.emissions._base import ByState, Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._base import ByState, Covariates, Distribution, Rows, StateWeights, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
@@ -40,7 +40,7 @@ class Volatility(Columnwise):
             self.scale
         )
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         return scipy.stats.norm(0, *self._of_response(column, "scale"))
 
     def initial_guess(self, y: Rows, weights: StateWeights) -> Self:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import i0e
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._base import Covariates, Distribution, Rows, StateWeights, Traits
 from jaxhmm.emissions._circle import Circular, mean_direction, wrap_angle
 from jaxhmm.emissions._columnwise import Columnwise, Items, as_matrix, with_lane_axis
 from jaxhmm.parameters import Angle, Declared, Positive, Values
@@ -33,7 +33,7 @@ class VonMises(Columnwise):
             as_matrix(self.mean) + _sample_centred(key, jnp.asarray(as_matrix(self.concentration)))
         )
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         mean, kappa = self._of_response(column, "mean", "concentration")
         length = scipy.special.i1e(kappa) / scipy.special.i0e(kappa)
         return Circular(mean, length, scipy.stats.vonmises(kappa).cdf)

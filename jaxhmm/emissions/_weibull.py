@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxhmm._tracing import namespace
-from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._base import Covariates, Distribution, Rows, StateWeights, Traits
 from jaxhmm.emissions._columnwise import (
     Columnwise,
     Items,
@@ -42,7 +42,7 @@ class Weibull(Columnwise):
         waits = jax.random.exponential(key, self._sizes, jnp.asarray(self.scale).dtype)
         return waits ** (1 / as_matrix(self.shape)) * as_matrix(self.scale)
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         shape, scale = self._of_response(column, "shape", "scale")
         return scipy.stats.weibull_min(shape, scale=scale)
 

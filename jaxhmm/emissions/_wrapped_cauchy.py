@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxhmm.emissions._base import Covariates, Law, Rows, StateWeights, Traits
+from jaxhmm.emissions._base import Covariates, Distribution, Rows, StateWeights, Traits
 from jaxhmm.emissions._circle import Circular, mean_direction, wrap_angle
 from jaxhmm.emissions._columnwise import Columnwise, Items, as_matrix, with_lane_axis
 from jaxhmm.parameters import Angle, Declared, Probability, Values
@@ -36,7 +36,7 @@ class WrappedCauchy(Columnwise):
             as_matrix(self.mean) - jnp.log(rho) * jax.random.cauchy(key, rho.shape, rho.dtype)
         )
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         mean, rho = self._of_response(column, "mean", "concentration")
         return Circular(
             mean, rho, lambda x: 0.5 + np.arctan((1 + rho) / (1 - rho) * np.tan(x / 2)) / np.pi

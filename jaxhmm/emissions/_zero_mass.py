@@ -15,8 +15,8 @@ from jaxhmm.data import Tile
 from jaxhmm.emissions._base import (
     ByState,
     Covariates,
+    Distribution,
     Emission,
-    Law,
     Rows,
     StateWeights,
     Traits,
@@ -100,7 +100,7 @@ class ZeroMass(Wrapper):
         is_zero = jax.random.bernoulli(first, self.zero_mass)[:, None]
         return jnp.where(is_zero, 0, self._base.sample(second, covariates))
 
-    def marginal(self, column: int, covariates: Covariates) -> Law:
+    def marginal(self, column: int, covariates: Covariates) -> Distribution:
         return _WithZeros(self.zero_mass, self._base.marginal(column, covariates))
 
     def state_levels(self, covariates: Covariates) -> Values:
@@ -117,25 +117,27 @@ class ZeroMass(Wrapper):
 
 @dataclass(frozen=True)
 class _WithZeros:
-    """A SciPy-like distribution that is 0 with probability `mass`, and otherwise follows `law`."""
+    """A SciPy-like distribution that is 0 with probability `mass`, or else `distribution`."""
 
     mass: Values
-    law: Law
+    distribution: Distribution
 
     def mean(self) -> np.ndarray:
-        return (1 - self.mass) * self.law.mean()
+        return (1 - self.mass) * self.distribution.mean()
 
     def var(self) -> np.ndarray:
-        return (1 - self.mass) * (self.law.var() + self.mass * self.law.mean() ** 2)
+        return (1 - self.mass) * (
+            self.distribution.var() + self.mass * self.distribution.mean() ** 2
+        )
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
-        return self.mass * (y >= 0) + (1 - self.mass) * self.law.cdf(y)
+        return self.mass * (y >= 0) + (1 - self.mass) * self.distribution.cdf(y)
 
     def sf(self, y: np.ndarray) -> np.ndarray:
-        return self.mass * (y < 0) + (1 - self.mass) * self.law.sf(y)
+        return self.mass * (y < 0) + (1 - self.mass) * self.distribution.sf(y)
 
     def ppf(self, level: np.ndarray) -> np.ndarray:
         above = level > self.mass
         return np.where(
-            above, self.law.ppf((level - self.mass) / np.where(above, 1 - self.mass, 1)), 0
+            above, self.distribution.ppf((level - self.mass) / np.where(above, 1 - self.mass, 1)), 0
         )

@@ -3,8 +3,8 @@
 Every function is pure, follows the dtype of its inputs, and works under `jit`, `vmap`, `grad`,
 `jvp`, `hessian` and `shard_map`. States count from 0. They share these arguments:
 
-- `log_initial`, `(k,)*h`: the joint law of the first h states, oldest first. Its rank is the
-  order, so it is the scalar 0.0 for h = 0.
+- `log_initial`, `(k,)*h`: the joint distribution of the first h states, oldest first. Its rank is
+  the order, so it is the scalar 0.0 for h = 0.
 - `log_transition`, `(k,)*(h+1)` or `(T,) + (k,)*(h+1)`: oldest state first, new state last.
   Row t governs the state at time t; the first h rows are unused.
 - `log_emissions`, `(T, k)`: a row of zeros is a missing observation. For a density that depends on

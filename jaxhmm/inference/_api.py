@@ -25,9 +25,9 @@ _log_likelihood = jax.jit(_recursions.log_likelihood, static_argnums=0)
 _expectations = jax.jit(_recursions.expectations, static_argnums=0)
 _conditionals = jax.jit(_recursions.conditionals, static_argnums=0)
 filter_windows = jax.jit(_recursions.filtered, static_argnums=0, static_argnames="rank")
-"""Returns the filtered and predicted joint laws of the last `rank` states at each time.
+"""Returns the filtered and predicted joint distributions of the last `rank` states at each time.
 
-The second result is the log of the filtered law of the last h states at the end of the sequence.
+The second result is the filtered log distribution of the last h states at the sequence's end.
 """
 _fold_emissions = jax.jit(fold_emissions)
 
@@ -156,7 +156,7 @@ def filter(
     length: ArrayLike | None = None,
     recursion: str | Plan = "auto",
 ) -> Filtered:
-    """Return the law of each state given the data up to its time, and given those before it."""
+    """Return each state's distribution given the data up to its time, and given those before."""
     plan = Plan.of(recursion)
     problem = prepare(log_initial, log_transition, log_emissions, length, plan)
     result, _ = filter_windows(plan, problem, rank=1)
@@ -244,7 +244,7 @@ def predict(
     length: ArrayLike | None = None,
     recursion: str | Plan = "auto",
 ) -> Array:
-    """Return the law of each of the next `steps` states, with shape `(steps, k)`.
+    """Return the distribution of each of the next `steps` states, with shape `(steps, k)`.
 
     These are the mixture weights of the future observations. By default the forecast averages over
     the posterior of the last h states. `plug_in=True` takes their local decoding as known, as the
@@ -265,7 +265,7 @@ def predict(
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def predict_windows(plan: Plan, steps: int, plug_in: bool, rank: int, problem: Problem) -> Array:
-    """Return the joint law of the last `rank` states at each of `steps` times after `length`."""
+    """Return the joint distribution of the last `rank` states at the next `steps` times."""
     (rows, *_, states), length = problem.log_emissions.shape, problem.length
     times = jnp.expand_dims(jnp.arange(rows), range(1, problem.log_emissions.ndim))
 

@@ -1,4 +1,4 @@
-"""The filter (forward algorithm) in log space: each state's law given the data up to its time."""
+"""The filter (forward algorithm) in log space: each state given the data up to its time."""
 
 from functools import partial
 from typing import NamedTuple
@@ -16,15 +16,15 @@ class Filtered(NamedTuple):
 
     log_likelihood: Array
     marginals: Array
-    """(T, k): the law of each state given the data up to and including its time."""
+    """(T, k): the distribution of each state given the data up to and including its time."""
     predicted: Array
-    """(T, k): the law of each state given the data before its time."""
+    """(T, k): the distribution of each state given the data before its time."""
 
 
 def filter_step(log_window: Array, log_move: Array, log_emission: Array) -> tuple[Array, Filtered]:
     """Update the filter with one observation.
 
-    `log_window` is the log of the filtered law of the last h states. The results are its next
+    `log_window` is the filtered log distribution of the last h states. The results are its next
     value, and a `Filtered` for this one time.
     """
     prior, joint = _prior_and_joint(log_window, log_move, log_emission)
@@ -49,7 +49,7 @@ def _without_oldest(log_weights: Array) -> Array:
 
 
 def _filtered_and_predicted(joint: Array, prior: Array, rank: int) -> Array:
-    """Return the filtered and the predicted law of the last `rank` states.
+    """Return the filtered and the predicted distribution of the last `rank` states.
 
     They are stacked in one array, so that fewer kernels are compiled.
     """
@@ -58,9 +58,9 @@ def _filtered_and_predicted(joint: Array, prior: Array, rank: int) -> Array:
 
 
 def run(steps: Steps, span: int, rank: int = 1) -> tuple[Filtered, Array]:
-    """Return the filtered and predicted joint laws of the last `rank` states at each time.
+    """Return the filtered and predicted joint distributions of the last `rank` states at each time.
 
-    The second result is the log of the filtered law of the last h states at the end of the
+    The second result is the log of the filtered distribution of the last h states at the end of the
     sequence.
     """
 
@@ -82,9 +82,13 @@ def run(steps: Steps, span: int, rank: int = 1) -> tuple[Filtered, Array]:
 
     start = log(steps.start())
     transfer_rule = partial(TransferRule.linear, LOG, advance, start)
-    last, (shifts, laws) = scan_in_spans(step, start, (steps.times, None), span, transfer_rule)
+    last, (shifts, distributions) = scan_in_spans(
+        step, start, (steps.times, None), span, transfer_rule
+    )
     total = logsumexp(last)
-    # With no data, the likelihood is the total weight of the initial law.
+    # With no data, the likelihood is the total weight of the initial distribution.
     unseen = logsumexp(steps.lambdas[(0,) * (steps.order + 1)]) if steps.order else 0
     log_likelihood = jnp.where(steps.length > 0, sum_rows(shifts) + total, unseen) + steps.offset
-    return Filtered(log_likelihood, laws[:, 0], laws[:, 1]), last - neginf_to_zero(total)
+    return Filtered(
+        log_likelihood, distributions[:, 0], distributions[:, 1]
+    ), last - neginf_to_zero(total)

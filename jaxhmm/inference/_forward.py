@@ -48,7 +48,7 @@ def _propagate(
 ) -> tuple[Array, Array, Array]:
     """Move `window`, the posterior of the h states before the rows, through them.
 
-    The results are the marginals, the law of the first h states and the expected transition counts.
+    The results are the marginals, the posterior of the first h states and the transition counts.
     """
     order = steps.order
 

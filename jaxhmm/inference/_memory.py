@@ -10,7 +10,7 @@ from jaxhmm.inference._problem import Problem, prepare
 
 
 def fold_emissions(problem: Problem) -> Problem:
-    """Move emissions that depend on earlier states into the initial law and the transitions.
+    """Move emissions that depend on earlier states into the initial and transition tables.
 
     Every path keeps its likelihood. Each row's largest entry stays behind as the emission of every
     state, so that a huge density does not round away the digits of the transitions. A problem whose
@@ -36,7 +36,7 @@ def fold_emissions(problem: Problem) -> Problem:
 def raise_order(
     initial: Float[Array, "*history #lanes"], moves: Float[Array, "..."], order: int
 ) -> tuple[Array, Array]:
-    """Rewrite a chain's log initial law and log transitions as the same chain of higher `order`.
+    """Rewrite a chain's log initial and transition tables as the same chain of higher `order`.
 
     Both arrays end in an axis of lanes. A chain that already has at least that order is unchanged.
     """

@@ -45,8 +45,8 @@ def sample(plan: Plan, problem: Problem, conditionals: Array | None, gumbel: Arr
     def scores(t: Array, history: Array) -> Array:
         if conditionals is None:
             return steps.log_move(t).reshape(-1, states)[history] + clipped_row(gumbel, t)
-        law = conditionals.reshape(rows, -1, states).at[t, history].get(mode="clip")
-        return log(law) + clipped_row(gumbel, t)
+        distribution = conditionals.reshape(rows, -1, states).at[t, history].get(mode="clip")
+        return log(distribution) + clipped_row(gumbel, t)
 
     path = walk(steps, span_length(plan, rows, states, steps.order), scores) % states
     return jnp.where(steps.times < steps.length, path, -1)

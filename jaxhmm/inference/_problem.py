@@ -44,9 +44,9 @@ class Posterior(NamedTuple):
 
     log_likelihood: Array
     marginals: Array
-    """(T, k): the law of each state given all the data."""
+    """(T, k): the distribution of each state given all the data."""
     initial: Array
-    """(k,)*h: the joint law of the first h states given all the data."""
+    """(k,)*h: the joint distribution of the first h states given all the data."""
     transition_counts: Array
     """The expected number of each transition, in the shape of `log_transition`."""
 

@@ -169,8 +169,10 @@ def _filtered_in_log_space(plan: Plan, problem: Problem, rank: int) -> tuple[Fil
 
 
 def _filtered_like(problem: Problem, rank: int) -> tuple[Filtered, ShapeDtypeStruct]:
-    laws = _result_like(problem, rank, timed=True)
-    return Filtered(_result_like(problem, 0), laws, laws), _result_like(problem, problem.order)
+    distributions = _result_like(problem, rank, timed=True)
+    return Filtered(_result_like(problem, 0), distributions, distributions), _result_like(
+        problem, problem.order
+    )
 
 
 def _filtered_jvp(plan: Plan, copies: int, primals: tuple, tangents: tuple, rank: int) -> tuple:

@@ -84,7 +84,7 @@ MAX = LOG._replace(product=lambda message, matrix: max_leading(message[:, None] 
 PROBABILITY = Semiring(
     _eye, lambda message, matrix: sum_leading(message[:, None] * matrix), lambda x, axes: x
 )
-"""Plain sums of products, for laws and stochastic matrices, which need no rescaling."""
+"""Plain sums of products, for distributions and stochastic matrices, which need no rescaling."""
 LOOKUP = Join(
     lambda history, ends: jnp.take_along_axis(ends, history[None], 0, mode="clip")[0],
     lambda first, second: jnp.take_along_axis(second, first, 0, mode="clip"),

@@ -18,8 +18,7 @@ class Steps(NamedTuple):
     """One sequence in the form that the log-space recursions read, a time step at a time."""
 
     lambdas: Array
-    """The initial law as h tables: the log law of each state before time h, given earlier ones.
-    """
+    """The initial distribution as h log tables, each for one state given the earlier ones."""
     log_transition: Array
     log_emissions: Array
     """The log emissions, less each row's largest entry.
@@ -64,7 +63,7 @@ class Steps(NamedTuple):
         return jnp.zeros_like(self.log_emissions, shape=(self.log_emissions.shape[1],) * rank)
 
     def start(self) -> Array:
-        """Return a law for the h states before the start. Any will do, so all are in state 0."""
+        """Put the h states before the start in state 0. Any distribution of them would do."""
         return self.zeros(self.order).at[(0,) * self.order].set(1)
 
     def is_live(self, t: Array) -> Array:
@@ -94,7 +93,7 @@ def clipped_row(array: Array, t: Array) -> Array:
 
 
 def _initial_conditionals(log_initial: Array, states: int) -> Array:
-    """Split the joint law of the first h states into the paper's conditional tables."""
+    """Split the joint distribution of the first h states into the paper's conditional tables."""
     shape = (states,) * (log_initial.ndim + 1)
     tables, joint = [], log_initial
     while joint.ndim:

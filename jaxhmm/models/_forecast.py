@@ -42,11 +42,11 @@ class Forecast(eqx.Module):
 
     @property
     def mean(self) -> np.ndarray:
-        return self._each(lambda law, _: law.mean())
+        return self._each(lambda distribution, _: distribution.mean())
 
     @property
     def variance(self) -> np.ndarray:
-        return self._each(lambda law, _: law.var())
+        return self._each(lambda distribution, _: distribution.var())
 
     def quantile(self, level: Any) -> np.ndarray:
         """Return the quantile at `level`. An array of levels adds a first axis."""
@@ -54,7 +54,7 @@ class Forecast(eqx.Module):
         if not ((level > 0) & (level < 1)).all():
             raise ValueError(f"a quantile's level must lie strictly between 0 and 1, not {level}")
         level = level.reshape(level.shape + (1,) * (self._weights.ndim - 2))
-        return self._each(lambda law, _: law.ppf(level))
+        return self._each(lambda distribution, _: distribution.ppf(level))
 
     def value_at_risk(self, level: float = 0.01) -> np.ndarray:
         """Return the loss that is exceeded with probability `level`, as a positive number."""
@@ -63,7 +63,7 @@ class Forecast(eqx.Module):
     def cdf(self, y: Any) -> np.ndarray:
         """Return the marginal probability P(Y <= y) of each response."""
         y = self._observations(y)
-        return self._each(lambda law, j: law.cdf(y[..., j]))
+        return self._each(lambda distribution, j: distribution.cdf(y[..., j]))
 
     def density(self, y: Any) -> np.ndarray:
         """Return the joint density or probability of `y`, which is broadcast against the steps."""
@@ -96,15 +96,18 @@ class Forecast(eqx.Module):
             index = pd.MultiIndex.from_product([units, index])
         columns = {f"state_{i}": states[..., i] for i in range(states.shape[-1])}
         for j, name in enumerate(response_labels(self._model)):
-            law, labels = (
+            distribution, labels = (
                 predictive_distribution(self, j),
                 self._model.emission.describe().categories.get(j, ()),
             )
             if is_text(labels):
-                summaries = {f"P({c})": law.cdf(i) - law.cdf(i - 1) for i, c in enumerate(labels)}
+                summaries = {
+                    f"P({c})": distribution.cdf(i) - distribution.cdf(i - 1)
+                    for i, c in enumerate(labels)
+                }
             else:
-                summaries = {"mean": law.mean(), "variance": law.var()}
-                summaries |= {f"q{level:g}": law.ppf(level) for level in quantiles}
+                summaries = {"mean": distribution.mean(), "variance": distribution.var()}
+                summaries |= {f"q{level:g}": distribution.ppf(level) for level in quantiles}
             columns |= {
                 f"{name}_{key}" if self._width > 1 else key: v for key, v in summaries.items()
             }

@@ -66,13 +66,15 @@ def _mean_cumulative(forecast: Forecast, column: int, weights: np.ndarray) -> Cu
         return part[rows] if getattr(part, "shape", ())[:1] == (size,) else part
 
     sample = jax.tree.map(taken, forecast, is_leaf=lambda part: isinstance(part, HMM))
-    law = predictive_distribution(sample, column)
-    parts = law.weights * counts[:, None, None]
+    distribution = predictive_distribution(sample, column)
+    parts = distribution.weights * counts[:, None, None]
     # The sampled rows give the shape of each state's distribution. All rows give the state's share.
     parts = parts * shares / np.maximum(parts.sum((0, 1)), np.finfo(float).tiny)
 
     def at(y: float) -> np.ndarray:
-        return (parts * np.where(parts > 0, law.parts.cdf(np.full((1, 1, 1), y)), 0)).sum((0, 1))
+        return (parts * np.where(parts > 0, distribution.parts.cdf(np.full((1, 1, 1), y)), 0)).sum(
+            (0, 1)
+        )
 
     return lambda points: np.array([at(y) for y in points]).T
 

@@ -91,7 +91,9 @@ def forecast(
     responses = _rows_of_unit(responses_of(fit, data), data, unit)
     past = _style.column(responses, response).tail(history)
     j, position = responses.columns.get_loc(past.name), _unit_position(data, unit)
-    law = predictive_distribution(fit.forecast(steps, covariates, data=data, plug_in=plug_in), j)
+    distribution = predictive_distribution(
+        fit.forecast(steps, covariates, data=data, plug_in=plug_in), j
+    )
 
     def of_unit(function: Callable, points: Iterable[float]) -> np.ndarray:
         return np.array([function(point).reshape(-1, steps)[position] for point in points])
@@ -99,11 +101,11 @@ def forecast(
     ax, x = _style.axes(ax), np.arange(1.0, steps + 1)
     if isinstance(past.dtype, pd.CategoricalDtype):
         past = past.cat.set_categories(fit.model.emission.describe().categories[j])
-        chances = np.diff(of_unit(law.cdf, range(-1, len(past.cat.categories))), axis=0)
+        chances = np.diff(of_unit(distribution.cdf, range(-1, len(past.cat.categories))), axis=0)
         when, which = np.meshgrid(x, range(len(chances)))
         ax.scatter(when, which, s=200 * chances, color=ACCENT, label="probability, by area")
     else:
-        _draw_fan(ax, x, of_unit(law.ppf, np.array(_LEVELS)))
+        _draw_fan(ax, x, of_unit(distribution.ppf, np.array(_LEVELS)))
     _draw_series(ax, np.arange(1 - len(past), 1), past)
     ax.set_xlabel("steps after the last observation")
     ax.locator_params("x", integer=True)

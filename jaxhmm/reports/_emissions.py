@@ -13,8 +13,8 @@ from jaxhmm.reports._words import number, percent
 from jaxhmm.results import Fit
 
 DENSITIES_NOTE = (
-    "Grey is the data. Each state's law is scaled by its share, so together they should follow "
-    "the grey."
+    "Grey is the data. Each state's distribution is scaled by its share, so together they should "
+    "follow the grey."
 )
 """The note on how to read a plot of the densities."""
 _MOST_STATES, _MOST_RESPONSES, _MOST_DRAWN = 12, 100, 8
@@ -46,7 +46,10 @@ def section(fit: Fit) -> Content:
     names = responses.columns[responses.notna().any()]
     yield _pictures.gallery(
         [
-            (partial(plots.densities, fit, data, response=name), f"The states' laws of {name}")
+            (
+                partial(plots.densities, fit, data, response=name),
+                f"The states' distributions of {name}",
+            )
             for name in names[:_MOST_DRAWN]
         ]
     )

@@ -90,7 +90,7 @@ def _describe_chain(model: HMM) -> list[str]:
     elif has_transition_covariates(chain):
         found.append(f"The transitions depend on {_list_terms(model, transitions_of(chain))}.")
     if initial_of(chain) is None:
-        found.append("The chain starts from its long-run law.")
+        found.append("The chain starts from its long-run distribution.")
     elif terms := _list_terms(model, initial_of(chain)):
         found.append(f"Where the chain starts depends on {terms}.")
     return found
@@ -101,7 +101,7 @@ def _describe_dependence(chain: AnyChain) -> str:
     if getattr(chain, "rates", None) is not None:
         return "The state can change at any moment between occasions, at rates in continuous time."
     if getattr(chain, "dwell", None) is not None:
-        return "The length of a stay has a law of its own in each state (a semi-Markov chain)."
+        return "Each state has its own distribution of the length of a stay (a semi-Markov chain)."
     if chain.order == 0:
         return "Each occasion's state is drawn afresh, whatever came before (order 0)."
     before = "the one" if chain.order == 1 else f"the {chain.order}"
@@ -122,11 +122,11 @@ def _describe_emission(model: HMM) -> list[str]:
         groups[
             _describe_family(emission[name] if isinstance(emission, Independent) else emission)
         ] += [name]
-    laws = [
+    distributions = [
         f"{listed(own)} {'is' if len(own) == 1 else 'are'} {family}"
         for family, own in groups.items()
     ]
-    found = [f"Given the state, {'; '.join(laws)}."]
+    found = [f"Given the state, {'; '.join(distributions)}."]
     if isinstance(emission, Independent) and len(names) > 1:
         found.append("Within a state the responses are independent of each other.")
     if terms := list(dict.fromkeys(emission.describe().covariates)):

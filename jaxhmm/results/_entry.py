@@ -93,9 +93,10 @@ def join_to_fitted(
     is_doubtful = is_doubtful and not (carries | _begins_like_fitted(model, fitted, data)).all()
     if is_doubtful and _estimates_initial_distribution(model):
         warn(
-            "the initial law was estimated from one series, and says little about data that begin "
-            'elsewhere; pass begin="continue" if these follow the fitted data, begin="stationary" '
-            'if they are another series, or begin="initial" to keep that law (--begin)'
+            "the initial distribution was estimated from one series, and says little about data "
+            'that begin elsewhere; pass begin="continue" if these follow the fitted data, '
+            'begin="stationary" if they are another series, or begin="initial" to keep that '
+            "distribution (--begin)"
         )
     if fitted is None or found is None or not carries.any():
         return Entry.direct(data)

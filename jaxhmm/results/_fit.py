@@ -39,9 +39,9 @@ class Fit(Reported):
 
     All methods compute in float64.
 
-    `begin` says how the chain enters other data: by its "initial" law, by its "stationary" law, or
-    with "continue" from the end of each unit's fitted data. "auto" continues where the times show
-    that the data follow, and otherwise takes the initial law.
+    `begin` says how the chain enters other data: by its "initial" distribution, by its "stationary"
+    distribution, or with "continue" from the end of each unit's fitted data. "auto" continues where
+    the times show that the data follow, and otherwise takes the initial distribution.
     """
 
     model: HMM

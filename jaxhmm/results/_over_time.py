@@ -184,7 +184,7 @@ def residuals(model: HMM, entry: Entry, recursion: str, seed: int) -> pd.DataFra
         {},
     )
     for j, position in enumerate(response_columns(model, schema_of(data))):
-        law, values, support = (
+        distribution, values, support = (
             predictive_distribution(forecast, j),
             y[:, j],
             traits.supports.get(j, ""),
@@ -193,7 +193,11 @@ def residuals(model: HMM, entry: Entry, recursion: str, seed: int) -> pd.DataFra
             values = np.where(
                 np.isnan(values), np.nan, category_values(labels)[np.nan_to_num(values).astype(int)]
             )
-        discrete = labels or support == "count" or hasattr(getattr(law.parts, "dist", None), "pmf")
+        discrete = (
+            labels
+            or support == "count"
+            or hasattr(getattr(distribution.parts, "dist", None), "pmf")
+        )
         # Where the CDF jumps at the value, draw uniformly within the jump. A continuous CDF has no
         # jump, so there the draw changes nothing.
         has_jump = bool(discrete) | (support.endswith("zero") & (values == 0))
@@ -201,8 +205,8 @@ def residuals(model: HMM, entry: Entry, recursion: str, seed: int) -> pd.DataFra
         with np.errstate(invalid="ignore"):
             below, above = (
                 np.logaddexp(
-                    np.log(uniform) + law.log_tail(values, side),
-                    np.log1p(-uniform) + law.log_tail(just_below, side),
+                    np.log(uniform) + distribution.log_tail(values, side),
+                    np.log1p(-uniform) + distribution.log_tail(just_below, side),
                 )
                 for side in (-1, 1)
             )

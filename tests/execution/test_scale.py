@@ -260,6 +260,14 @@ def test_spans_forced_on_a_cpu_plan_within_the_memory_budget(states, rows):
     )
 
 
+@pytest.mark.parametrize("name", ["cholesky", "eigh", "inv", "qr", "svd", "matrix_norm"])
+def test_a_call_to_lapack_is_recognised_in_the_text_of_a_program(name):
+    """If JAX renames these calls, threads could deadlock and stored programs could crash."""
+    compiled = _compiling.program(lambda: getattr(jax.numpy.linalg, name))()
+    executable = compiled._executable((np.eye(3),), ahead=False)
+    assert executable.calls_lapack == (name != "matrix_norm")
+
+
 @pytest.mark.slow
 def test_threads_that_call_lapack_do_not_wait_for_each_other():
     script = """

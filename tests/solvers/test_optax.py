@@ -40,6 +40,14 @@ def test_a_step_that_depends_on_the_loss_gives_the_same_fit_at_any_scale(optimiz
         assert fit.trace[-1] + len(Y) * np.log(unit) == pytest.approx(best, abs=1e-3)
 
 
+def test_optax_still_marks_lookahead_as_the_solver_assumes():
+    """Optax has no public way to ask what an optimizer's `init` takes, so its name is read."""
+    wrapped, plain = OPTIMIZERS["lookahead"], optax.adam(0.05)
+    assert "lookahead" in wrapped.init.__qualname__ and "lookahead" not in plain.init.__qualname__
+    state = wrapped.init(optax.LookaheadParams.init_synced(np.zeros(2)))
+    assert isinstance(state, optax.LookaheadState)
+
+
 def test_one_that_needs_something_else_is_refused_by_name():
     def update(updates, state, params, *, temperature, **extras): ...
 

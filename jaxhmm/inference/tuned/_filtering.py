@@ -1,10 +1,10 @@
 """The filter without logarithms, for much data on a CPU.
 
-Each step normalises the law of the last h states. If no history is ever predicted with a weight
-under sqrt(tiny / eps), then what underflow takes from any later prediction is a rounding error. The
-same holds for the spans' transfer matrices. The very last law is returned in logarithms, so it must
-keep above that bound too. A sequence that fails these checks, as one whose chain has unreachable
-histories does, is redone in log space.
+Each step normalises the distribution of the last h states. If no history is ever predicted with a
+weight under sqrt(tiny / eps), then what underflow takes from any later prediction is a rounding
+error. The same holds for the spans' transfer matrices. The very last distribution is returned in
+logarithms, so it must keep above that bound too. A sequence that fails these checks, as one whose
+chain has unreachable histories does, is redone in log space.
 """
 
 import math
@@ -59,21 +59,21 @@ def _filter_tile(plan: Plan, sequences: Sequences) -> tuple[Filtered, Window]:
     found, ends, least = spans.in_tiles(lambda *lanes: _forward(spans, *lanes), steps, heads)
 
     total = opening.log_likelihood + sum_rows(spans.split(found.log_likelihood))
-    laws = map(spans.uncut, opening[1:], found[1:])
+    distributions = map(spans.uncut, opening[1:], found[1:])
     last, info = spans.split(ends)[-1], jnp.finfo(total.dtype)
     least = jnp.minimum(spans.split(least).min(0), last).min(range(order))
     safe = math.sqrt(spans.states ** (order + 1) * float(info.tiny) / float(info.eps))
     has_steps = length > order
     proved = ((least > safe) & jnp.isfinite(total)) | ~has_steps
-    fast = Filtered(total, *laws), jnp.where(has_steps, jnp.log(last), log_head)
+    fast = Filtered(total, *distributions), jnp.where(has_steps, jnp.log(last), log_head)
     return with_fallback(fast, proved, _in_log_space, sequences)
 
 
 def _forward(spans: Spans, steps: LaneSteps, log_head: Window) -> tuple[Filtered, Window, Window]:
-    """Filter the steps of each lane, starting from the log law `log_head` of the h states before.
+    """Filter the steps of each lane, from the log distribution `log_head` of the h states before.
 
-    The other results are the last filtered law of h states, and the smallest weight with which each
-    history was ever predicted, for the underflow check.
+    The other results are the last filtered distribution of h states, and the smallest weight with
+    which each history was ever predicted, for the underflow check.
     """
     factors, order = Factors.of(spans, steps), spans.order
     transposed = factors.transposed
@@ -88,13 +88,13 @@ def _forward(spans: Spans, steps: LaneSteps, log_head: Window) -> tuple[Filtered
         predicted, _ = normalised(prior, now.is_live)
         after, total = normalised(prior * now.emission, now.is_live)
         least = jnp.minimum(least, jnp.where(now.is_live, prior, 1))
-        laws = compute_once(
+        distributions = compute_once(
             lambda: (sum_leading(after, order - 1), sum_leading(predicted, order - 1))
         )
-        return (jnp.where(now.is_live, after, window), least), (total, *laws)
+        return (jnp.where(now.is_live, after, window), least), (total, *distributions)
 
     head, _ = normalised(exponentiate(log_head, order)[0], jnp.bool_(True))
-    (last, least), (totals, *laws) = factors.scan(step, (head, factors.ones(order)))
+    (last, least), (totals, *distributions) = factors.scan(step, (head, factors.ones(order)))
     shifts = jnp.where(factors.is_live, factors.emission_shift + factors.table_shift, 0)
     log_likelihood = sum_of_logs(totals, factors.on_cpu) + sum_rows(shifts)
-    return Filtered(log_likelihood, *laws), last, least
+    return Filtered(log_likelihood, *distributions), last, least

@@ -111,7 +111,7 @@ def in_tiles(function: Callable[..., PyTree], lanes: int, width: int, *arguments
 
 
 def log_head(sequences: Sequences) -> tuple[Window, Float[Array, " lanes"]]:
-    """Return the log weight of the first h states: their initial law times their emissions.
+    """Return the log weight of the first h states: their probability times their emissions.
 
     Each row of emissions is shifted to a maximum of 0. The second result is the sum of the shifts.
     """

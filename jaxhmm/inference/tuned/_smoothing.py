@@ -90,7 +90,7 @@ def _smooth_by_fast_form(
 
 
 def _marginal(window: Window, t: int) -> Array:
-    """Return the law of state t of a window, by summing out the other states."""
+    """Return the distribution of state t of a window, by summing out the other states."""
     return sum_leading(jnp.moveaxis(window, t, -2), window.ndim - 2)
 
 
