@@ -126,7 +126,9 @@ class Form:
     ] = None
     pseudocounts: Annotated[Texts, option("Model", "COUNT", "A number, or TABLE=COUNT.")] = None
     shared: Annotated[Texts, option("Model", "NAME", "A parameter common to all states.")] = None
-    dwell: Annotated[Text, option("Model", "FAMILY", "Of stays: poisson or negative_binomial.")] = None
+    dwell: Annotated[Text, option("Model", "FAMILY", "Of stays: poisson or negative_binomial.")] = (
+        None
+    )
     classes: Annotated[Whole, option("Model", "C", "Latent classes of units.")] = None
     class_covariates: _Covariates = None
     class_emissions: Annotated[Switch, option("Model", None, "An emission for each class.")] = None

@@ -284,7 +284,7 @@ def test_levels_are_remembered_and_results_are_labelled():
     [
         ([1.0, 2.0], {"states": 10, "order": 9}, "infeasible"),
         ([np.nan] * 3, {"states": 2}, "all observations are missing"),
-        ([[1, np.nan]] * 3, {"states": 2}, "all values of response '1' are missing"),
+        (np.array([[1, np.nan]] * 3), {"states": 2}, "all values of response '1' are missing"),
         ([1.0, 2.0], {}, "number of states"),
         ([1.0, 2.0], {"states": 0}, "states must be a whole number"),
         ([1.0, 2.0], {"states": 2, "emission": "poison"}, "did you mean 'poisson'"),

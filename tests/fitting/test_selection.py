@@ -33,6 +33,8 @@ def by_enumeration(model, y, x):
     ],
 )
 @pytest.mark.parametrize("order", range(3))
+# One series has one first row, so the slopes of its initial distribution are held.
+@pytest.mark.filterwarnings("ignore:covariate 'x' is constant")
 def test_a_warm_start_has_the_likelihood_of_the_smaller_model(options, order):
     rng, y = np.random.default_rng(0), regimes(5)
     x, has_covariates = rng.normal(size=5), "initial_covariates" in options

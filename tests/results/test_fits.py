@@ -77,8 +77,8 @@ def test_the_model_is_a_stack_for_vmap(fits):
     assert (np.diff(fits.model.emission.mean[SOUND]) > 0).all()
     y = regimes((6, 10))
     scores = jax.vmap(jaxhmm.HMM.log_likelihood)(fits.model, y)
-    assert_allclose(scores[np.array(SOUND)], [fits[i].score(y[i]) for i in SOUND])
-    assert_allclose(fits.score(y)[fits.converged], scores[np.array(SOUND)])
+    assert_allclose(scores[np.array(SOUND)], [fits[i].score(y[i], begin="initial") for i in SOUND])
+    assert_allclose(fits.score(y, begin="initial")[fits.converged], scores[np.array(SOUND)])
     assert np.isnan(fits.forecast(2).mean[1:4]).all()
 
 
@@ -109,7 +109,7 @@ def test_fits_are_saved_whole_or_without_their_data(fits, tmp_path):
     jaxhmm.save(fits, path, data=False)
     loaded = jaxhmm.load(path)
     assert_array_equal(loaded[0].trace, fits[0].trace)
-    assert_frame_equal(loaded.smooth(SERIES), fits.smooth())
+    assert_frame_equal(loaded.smooth(SERIES, begin="initial"), fits.smooth())
     with pytest.raises(ValueError, match="saved without their data"):
         loaded.smooth()
 

@@ -1,7 +1,8 @@
 """What the saved files hold.
 
 version_1/ has a model of every form, and two EM steps on `panel()`. version_2/ has the same forms,
-and a fit and `Fits` of that panel. version_3/ adds the forms that are new in it.
+and a fit and `Fits` of that panel. version_3/ adds the forms that are new in it, and version_4/
+has the same as version_3/.
 """
 
 from pathlib import Path
