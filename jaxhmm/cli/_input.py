@@ -186,6 +186,7 @@ def _add_time_and_id_columns(
 
 
 def _as_data(table: _Table, columns: Columns, covariates: list[str], say: Callable = say) -> Data:
+    """Build `Data` from the columns that were read. `say` gets any note on skipped occasions."""
     (frame, time), responses, covariates = (
         table,
         columns.response or [],

@@ -110,6 +110,7 @@ def _compare_times(old: Rows, new: Rows, source: np.ndarray) -> tuple[np.ndarray
             warn(f"these data are off the fit's grid, so they do not carry on from it: {error}")
             raise
         return follows, skipped, elapsed
+    # There is no grid, so judge each wait against the intervals between a unit's own rows.
     moves = np.asarray((clock[1:] - clock[:-1]) / unit)[
         np.diff(np.r_[old.owner, -1 - new.owner]) == 0
     ]
@@ -132,9 +133,9 @@ def prepend_earlier_rows(
     Return the joined data, coded like the later data, and the number of rows put in front of each
     unit. Those include a blank row for each skipped occasion.
 
-    `responses` maps the column of each later response to its earlier column. `step_covariates`
-    names the covariates that the chain needs at every step. It is None for a continuous-time chain,
-    which takes no steps and so gets no blank rows.
+    `found` is the result of `link_units`. `responses` maps the column of each later response to its
+    earlier column. `step_covariates` names the covariates that the chain needs at every step. It is
+    None for a continuous-time chain, which takes no steps and so gets no blank rows.
     """
     old, new, carries = rows_of(earlier), rows_of(later), found.source >= 0
     own = np.where(carries, old.lengths[found.source], 0)

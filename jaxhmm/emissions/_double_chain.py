@@ -37,8 +37,8 @@ class DoubleChain(Family):
     """A categorical response that depends on the state and on its own last p values.
 
     `probabilities` is `(k,) + (C,)*(p+1)`. Its axes are the state, the last p responses from the
-    oldest, and the new response. The likelihood conditions on the first p rows. `categories` are as
-    in `Categorical`.
+    oldest, and the new response. The likelihood conditions on the first p rows. The C `categories`
+    are as in `Categorical`.
     """
 
     one_response: ClassVar[bool] = True

@@ -52,7 +52,8 @@ class VonMises(Columnwise):
 def _sample_centred(key: PRNGKeyArray, kappa: Array) -> Array:
     """Draw von Mises angles with mean 0, by rejection from a wrapped Cauchy distribution.
 
-    This is the method of Best and Fisher (1979). At least 65% of the proposals are accepted.
+    This is the method of Best and Fisher (1979). At least 65% of the proposals are accepted, so a
+    fixed 40 are drawn and the first accepted one is returned.
     """
     first, second = jax.random.uniform(key, (2, 40, *kappa.shape), kappa.dtype)
     tau = 1 + jnp.sqrt(1 + 4 * kappa**2)

@@ -21,6 +21,7 @@ class WrappedCauchy(Columnwise):
     """
 
     mean: Angle
+    # The limit is on the odds, so the concentration stays below about 1 - 1e-6.
     concentration: Annotated[
         Probability, Declared(limit=1e6, collapses_at_limit=True, may_vanish=False)
     ]

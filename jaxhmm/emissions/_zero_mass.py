@@ -39,6 +39,7 @@ class ZeroMass(Wrapper):
 
     def __init__(self, emission: Emission, zero_mass: Any = 0.1) -> None:
         traits = emission.describe()
+        # A regular family that declares no support is on the whole real line.
         is_signed = traits.regular and traits.supports.get(0, "angle") == "angle"
         if is_signed or traits.responses not in (1, None):
             raise ValueError(
@@ -93,6 +94,7 @@ class ZeroMass(Wrapper):
         if (base := self._base.initial_guess(jnp.where(y == 0, jnp.nan, y), weights)) is None:
             return None
         zeros = ((weights * (y == 0)).sum(0) + 0.5) / (weights.sum(0) + 1)
+        # A family of counts gives zeros of its own, so the extra mass starts with half of them.
         return replace(self, _base=base).with_values(zero_mass=zeros / (1 + self._is_count))
 
     def sample(self, key: PRNGKeyArray, covariates: Covariates) -> Float[Array, "state response"]:

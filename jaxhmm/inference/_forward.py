@@ -23,7 +23,8 @@ def forward_pass(
 ) -> Posterior:
     """Return the posterior, from the conditionals q_t = q(u_t | previous h states, y).
 
-    `by_time` holds each q_t, or something from which `conditional` computes it.
+    `by_time` holds each q_t, or something from which `conditional` computes it, given the pair
+    `(t, by_time[t])`. A sequence of more than `span` rows is cut into spans that run side by side.
     """
     rows, length = (steps.times, by_time), len(by_time)
     propagate = partial(_propagate, steps, conditional)

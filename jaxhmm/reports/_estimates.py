@@ -26,12 +26,16 @@ _FLAGS = {
     "unidentified": "the data do not determine it",
 }
 _MOST_ROWS, _MOST_NAMED = 500, 10_000
+"""The most rows of the table, and the most values of a parameter that are named one by one."""
 
 
 def estimates_or_note(
     result: Fit | Fits, errors: str | None, given: pd.DataFrame | None
 ) -> pd.DataFrame | Element:
-    """Return the table of estimates, or an HTML note that says why there is none."""
+    """Return the table of estimates, or an HTML note that says why there is none.
+
+    `errors` is the method of the standard errors. A `given` table is returned as it is.
+    """
     if given is not None:
         return given
     if errors is None:

@@ -17,7 +17,9 @@ CARPET_CAPTION = (
 )
 """The caption of a carpet plot. Its placeholder takes "unit" or "series"."""
 MOST_DECODED = 2_000_000
+"""The most rows that are decoded for a report. Of larger data, an excerpt is used."""
 _MOST_DRAWN, _MOST_TIMES = 20_000, 2000
+"""The most rows in the plot of one series, and the most times in the plot of a panel's shares."""
 
 
 def section(fit: Fit) -> Content:

@@ -10,6 +10,7 @@ from .cells import Cell
 from .column import Column
 
 _MARGIN = 16
+"""The bytes of padding on each side of the text, so that reads around a colon stay in range."""
 
 
 def split_time_of_day(column: Column) -> tuple[np.ndarray, list[Cell], np.ndarray]:

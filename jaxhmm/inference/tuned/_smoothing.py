@@ -78,6 +78,7 @@ def _smooth_by_fast_form(
         return sum_rows(spans.split(x)) if spans.count > 1 else x
 
     initial, history = initial[..., : spans.sequences], range(spans.order)
+    # The spans begin after the first h rows, whose marginals come from the initial posterior.
     opening = jnp.stack([_marginal(initial, t) for t in history])
     opening = jnp.where(sequences.is_observed[: spans.order, None], opening, 0)
     if summand is None:
