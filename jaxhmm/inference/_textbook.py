@@ -4,7 +4,7 @@ Start reading here. The package runs faster and safer forms of this recursion, a
 them to this one, which needs every probability to be positive.
 
 `p[t]` is the table p(u_t | u_{t-h}, ..., u_{t-1}), with the new state last, and `f[t]` is
-f(y_t | u_t). In the first h tables, the axes of states before the start have no effect.
+f(y_t | u_t). In the first h tables, the axes of states before the start must have no effect.
 """
 
 import jax.numpy as jnp

@@ -88,5 +88,8 @@ def batch_from_parts(parts: dict[str, Any]) -> Fits:
 
 
 def _recoded(codes: np.ndarray, saved_names: Sequence[str], names: Sequence[str]) -> np.ndarray:
-    """Turn positions among the file's names into positions among this release's."""
+    """Turn positions among the file's names into positions among this release's.
+
+    A status or an origin may therefore be added or moved, but never renamed or removed.
+    """
     return np.array([names.index(name) for name in saved_names], codes.dtype)[codes]

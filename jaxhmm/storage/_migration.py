@@ -97,7 +97,7 @@ _ORIGINS = (
 
 
 def _as_finding(message: str) -> Finding:
-    """Find a warning's code by its earliest known phrase, since users' names come later in it."""
+    """Find a warning's code by its earliest known phrase, since a user's name could hold one."""
     phrases = sorted((phrase for phrase in _CODES_BY_PHRASE if phrase in message), key=message.find)
     return Finding(_CODES_BY_PHRASE[phrases[0]] if phrases else "other", {}, message)
 

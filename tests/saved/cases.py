@@ -2,7 +2,8 @@
 
 version_1/ has a model of every form, and two EM steps on `panel()`. version_2/ has the same forms,
 and a fit and `Fits` of that panel. version_3/ adds the forms that are new in it, and version_4/
-has the same as version_3/.
+has the same as version_3/. version_3/ also has a collapsed fit, and `Fits` with covariates and a
+failed series, both saved by b25695e.
 """
 
 from pathlib import Path

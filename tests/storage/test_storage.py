@@ -16,7 +16,7 @@ import jaxhmm
 from jaxhmm import HMM, Chain, Data
 from jaxhmm.emissions import FAMILIES
 from jaxhmm.execution import Placement, Source
-from jaxhmm.results import findings_of
+from jaxhmm.results import any_collapse, findings_of
 from jaxhmm.solvers import ORIGINS, STATUSES, Layout
 from jaxhmm.storage import _batches, _migration
 from jaxhmm.storage._vocabulary import RECORDS
@@ -98,6 +98,21 @@ def test_a_saved_fit_opens_and_goes_on(folder):
     assert "did not converge" in fit.summary()
     assert [(f.code, f.message) for f in findings_of(fit)] == [("max_iterations", *fit.warnings)]
     assert jaxhmm.fit(fit.data, start=fit).log_likelihood > fit.log_likelihood
+
+
+def test_an_old_batch_keeps_its_slopes_and_its_failed_series():
+    fits = jaxhmm.load(cases.FOLDERS[2] / "fits_with_faults.jaxhmm")
+    assert [fit is None for fit in fits] == [False, True, False, False]
+    assert "missing" in fits.to_frame()["error"][1] and np.isnan(fits.model.emission.mean[1]).all()
+    for fit in (fits[0], fits[3]):
+        assert fit.model.log_likelihood(fit.data) == pytest.approx(fit.log_likelihood, abs=1e-8)
+
+
+def test_an_old_collapsed_fit_is_still_known_as_one():
+    fit = jaxhmm.load(cases.FOLDERS[2] / "collapsed_fit.jaxhmm")
+    codes = ["too_many_states", "collapsed_variance", "empty_state", "unvisited_histories"]
+    assert [finding.code for finding in findings_of(fit)] == codes
+    assert any_collapse(findings_of(fit))
 
 
 def saved_parameters(node):
