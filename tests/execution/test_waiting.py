@@ -52,7 +52,11 @@ def test_jobs_that_have_not_begun_are_dropped_and_none_is_waited_for(two_cores):
 
 @pytest.mark.slow
 def test_a_grid_prepares_the_programs_that_it_runs_and_no_others(two_cores, programs, monkeypatch):
-    monkeypatch.setattr(_devices.ThreadPoolExecutor, "submit", lambda _, job: job())
+    def submit_and_wait(*arguments, submit=_devices.ThreadPoolExecutor.submit):
+        (future := submit(*arguments)).result()
+        return future
+
+    monkeypatch.setattr(_devices.ThreadPoolExecutor, "submit", submit_and_wait)
     grid = jaxhmm.select(regimes(), [1, 2], [0, 1], starts=2)
     prepared, run = ({id(x) for _, ahead, x in programs if ahead == w} for w in (True, False))
     solvers = {part for description, *_ in programs for part in description if type(part) is Solver}

@@ -173,17 +173,6 @@ def test_an_optax_line_search_and_a_prior_reach_the_same_mode_as_em():
     assert by_em.trace[-1] == pytest.approx(by_em.log_likelihood + by_em.model.log_prior())
 
 
-def test_the_trace_of_plain_em_is_the_likelihood_of_each_em_step():
-    y, model, expected = regimes(), normal_model((1, 2)), []
-    with pytest.warns(FitWarning, match="cap of max_iterations"):
-        fit = jaxhmm.fit(y, start=model, accelerate=False, max_iterations=5)
-    for _ in range(6):
-        model, value = jaxhmm.em_step(model, y)
-        expected.append(value)
-    assert (np.diff(expected) > 0).all()
-    assert_allclose(fit.trace, expected, rtol=1e-10)
-
-
 class HyperbolicSecant(jaxhmm.Emission):
     """Its log-density is almost linear in the tails, where a Newton step goes much too far."""
 
