@@ -23,6 +23,8 @@ FAMILIES = {
     "student": jaxhmm.StudentT([0, 3], 1, 4),
     "von mises": jaxhmm.VonMises([0, 2], 3),
 }
+# In some releases of JAX these are primitives, which become loops only when they are lowered.
+REJECTION_SAMPLERS = "random_poisson", "random_gamma", "random_binomial"
 
 
 def waits(jaxpr):
@@ -31,7 +33,7 @@ def waits(jaxpr):
         inner = list(jaxprs_in_params(equation.params))
         if platforms := equation.params.get("branches_platforms"):
             inner = [inner[platforms.index(None)]]
-        elif equation.primitive.name in ("while", "cond"):
+        elif equation.primitive.name in ("while", "cond", *REJECTION_SAMPLERS):
             yield equation.primitive.name
         for each in inner:
             yield from waits(each)
@@ -42,7 +44,7 @@ def lagged(y):
 
 
 def test_a_wait_is_found_in_the_sampler_of_jax():
-    assert "while" in waits(jax.make_jaxpr(lambda key: jax.random.poisson(key, 3))(KEY).jaxpr)
+    assert any(waits(jax.make_jaxpr(lambda key: jax.random.poisson(key, 3))(KEY).jaxpr))
 
 
 @pytest.mark.parametrize("name", FAMILIES)
