@@ -18,7 +18,7 @@ test-slow: $(VENV)/test.installed
 	$(BIN)/pytest -n 2 -m slow $(TESTS)
 
 test-launches: $(VENV)/test.installed gpu-compiler
-	$(BIN)/pytest -m launches tests/test_launches.py
+	$(BIN)/pytest -n 2 -m launches tests/test_launches.py
 
 check: $(VENV)/test.installed
 	$(BIN)/ruff check .

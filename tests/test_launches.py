@@ -1,7 +1,7 @@
 """The main programs, compiled for a GPU, keep within the budgets of the benchmark's table."""
 
+import math
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
 from multiprocessing import get_context
 
 import jax
@@ -44,25 +44,15 @@ def compiler():
         yield lambda *call: pool.submit(*call).result()
 
 
-@pytest.fixture(scope="module")
-def measure(compiler):
-    return cache(partial(compiler, launches.measure))
-
-
-@pytest.mark.parametrize("name", [name for name in CHECKED if launches.JOBS[name].target])
-def test_launches_keep_within_their_target(measure, name):
-    assert 0 < measure(name).launches <= launches.JOBS[name].target
-
-
 @pytest.mark.parametrize("name", CHECKED)
-def test_the_host_seldom_waits_and_the_memory_is_bounded(measure, name):
-    assert measure(name).waits <= launches.MOST_WAITS
-    assert measure(name).megabytes < launches.MOST_MEGABYTES
-
-
-@pytest.mark.parametrize("name", ["gradient", "fit-series"])
-def test_launches_grow_little_with_the_length(measure, name):
-    assert measure(name, 10).launches <= launches.MOST_GROWTH * measure(name).launches
+def test_launches_waits_and_memory_keep_within_their_budgets(compiler, name):
+    cost, target = compiler(launches.measure, name), launches.JOBS[name].target
+    assert 0 < cost.launches <= (target or math.inf)
+    assert cost.waits <= launches.MOST_WAITS
+    assert cost.megabytes < launches.MOST_MEGABYTES
+    if name in ("gradient", "fit-series"):
+        longer = compiler(launches.measure, name, 10)
+        assert longer.launches <= launches.MOST_GROWTH * cost.launches
 
 
 def planned_bytes(budget):

@@ -64,6 +64,7 @@ def test_a_search_and_what_follows_from_its_fit(as_accelerator):
     pd.testing.assert_frame_equal(*errors, rtol=1e-2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_search_for_each_of_many_series(as_accelerator):
     run = partial(jaxhmm.fit_many, Data.panel(Y, LENGTHS), 2, starts=3)
     expected, found = run(), as_accelerator(run)

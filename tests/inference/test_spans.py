@@ -28,7 +28,7 @@ slow = partial(pytest.param, marks=pytest.mark.slow)
 CASES = [
     (0, True, "float64"),
     (1, True, "float64"),
-    (2, False, "float64"),
+    slow(2, False, "float64"),
     slow(3, False, "float64"),
     slow(1, False, "float32"),
     slow(2, True, "float32"),
