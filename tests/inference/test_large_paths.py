@@ -9,7 +9,9 @@ from jaxhmm import inference
 
 
 @pytest.mark.parametrize(
-    ("states", "order", "series", "rows"), [(2, 1, 1, 32_769), (3, 3, 200, 8), (8, 4, 1, 20)]
+    ("states", "order", "series", "rows"),
+    # In the last two, a step is large enough for XLA to share it among threads.
+    [(2, 1, 1, 32_769), (3, 3, 200, 8), (8, 4, 1, 20), (4, 1, 1, 10**6), (10, 1, 1, 10**6)],
 )
 def test_under_a_flat_chain_each_state_is_the_likeliest_for_its_row(states, order, series, rows):
     emissions = np.random.default_rng(0).normal(size=(series, rows, states))
