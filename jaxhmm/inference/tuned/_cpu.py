@@ -1,27 +1,16 @@
-"""Compiles a whole scan as one CPU kernel. Programs for an accelerator use no such kernel.
-
-Code inside such a kernel cannot start threads. But XLA shares a call among threads if its only
-result is large or costly, and the program then fails to link. So each call that this file makes has
-a second, unused result, and a scan with large steps is left as it is.
-"""
+"""Compiles a whole scan as one CPU kernel. Programs for an accelerator use no such kernel."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
-from jax.export import is_symbolic_dim
 from jaxtyping import PyTree
 
 from jaxhmm.inference._short_axes import UNROLLED_STATES
 
 T = TypeVar("T")
-
-_LARGEST_STEP = 2**14
-"""The most entries in an array of one step. XLA begins to use threads at twice this size."""
 
 
 def _marked_as_one_kernel(function: Callable[..., T], *arguments: PyTree) -> T:
@@ -59,24 +48,11 @@ def scan_as_one_kernel(
 
     `rows` must not be empty, because XLA aborts on an empty array in such a kernel. Sums and maxima
     in `step` must be written out term by term, because XLA hands a large reduction to a library
-    that the kernel cannot call.
+    that the kernel cannot call. A step's arrays must be small, as those of a tile are, because XLA
+    would share the work on large ones among threads, which the kernel cannot start.
     """
-    shapes = [x.shape for x in jax.tree.leaves(carry)] + [
-        x.shape[1:] for x in jax.tree.leaves(rows)
-    ]
-    sizes = [math.prod(shape) for shape in shapes]
-    if not one_kernel_compiles() or any(
-        not is_symbolic_dim(n) and n > _LARGEST_STEP for n in sizes
-    ):
-        return lax.scan(_inlined(step), carry, rows, **options)
-
-    def step_with_second_result(state: tuple[T, jax.Array], row: PyTree) -> tuple[tuple, PyTree]:
-        carry, outputs = step(state[0], row)
-        return (carry, ~state[1]), outputs
-
-    scan: Callable = functools.partial(lax.scan, _inlined(step_with_second_result), **options)
-    (carry, _), outputs = _marked_as_one_kernel(scan, (carry, jnp.array(False)), rows)
-    return carry, outputs
+    scan: Callable = functools.partial(lax.scan, _inlined(step), **options)
+    return _marked_as_one_kernel(scan, carry, rows) if one_kernel_compiles() else scan(carry, rows)
 
 
 def _inlined(function: Callable[..., T]) -> Callable[..., T]:
@@ -94,7 +70,7 @@ def compute_once(function: Callable[[], T]) -> T:
     jitted call of its own prevents that.
     """
     with jax.disable_jit(False):
-        return jax.jit(_inlined(lambda: (function(), False)))()[0]  # See the top of the file.
+        return jax.jit(_inlined(function))()
 
 
 def choose_scan(on_cpu: bool, states: int, steps: int) -> Callable:

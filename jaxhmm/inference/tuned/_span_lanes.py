@@ -67,7 +67,9 @@ class Spans(NamedTuple):
     @property
     def scan(self) -> Callable:
         """The scan to use over the steps of a span: `lax.scan` or its one-kernel form."""
-        return choose_scan(bool(self.plan.on_cpu), self.states, self.span)
+        # Spans that are forced on a CPU all run at once, which is too much for one kernel.
+        is_small = self.count == 1 or self.plan.uses_cpu_layout
+        return choose_scan(bool(self.plan.on_cpu and is_small), self.states, self.span)
 
     def map_steps(self, function: Callable[[Array, PyTree], PyTree], rows: PyTree) -> PyTree:
         """Call `function(t, row)` for each step, and stack the results."""

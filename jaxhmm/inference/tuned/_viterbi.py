@@ -29,6 +29,9 @@ Its spacing is 2e-13 in float64 and 8e-6 in float32. Sums on it are exact down t
 below the best score.
 """
 
+_MOST_ENTRIES_IN_STEP = 2**12
+"""XLA uses threads for an operation on 512 KiB, and one here may read ten arrays of this size."""
+
 Path = Int[Array, "time lanes"]
 Choices = Int[Array, "span histories lanes"]
 """The best next state at each step, for each history: Viterbi's pointers, pointing forward."""
@@ -43,12 +46,22 @@ def viterbi(plan: Plan, problem: Problem, densities: Densities | None) -> Path:
 def _best_paths(plan: Plan, sequences: Sequences) -> Path:
     observed = sequences.is_observed
     if sequences.order:
-        path, possible = _decode(Spans.of(plan, sequences), sequences)
+        path, possible = _decode(_few_enough(Spans.of(plan, sequences)), sequences)
     else:
         emissions = jax.vmap(_emission_scores)(sequences.densities.of_lanes())
         scores = _round_to_grid(sequences.log_transition) + emissions
         path, possible = scores.argmax(1), ((scores.max(1) > -jnp.inf) | ~observed).all(0)
     return jnp.where(observed & possible, path, -1).astype(jnp.int32)
+
+
+def _few_enough(spans: Spans) -> Spans:
+    """Lengthen a CPU's spans until all fit in one kernel, since here they do not run in tiles."""
+    if spans.tiles == 1:
+        return spans
+    in_tile = spans.count // spans.tiles
+    entries = in_tile * spans.sequences * spans.states ** (2 * spans.order)
+    count = in_tile * min(spans.tiles, max(_MOST_ENTRIES_IN_STEP // entries, 1))
+    return spans._replace(span=-(-spans.steps // count), count=count, tiles=1)
 
 
 def _round_to_grid(log_x: Array) -> Array:
