@@ -19,7 +19,7 @@ from jaxhmm.reports._html import Content, aside, paragraph, table, tag
 from jaxhmm.reports._regimes import CARPET_CAPTION, MOST_DECODED
 from jaxhmm.reports._transitions import MOST_HISTORIES, MOST_STATES, shaded_table, table_explanation
 from jaxhmm.reports._words import fixed, listed, number, percent
-from jaxhmm.results import COLLAPSED, NOT_CONVERGED, Fit, Fits, findings_of
+from jaxhmm.results import COLLAPSE_ADVICE, CONVERGENCE_ADVICE, Fit, Fits, findings_of
 
 _MOST_LISTED, _MOST_DETAILED, _MOST_DRAWN, _MOST_CHAINS, _MOST_ROWS = 200, 12, 4, 1000, 200
 _QUANTILES = {
@@ -84,8 +84,12 @@ def series_table(fits: Fits, most: int) -> Element:
 def _warnings(fits: Fits) -> Content:
     frame = fits.to_frame()
     faults = [
-        ("the fit did not converge", NOT_CONVERGED, ~frame["status"].isin(["converged", "failed"])),
-        ("a collapsed variance", COLLAPSED, frame["collapsed"]),
+        (
+            "the fit did not converge",
+            CONVERGENCE_ADVICE,
+            ~frame["status"].isin(["converged", "failed"]),
+        ),
+        ("a collapsed variance", COLLAPSE_ADVICE, frame["collapsed"]),
     ]
     for reason in frame["error"][frame["error"] != ""].value_counts().index[:10]:
         faults.append((f"there is no fit, because {reason}", "", frame["error"] == reason))

@@ -4,7 +4,7 @@ from jaxhmm._warnings import FitWarning
 from jaxhmm.results._bootstrap import Replicates
 from jaxhmm.results._conclusion import IMPOSSIBLE, concluded
 from jaxhmm.results._entry import BEGIN_OPTIONS, with_initial_distribution
-from jaxhmm.results._findings import COLLAPSED, NOT_CONVERGED, Finding, any_collapse
+from jaxhmm.results._findings import COLLAPSE_ADVICE, CONVERGENCE_ADVICE, Finding, any_collapse
 from jaxhmm.results._fit import (
     Fit,
     data_or_own,
@@ -19,9 +19,9 @@ from jaxhmm.results._summary import summary
 
 __all__ = [
     "BEGIN_OPTIONS",
-    "COLLAPSED",
+    "COLLAPSE_ADVICE",
+    "CONVERGENCE_ADVICE",
     "IMPOSSIBLE",
-    "NOT_CONVERGED",
     "Finding",
     "Fit",
     "FitWarning",

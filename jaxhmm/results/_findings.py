@@ -75,11 +75,11 @@ _REMEDIES = {
     "zeros": 'emission="gamma" with the option "zero_mass" fits',
     "other": 'emission="student_t", shared=["scale"], or blanking stale values, fits',
 }
-NOT_CONVERGED = (
+CONVERGENCE_ADVICE = (
     "The search ended before it reached a maximum, so the estimates could still move. Fit again "
     "from this result, with more iterations or another optimizer."
 )
-COLLAPSED = (
+COLLAPSE_ADVICE = (
     "A state has shrunk onto a single value or line, which makes the fit look far better than it "
     "is. Do not compare its AIC or BIC with others. Look for repeated values or a constant column, "
     "or use fewer states."
@@ -87,13 +87,14 @@ COLLAPSED = (
 
 _KINDS = {
     "max_iterations": _Kind(
-        lambda: "the fit did not converge: it stopped at the cap of max_iterations", NOT_CONVERGED
+        lambda: "the fit did not converge: it stopped at the cap of max_iterations",
+        CONVERGENCE_ADVICE,
     ),
     "stalled": _Kind(
         lambda: (
             "the fit did not converge: the optimizer stopped making progress short of a maximum"
         ),
-        NOT_CONVERGED,
+        CONVERGENCE_ADVICE,
     ),
     "interrupted": _Kind(
         lambda: "the fit was interrupted; pass it as start to go on",
@@ -109,13 +110,13 @@ _KINDS = {
         ),
         "There are too few data to determine this model. Use a smaller one.",
     ),
-    "collapsed_variance": _Kind(_collapsed_variance, COLLAPSED, is_collapse=True),
+    "collapsed_variance": _Kind(_collapsed_variance, COLLAPSE_ADVICE, is_collapse=True),
     "collapsed_density": _Kind(
         lambda parameters: (
             f"collapsed density: {_listed(parameters)} put a state on one value, so the likelihood "
             "means little"
         ),
-        COLLAPSED,
+        COLLAPSE_ADVICE,
         is_collapse=True,
     ),
     "collapsed_state": _Kind(
@@ -123,7 +124,7 @@ _KINDS = {
             f"collapsed state: {_listed(parameters)} is small only because its state passes "
             "through a few points; use fewer states, or share it"
         ),
-        COLLAPSED,
+        COLLAPSE_ADVICE,
         is_collapse=True,
     ),
     "collapsed_starts": _Kind(
